@@ -1,0 +1,3 @@
+//! Polynomials modulo a chain of primes.
+
+pub(crate) mod primes;

@@ -1,0 +1,51 @@
+//! The exact stored size of each object, from the literal parameters alone.
+
+use super::ParametersLiteral;
+
+/// The bytes of a seed that stands for a uniformly random polynomial.
+pub(crate) const SEED_BYTES: usize = 32;
+
+/// What a reader must know of a stored ciphertext, since the bytes do not say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct CiphertextForm {
+    /// The level.
+    pub level: usize,
+    /// 1, or 2 before relinearization.
+    pub degree: usize,
+    /// Whether a seed stands for the random half, as it does straight after secret-key encryption.
+    pub seeded: bool,
+}
+
+impl ParametersLiteral {
+    /// The stored size of a secret key.
+    pub fn secret_key_bytes(&self) -> u64 {
+        self.packed_bytes(2)
+    }
+
+    /// The stored size of a public key for levels up to `level`.
+    pub fn public_key_bytes(&self, level: usize) -> u64 {
+        SEED_BYTES as u64 + self.poly_bytes(level, true)
+    }
+
+    /// The stored size of a switching key for levels up to `level`.
+    pub fn switching_key_bytes(&self, level: usize) -> u64 {
+        let rows = self.digit_ranges(level).len() as u64;
+        self.poly_bytes(level, true).saturating_mul(rows).saturating_add(SEED_BYTES as u64)
+    }
+
+    /// The stored size of a ciphertext.
+    pub fn ciphertext_bytes(&self, form: CiphertextForm) -> u64 {
+        let poly = self.poly_bytes(form.level, false);
+        if form.seeded { SEED_BYTES as u64 + poly } else { poly.saturating_mul((form.degree as u64).saturating_add(1)) }
+    }
+
+    fn poly_bytes(&self, level: usize, extended: bool) -> u64 {
+        let special = if extended { &self.special_primes[..] } else { &[] };
+        let primes = self.data_primes.iter().take(level.saturating_add(1)).chain(special);
+        self.packed_bytes(primes.map(|q| u64::from(u64::BITS - q.leading_zeros())).sum())
+    }
+
+    fn packed_bytes(&self, bits_per_coefficient: u64) -> u64 {
+        bits_per_coefficient.saturating_mul(2u64.saturating_pow(self.log_n)) / 8
+    }
+}
