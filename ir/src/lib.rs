@@ -1,1 +1,42 @@
-//! The ir crate.
+//! The SSA form that CHET's passes hand to each other, with its text format, verifier and pass driver.
+//!
+//! This crate knows no dialect. A [`Dialect`] supplies the ops and types as plain enums, which [`ops!`] and
+//! [`record!`] derive from one declaration each. A [`Module`] is one straight-line function: ops stand in
+//! an order that defines each value before its uses.
+//!
+//! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
+
+mod attr;
+mod constant;
+mod dag;
+mod declare;
+mod diagnostic;
+mod lexer;
+pub mod limits;
+mod module;
+mod parse_attr;
+mod parse_module;
+mod parser;
+mod pass;
+mod pipeline;
+mod printer;
+mod source;
+mod storage;
+mod verify;
+mod weights;
+
+pub use attr::{Attr, AttrValue, Attrs, Quoted, Record};
+pub use constant::{Dense, Sparse};
+pub use dag::Dag;
+pub use declare::{FieldInfo, OpInfo};
+pub use diagnostic::{Diagnostic, Result, Span};
+pub use lexer::Token;
+pub use module::{Dialect, Loc, Module, Op, Operands, Rewriter, Types, Value};
+pub use parser::Parser;
+pub use pass::{Pass, PassContext, PassManager};
+pub use pipeline::{PassCall, parse_pipeline};
+pub use source::Source;
+pub use storage::StagedFile;
+
+/// The newest version of the `.chet` format, which is the one that the printer writes.
+pub const FORMAT_VERSION: i64 = 1;

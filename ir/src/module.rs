@@ -1,0 +1,290 @@
+//! Modules, ops and values, and the means to build and rewrite them.
+
+use std::fmt::{Debug, Display};
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::{Attrs, Diagnostic, OpInfo, Parser, Record, Result, Source, Span};
+
+/// The types of an op's results.
+pub type Types<D> = SmallVec<[<D as Dialect>::Type; 1]>;
+
+/// The ops, types and attributes that modules are made of.
+pub trait Dialect: Sized + Clone + Debug + 'static {
+    /// A value's type. The default stands for one that was not written, and is yet to be inferred.
+    type Type: Clone + Debug + Default + PartialEq + Display;
+    /// What an op does, with its attributes.
+    type Kind: Clone + Debug + PartialEq;
+    /// What analyses have found out about an op. Dropping notes never changes a program's meaning.
+    type Notes: Record + Clone + Debug + Default + PartialEq;
+    /// The attributes of an argument or a result.
+    type Port: Record + Clone + Debug + Default + PartialEq;
+    /// The attributes of a module.
+    type Header: Record + Clone + Debug + Default + PartialEq;
+
+    /// Reads a type.
+    fn parse_type(parser: &mut Parser<'_>) -> Result<Self::Type>;
+    /// Reads the op of this name, removing its attributes from `attrs`.
+    fn read_op(name: &str, attrs: &mut Attrs) -> Result<Self::Kind>;
+    /// Adds an op's attributes to `attrs`.
+    fn write_op(kind: &Self::Kind, attrs: &mut Attrs);
+    /// An op's full name.
+    fn op_name(kind: &Self::Kind) -> impl Display;
+    /// An op's declaration.
+    fn op_info(kind: &Self::Kind) -> &'static OpInfo;
+    /// The type rule. `declared` holds the written result types, for ops that leave a choice.
+    fn infer(kind: &Self::Kind, operands: Operands<'_, Self>, declared: &[Self::Type]) -> Result<Types<Self>>;
+    /// Whether a written type is the inferred one, for all purposes.
+    fn agrees(declared: &Self::Type, inferred: &Self::Type) -> bool;
+    /// Checks what the type rules rely on: the header, and the arguments.
+    fn verify_inputs(module: &Module<Self>) -> Result<()>;
+    /// Checks what concerns more than one op, once each op is known to be sound.
+    fn verify_whole(module: &Module<Self>) -> Result<()>;
+}
+
+/// A handle on an argument or an op's result, valid in one module.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Value(u32);
+
+impl Value {
+    /// The index for side tables, below [`Module::value_count`].
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Where an op came from.
+#[derive(Clone, Debug, Default)]
+pub struct Loc {
+    /// Its place in the text that was parsed.
+    pub span: Option<Span>,
+    /// The layer of the user's model that it belongs to.
+    pub layer: Option<Arc<str>>,
+}
+
+impl Loc {
+    /// The location of a model's layer.
+    pub fn layer(name: &str) -> Self {
+        Self { span: None, layer: Some(name.into()) }
+    }
+}
+
+/// One operation.
+#[derive(Clone, Debug)]
+pub struct Op<D: Dialect> {
+    /// What it does.
+    pub kind: D::Kind,
+    /// What it reads.
+    pub operands: SmallVec<[Value; 4]>,
+    /// What it defines.
+    pub results: SmallVec<[Value; 4]>,
+    /// What is known of its results.
+    pub notes: D::Notes,
+    /// Where it came from.
+    pub loc: Loc,
+}
+
+#[derive(Clone, Debug)]
+struct ValueData<D: Dialect> {
+    ty: D::Type,
+    /// Where the text names it.
+    name: Option<Span>,
+}
+
+/// A program: attributes, and one function without control flow.
+#[derive(Clone, Debug)]
+pub struct Module<D: Dialect> {
+    /// The module's attributes.
+    pub header: D::Header,
+    /// The arguments.
+    pub args: Vec<(Value, D::Port)>,
+    /// The ops, each after those that define its operands.
+    pub ops: Vec<Op<D>>,
+    /// The returned values.
+    pub results: Vec<(Value, D::Port)>,
+    values: Vec<ValueData<D>>,
+    pub(crate) source: Option<Arc<Source>>,
+}
+
+/// What a type rule may know of an op's surroundings.
+#[derive(Clone, Copy)]
+pub struct Operands<'a, D: Dialect> {
+    pub(crate) module: &'a Module<D>,
+    pub(crate) values: &'a [Value],
+}
+
+impl<'a, D: Dialect> Operands<'a, D> {
+    /// The module's attributes.
+    pub fn header(&self) -> &'a D::Header {
+        &self.module.header
+    }
+
+    /// The number of operands, which is within the op's declared arity.
+    pub fn count(&self) -> usize {
+        self.values.len()
+    }
+
+    /// An operand's type.
+    pub fn ty(&self, operand: usize) -> &'a D::Type {
+        self.module.ty(self.values[operand])
+    }
+
+    /// What errors call an operand.
+    pub fn name(&self, operand: usize) -> String {
+        self.module.written_name(self.values[operand]).map_or_else(|| format!("operand {operand}"), str::to_owned)
+    }
+}
+
+impl<D: Dialect> Default for Module<D> {
+    fn default() -> Self {
+        Self { header: D::Header::default(), args: vec![], ops: vec![], results: vec![], values: vec![], source: None }
+    }
+}
+
+impl<D: Dialect> Module<D> {
+    /// An empty module with this one's header, whose locations point into the same text.
+    pub fn blank(&self) -> Self {
+        Self { header: self.header.clone(), source: self.source.clone(), ..Self::default() }
+    }
+
+    /// The size of a table that is indexed by value.
+    pub fn value_count(&self) -> usize {
+        self.values.len()
+    }
+
+    /// A value's type.
+    pub fn ty(&self, value: Value) -> &D::Type {
+        &self.values[value.index()].ty
+    }
+
+    /// Changes a value's type, unchecked until the verifier next runs.
+    pub fn set_type(&mut self, value: Value, ty: D::Type) {
+        self.values[value.index()].ty = ty;
+    }
+
+    fn written_name(&self, value: Value) -> Option<&str> {
+        Some(self.source.as_ref()?.slice(self.values[value.index()].name?))
+    }
+
+    /// What errors call a value.
+    pub fn name(&self, value: Value) -> &str {
+        self.written_name(value).unwrap_or("a value")
+    }
+
+    /// Places an error at an op of this module.
+    pub fn error_at(&self, loc: &Loc, error: impl Into<Diagnostic>) -> Diagnostic {
+        error.into().at(loc).in_source(self.source.as_ref())
+    }
+
+    /// Places an error where a value is defined.
+    pub fn error_at_value(&self, value: Value, error: impl Into<Diagnostic>) -> Diagnostic {
+        self.error_at(&Loc { span: self.values[value.index()].name, layer: None }, error)
+    }
+
+    pub(crate) fn new_value(&mut self, ty: D::Type, name: Option<Span>) -> Value {
+        self.values.push(ValueData { ty, name });
+        Value(self.values.len() as u32 - 1)
+    }
+
+    /// Appends an argument.
+    pub fn add_arg(&mut self, ty: D::Type, port: D::Port) -> Value {
+        let value = self.new_value(ty, None);
+        self.args.push((value, port));
+        value
+    }
+
+    /// Appends an op with one result, whose type is inferred.
+    pub fn push(&mut self, kind: D::Kind, operands: &[Value], loc: &Loc) -> Result<Value> {
+        Ok(self.push_op(kind, operands, &[], loc)?.results[0])
+    }
+
+    /// Appends any op, after checking it. `declared` is empty, or has the result types of an op that leaves a choice.
+    pub fn push_op(
+        &mut self,
+        kind: D::Kind,
+        operands: &[Value],
+        declared: &[D::Type],
+        loc: &Loc,
+    ) -> Result<&mut Op<D>> {
+        let types = self.infer(&kind, operands, declared).map_err(|error| self.error_at(loc, error))?;
+        let results = types.into_iter().map(|ty| self.new_value(ty, None)).collect();
+        let at = self.ops.len();
+        self.ops.push(Op { kind, operands: operands.into(), results, notes: D::Notes::default(), loc: loc.clone() });
+        Ok(&mut self.ops[at])
+    }
+
+    /// For each value, the index of the op that defines it, or `None` for an argument.
+    pub fn definitions(&self) -> Vec<Option<u32>> {
+        let mut definitions = vec![None; self.value_count()];
+        for (at, op) in (0..).zip(&self.ops) {
+            op.results.iter().for_each(|result| definitions[result.index()] = Some(at));
+        }
+        definitions
+    }
+
+    /// For each value, how often it is an operand or is returned.
+    pub fn use_counts(&self) -> Vec<u32> {
+        let mut counts = vec![0; self.value_count()];
+        let returned = self.results.iter().map(|(value, _)| value);
+        self.ops.iter().flat_map(|op| &op.operands).chain(returned).for_each(|value| counts[value.index()] += 1);
+        counts
+    }
+}
+
+/// Builds a new module from an old one, op by op, and knows what each old value has become.
+pub struct Rewriter<'a, D: Dialect> {
+    /// The module being read.
+    pub old: &'a Module<D>,
+    /// The module being built.
+    pub new: Module<D>,
+    map: Vec<Option<Value>>,
+}
+
+impl<'a, D: Dialect> Rewriter<'a, D> {
+    /// Starts with the old header and arguments.
+    pub fn new(old: &'a Module<D>) -> Self {
+        let mut rewriter = Self { old, new: old.blank(), map: vec![None; old.value_count()] };
+        for (value, port) in &old.args {
+            let arg = rewriter.new.new_value(old.ty(*value).clone(), old.values[value.index()].name);
+            rewriter.new.args.push((arg, port.clone()));
+            rewriter.set(*value, arg);
+        }
+        rewriter
+    }
+
+    /// What an old value has become.
+    ///
+    /// # Panics
+    /// If its op has been neither kept nor replaced.
+    pub fn get(&self, old: Value) -> Value {
+        self.map[old.index()].expect("a value is rewritten before its uses")
+    }
+
+    /// Records what an old value has become.
+    pub fn set(&mut self, old: Value, new: Value) {
+        self.map[old.index()] = Some(new);
+    }
+
+    /// What an old op's operands have become.
+    pub fn operands(&self, op: &Op<D>) -> SmallVec<[Value; 4]> {
+        op.operands.iter().map(|&value| self.get(value)).collect()
+    }
+
+    /// Copies an old op, with its types and notes, unchecked until the verifier next runs.
+    pub fn keep(&mut self, op: &Op<D>) {
+        let mut copy = Op { operands: self.operands(op), ..op.clone() };
+        for result in &mut copy.results {
+            let ValueData { ty, name } = self.old.values[result.index()].clone();
+            let old = std::mem::replace(result, self.new.new_value(ty, name));
+            self.set(old, *result);
+        }
+        self.new.ops.push(copy);
+    }
+
+    /// Returns what the old results have become.
+    pub fn finish(mut self) -> Module<D> {
+        self.new.results = self.old.results.iter().map(|(value, port)| (self.get(*value), port.clone())).collect();
+        self.new
+    }
+}

@@ -1,0 +1,144 @@
+//! Modules on disk, and writes that happen whole or not at all.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+
+use tempfile::TempPath;
+
+use crate::printer::{write_opening, write_rest};
+use crate::weights::{WeightsFile, WeightsWriter};
+use crate::{Diagnostic, Dialect, Module, Result, Source, ensure, limits};
+
+pub(crate) fn read_bounded(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let failed = |why: io::Error| Diagnostic::new(format!("cannot read {}: {why}", path.display()));
+    let file = File::open(path).map_err(failed)?;
+    let size = file.metadata().map_err(failed)?.len();
+    let mut bytes = Vec::new();
+    if size <= limit {
+        bytes.try_reserve_exact(size as usize).map_err(|why| failed(why.into()))?;
+        file.take(limit + 1).read_to_end(&mut bytes).map_err(failed)?;
+    }
+    ensure!(size.max(bytes.len() as u64) <= limit, "{} is past the limit of {limit} bytes", path.display());
+    Ok(bytes)
+}
+
+impl Source {
+    /// Reads a text file.
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::decode(&path.display().to_string(), read_bounded(path, limits::MAX_TEXT_BYTES)?)
+    }
+}
+
+/// A file being written under a temporary name. It replaces its target on [`StagedFile::commit`], and is removed if
+/// dropped before. A target that is a device or a pipe is written directly.
+pub struct StagedFile {
+    file: BufWriter<File>,
+    temporary: Option<TempPath>,
+    target: PathBuf,
+}
+
+fn write_error(path: &Path, why: io::Error) -> Diagnostic {
+    Diagnostic::new(format!("cannot write {}: {why}", path.display()))
+}
+
+impl StagedFile {
+    /// Starts a file with the usual permissions.
+    pub fn create(path: &Path) -> Result<Self> {
+        Self::with_mode(path, 0o666).map_err(|why| write_error(path, why))
+    }
+
+    /// Starts a file that only its owner can read.
+    pub fn create_private(path: &Path) -> Result<Self> {
+        Self::with_mode(path, 0o600).map_err(|why| write_error(path, why))
+    }
+
+    fn with_mode(path: &Path, mode: u32) -> io::Result<Self> {
+        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+            let file = BufWriter::new(File::options().write(true).open(path)?);
+            return Ok(Self { file, temporary: None, target: path.into() });
+        }
+        let target = if path.is_symlink() { path.canonicalize()? } else { path.into() };
+        let folder = target.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        let mut options = File::options();
+        options.write(true).create_new(true);
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
+        let staged = tempfile::Builder::new().prefix(".chet-").make_in(folder, |path| options.open(path))?;
+        let (file, temporary) = staged.into_parts();
+        // A private file is unbuffered, so that no copy of its contents stays in memory.
+        let file = BufWriter::with_capacity(if mode == 0o600 { 0 } else { 1 << 16 }, file);
+        Ok(Self { file, temporary: Some(temporary), target })
+    }
+
+    /// Starts a file and writes all of it to the disk.
+    pub fn with_contents(path: &Path, bytes: &[u8]) -> Result<Self> {
+        let mut staged = Self::create(path)?;
+        staged.write_all(bytes).map_err(|why| write_error(path, why))?;
+        staged.sync()?;
+        Ok(staged)
+    }
+
+    /// Brings what was written to the disk, so that only the renaming is left to fail.
+    pub fn sync(&mut self) -> Result<()> {
+        let synced = self.file.flush().and_then(|()| match self.temporary {
+            Some(_) => self.file.get_ref().sync_all(),
+            None => Ok(()),
+        });
+        synced.map_err(|why| write_error(&self.target, why))
+    }
+
+    /// Puts the file in its place, over any that is there.
+    pub fn commit(self) -> Result<()> {
+        self.persist(|temporary, target| temporary.persist(target))
+    }
+
+    /// Puts the file in its place, and fails if one is there.
+    pub fn commit_new(self) -> Result<()> {
+        self.persist(|temporary, target| temporary.persist_noclobber(target))
+    }
+
+    fn persist(mut self, rename: fn(TempPath, &Path) -> Result<(), tempfile::PathPersistError>) -> Result<()> {
+        self.sync()?;
+        let renamed = self.temporary.map_or(Ok(()), |temporary| rename(temporary, &self.target));
+        renamed.map_err(|failure| write_error(&self.target, failure.error))
+    }
+}
+
+impl Write for StagedFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+impl<D: Dialect> Module<D> {
+    /// Reads and verifies a `.chet` file, with its weights.
+    pub fn load(path: &Path) -> Result<Self> {
+        Self::parse(Source::read(path)?, path.parent())
+    }
+
+    /// Writes a `.chet` file. Large constants go beside it, under its name plus `.safetensors`.
+    pub fn save(&self, path: &Path) -> Result<()> {
+        let name = path.file_name().and_then(|name| name.to_str());
+        let Some(name) = name.filter(|_| !path.metadata().is_ok_and(|metadata| !metadata.is_file())) else {
+            return StagedFile::with_contents(path, self.to_string().as_bytes())?.commit();
+        };
+        let unprintable = |_| Diagnostic::new("cannot print the module");
+        let (mut text, mut rest, mut writer) = (String::new(), String::new(), WeightsWriter::default());
+        write_rest(self, &mut rest, Some(&mut writer)).map_err(unprintable)?;
+        let (mut reference, mut weights) = (None, None);
+        if let Some(bytes) = writer.finish()? {
+            let file = format!("{name}.safetensors");
+            weights = Some(StagedFile::with_contents(&path.with_file_name(&file), &bytes)?);
+            reference = Some(WeightsFile { file, blake3: blake3::hash(&bytes).to_hex().to_string() });
+        }
+        write_opening(&mut text, reference.as_ref()).map_err(unprintable)?;
+        let text = StagedFile::with_contents(path, (text + &rest).as_bytes())?;
+        weights.map_or(Ok(()), StagedFile::commit)?;
+        text.commit()
+    }
+}
