@@ -1,1 +1,30 @@
-//! The dialects crate.
+//! The three dialects of CHET: each op's syntax, type rule and meaning.
+//!
+//! - [`tensor`] says what a model computes.
+//! - [`ctensor`] has the same ops, with a layout in each type and a kernel on each op.
+//! - [`hisa`] has the homomorphic instructions, with level and scale in the types.
+//!
+//! A module is in one of them, its [`Stage`].
+//!
+//! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
+
+pub mod ctensor;
+mod dialect;
+mod header;
+pub mod hisa;
+mod interface;
+pub mod tensor;
+mod types;
+
+pub use dialect::{Chet, Kind};
+pub use header::{Finish, FinishOp, Header, Notes, Port, Range};
+pub use interface::{Endpoint, Interface, Stage};
+pub use types::{Shape, ShapeText, Type};
+
+/// A program in any of the three dialects.
+pub type Module = chet_ir::Module<Chet>;
+/// An op of any of the three dialects.
+pub type Op = chet_ir::Op<Chet>;
+/// Builds one [`Module`] from another.
+pub type Rewriter<'a> = chet_ir::Rewriter<'a, Chet>;
+type Operands<'a> = chet_ir::Operands<'a, Chet>;

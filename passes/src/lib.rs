@@ -1,1 +1,11 @@
-//! The passes crate.
+//! The analyses, transforms and lowerings that take a model from `tensor` to `hisa`.
+//!
+//! [`PASSES`] declares each pass once. [`compile_pipeline`] lists those that a module still needs.
+//!
+//! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
+
+mod options;
+mod registry;
+
+pub use options::{Context, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, Samples, parse_size};
+pub use registry::{PASSES, Pass, PassManager, compile_pipeline, erases_placement};

@@ -1,0 +1,153 @@
+//! The attributes of modules, arguments and results, and the notes that analyses leave on ops.
+
+use std::fmt;
+
+use chet_ir::{Attr, AttrValue, Dense, record, words};
+
+use crate::ctensor::{CipherTensor, Schedule};
+use crate::hisa::{Keys, Params};
+
+/// A closed interval, written `[low, high]`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Range {
+    /// The least value.
+    pub low: f64,
+    /// The greatest value.
+    pub high: f64,
+}
+
+impl Range {
+    /// The largest absolute value in the interval.
+    pub fn magnitude(self) -> f64 {
+        self.low.abs().max(self.high.abs())
+    }
+
+    /// The smallest interval that holds both.
+    pub fn join(self, other: Self) -> Self {
+        Self { low: self.low.min(other.low), high: self.high.max(other.high) }
+    }
+}
+
+impl fmt::Display for Range {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} to {:?}", self.low as f32, self.high as f32)
+    }
+}
+
+impl AttrValue for Range {
+    fn from_attr(attr: Attr) -> Result<Self, String> {
+        match Vec::from_attr(attr).as_deref() {
+            Ok(&[low, high]) if low <= high => Ok(Self { low, high }),
+            _ => Err("expected `[low, high]`".into()),
+        }
+    }
+
+    fn to_attr(&self) -> Attr {
+        vec![self.low, self.high].to_attr()
+    }
+}
+
+record! {
+    /// The attributes of a module.
+    #[derive(Default)]
+    pub struct Header {
+        /// The length of the vector that a ciphertext holds for one sample, a power of two. Rotations wrap around it.
+        /// Every `ctensor` and `hisa` module has it.
+        slots: Option<usize> = None,
+        /// How many samples share each ciphertext. They lie interleaved, and no instruction mixes them.
+        batch: Option<usize> = None,
+        /// The layout policy that the module was compiled with.
+        layout: Option<String> = None,
+        /// The encryption parameters. Levels and scales in `hisa` types refer to them.
+        params: Option<Params> = None,
+        /// The evaluation keys. Once they are listed, the program may use no others.
+        keys: Option<Keys> = None,
+        /// In `hisa`: the tensors that the arguments hold, in order. Without it each argument is one vector.
+        inputs: Vec<Port> = Vec::new(),
+        /// In `hisa`: the tensors that the results hold, in order. Without it each result is one vector.
+        outputs: Vec<Port> = Vec::new(),
+    }
+}
+
+impl Header {
+    /// The slots of a real ciphertext that stand for each slot of the program: `batch`, rounded up to a power of two.
+    pub fn lanes(&self) -> usize {
+        self.batch.unwrap_or(1).next_power_of_two()
+    }
+}
+
+words! {
+    /// A last step that the decryptor takes in the clear.
+    pub enum FinishOp {
+        /// `exp(x) / sum(exp(x))`
+        Softmax = "softmax",
+        /// The logarithm of the softmax.
+        LogSoftmax = "log_softmax",
+        /// The index of the first largest value.
+        ArgMax = "argmax",
+        /// The index of the last largest value.
+        ArgMaxLast = "argmax_last",
+    }
+}
+
+record! {
+    /// A last step that the decryptor takes in the clear, along one axis.
+    pub struct Finish {
+        /// `softmax`, `log_softmax`, `argmax` or `argmax_last`.
+        op: FinishOp,
+        /// The axis.
+        axis: usize,
+        /// The shape in which the result is given.
+        shape: Vec<usize>,
+        /// For an argmax: the class that each index stands for.
+        labels: Vec<f64> = Vec::new(),
+    }
+}
+
+record! {
+    /// The attributes of an input or an output.
+    #[derive(Default)]
+    pub struct Port {
+        /// What data files call it.
+        name: Option<String> = None,
+        /// Its shape, and where it lies in its ciphertexts: in `hisa`, and in `tensor` once layouts are assigned.
+        packing: Option<CipherTensor> = None,
+        /// For an input in `hisa`: the client sends all of its ciphertexts once for each of these left rotations.
+        shifts: Vec<usize> = Vec::new(),
+        /// The values that it was compiled for, before any `finish`. The client refuses values far outside.
+        range: Option<Range> = None,
+        /// For an output: the largest absolute error, before any `finish`.
+        tolerance: Option<f64> = None,
+        /// For an output: the part of `tolerance` that approximated functions use up.
+        approximation_error: Option<f64> = None,
+        /// For an output: the decryptor's last step.
+        finish: Option<Finish> = None,
+        /// For an input: as on an op.
+        gain: Option<f64> = None,
+        /// For an input: as on an op.
+        bits: Option<f64> = None,
+        /// For an input, until the precision is settled: the hardest calibration samples, one a row.
+        probes: Option<Dense> = None,
+    }
+}
+
+record! {
+    /// What analyses know of an op's results. Any op may carry these.
+    #[derive(Default)]
+    pub struct Notes {
+        /// The least and greatest value over the calibration samples.
+        range: Option<Range> = None,
+        /// The deviation that errors of deviation 1 in the result cause in an output, for the worst sample.
+        gain: Option<f64> = None,
+        /// The root mean square of the result, for the worst sample.
+        rms: Option<f64> = None,
+        /// The least scale, in bits, to which the result may be rescaled.
+        bits: Option<f64> = None,
+        /// The least scale, in bits, at which the op's weights may be encoded.
+        weight_bits: Option<f64> = None,
+        /// In `tensor`, once layouts are assigned: the result's `ctensor` type. A secret op without one will be fused.
+        packing: Option<CipherTensor> = None,
+        /// In `tensor`, once layouts are assigned: the op's `kernel` and `fold`.
+        schedule: Option<Schedule> = None,
+    }
+}

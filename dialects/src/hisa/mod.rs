@@ -1,0 +1,18 @@
+//! The `hisa` dialect: the paper's homomorphic instructions, in SSA form.
+//!
+//! Values stand for vectors of real numbers. A module without `params` is *unplaced*: its types have no level or
+//! scale, and it says only what is computed. With `params` it is *placed*: every type has both, and they are checked.
+
+mod ops;
+mod params;
+mod rules;
+mod types;
+mod whole;
+
+pub use ops::{HisaOp, Profile, Term};
+pub(crate) use params::verify_header;
+pub use params::{Keys, MAX_SLOTS, Params, Ring};
+pub(crate) use rules::infer;
+pub use types::{Ct, Place, Scale};
+pub(crate) use whole::verify_whole;
+pub use whole::{KeyUse, erase_placement, key_uses};

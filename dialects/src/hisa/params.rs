@@ -1,0 +1,162 @@
+//! The encryption parameters and evaluation keys, as a module states them. The backend checks their security.
+
+use chet_ir::{Result, bail, ensure, record, words};
+
+use crate::{Header, Stage};
+
+/// The most slots in a ciphertext.
+pub const MAX_SLOTS: usize = 1 << 17;
+/// More bits than any secure modulus has.
+const MAX_MODULUS_BITS: usize = 4096;
+
+words! {
+    /// The ring that ciphertexts live in.
+    pub enum Ring {
+        /// The conjugate-invariant ring: N real slots.
+        Real = "real",
+        /// The usual cyclotomic ring: N/2 complex slots.
+        Complex = "complex",
+    }
+}
+
+record! {
+    /// Encryption parameters. They give `primes`, or else `modulus_bits`.
+    pub struct Params {
+        /// `real`, with N slots, or `complex`, with N/2. A program with fewer slots is repeated to fill them.
+        ring: Ring = Ring::Real,
+        /// The base-2 logarithm of the ring's dimension N.
+        log_n: usize,
+        /// The bits of security that the parameters must have: 128, 192 or 256.
+        security: usize = 128,
+        /// The primes of the ciphertext modulus. Level `l` has those up to index `l`.
+        primes: Vec<u64> = Vec::new(),
+        /// The primes that key switching adds.
+        special: Vec<u64> = Vec::new(),
+        /// How many of `primes` make each digit of key switching, from index 0. Default: one each.
+        digits: Vec<usize> = Vec::new(),
+        /// For base HEAAN, which the `plain` and `noise` backends can follow: the modulus is 2 to this power.
+        modulus_bits: Option<usize> = None,
+    }
+}
+
+impl Params {
+    /// The highest level.
+    pub fn top_level(&self) -> usize {
+        self.modulus_bits.unwrap_or(self.primes.len().saturating_sub(1))
+    }
+
+    /// The bits of the modulus at a level.
+    pub fn bits_at(&self, level: usize) -> f64 {
+        if self.modulus_bits.is_some() { level as f64 } else { bits(&self.primes[..=level]) }
+    }
+
+    /// The bits that security is judged by. Base HEAAN's keys have the square of its modulus.
+    pub fn log_qp(&self) -> f64 {
+        self.modulus_bits.map_or_else(|| bits(&self.primes) + bits(&self.special), |bits| 2.0 * bits as f64)
+    }
+
+    /// The slots of the ring.
+    pub fn ring_slots(&self) -> usize {
+        (1 << self.log_n) >> usize::from(self.ring == Ring::Complex)
+    }
+
+    /// The sizes of the digits, with the default filled in.
+    pub fn digit_sizes(&self) -> Vec<usize> {
+        if self.digits.is_empty() { vec![1; self.primes.len()] } else { self.digits.clone() }
+    }
+
+    /// The paper's `maxScalarDiv`: the largest divisor up to `bound` that a ciphertext at `level` allows, or 1.
+    pub fn max_scalar_div(&self, level: usize, bound: u64) -> u64 {
+        match self.modulus_bits {
+            Some(_) => 1 << bound.max(1).ilog2().min(level as u32),
+            None => Some(self.primes[level]).filter(|&prime| level > 0 && prime <= bound).unwrap_or(1),
+        }
+    }
+
+    fn verify(&self, slots: usize) -> Result<()> {
+        ensure!((1..=17).contains(&self.log_n), "`log_n` must be at most 17, and at least 1");
+        ensure!([128, 192, 256].contains(&self.security), "`security` must be 128, 192 or 256");
+        ensure!(slots <= self.ring_slots(), "the program needs {slots} slots, but the ring has {}", self.ring_slots();
+            help: "raise `log_n`, or run --select-params");
+        ensure!(
+            self.primes.is_empty() == self.modulus_bits.is_some(),
+            "`params` needs either `primes` or `modulus_bits`"
+        );
+        ensure!(self.primes.iter().chain(&self.special).all(|&prime| prime > 2), "a prime must be above 2");
+        ensure!(
+            self.log_qp() <= 2.0 * MAX_MODULUS_BITS as f64,
+            "the modulus is past the limit of {MAX_MODULUS_BITS} bits"
+        );
+        let digits = self.digit_sizes();
+        ensure!(
+            !digits.contains(&0) && digits.iter().sum::<usize>() == self.primes.len(),
+            "`digits` must add up to the {} primes",
+            self.primes.len()
+        );
+        Ok(())
+    }
+}
+
+fn bits(primes: &[u64]) -> f64 {
+    primes.iter().map(|&prime| (prime as f64).log2()).sum()
+}
+
+record! {
+    /// The evaluation keys that the client makes.
+    #[derive(Default)]
+    pub struct Keys {
+        /// The left rotations that have a key, each from 1 to below `slots`, rising.
+        rotations: Vec<usize> = Vec::new(),
+        /// The highest level at which each of those keys works. Default: the top level.
+        levels: Vec<usize> = Vec::new(),
+        /// The highest level at which the relinearisation key works, if there is one.
+        relin: Option<usize> = None,
+    }
+}
+
+impl Keys {
+    /// Each rotation that has a key, with that key's level.
+    pub fn rotation_levels(&self, params: &Params) -> impl Iterator<Item = (usize, usize)> {
+        let levels = self.levels.iter().copied().chain(std::iter::repeat(params.top_level()));
+        self.rotations.iter().copied().zip(levels)
+    }
+
+    fn verify(&self, params: &Params, slots: usize) -> Result<()> {
+        let (steps, top) = (&self.rotations, params.top_level());
+        ensure!(steps.is_sorted_by(|a, b| a < b) && steps.iter().all(|step| (1..slots).contains(step)),
+            "`rotations` must rise, and lie from 1 to below the {slots} slots"; help: "a right rotation by k is a left one by {slots} - k");
+        ensure!(
+            self.levels.is_empty() || self.levels.len() == steps.len(),
+            "`levels` needs one value for each rotation"
+        );
+        ensure!(
+            self.levels.iter().chain(&self.relin).all(|&level| level <= top),
+            "a key's level is past the highest, {top}"
+        );
+        let switches = !steps.is_empty() || self.relin.is_some();
+        ensure!(!switches || params.modulus_bits.is_some() || !params.special.is_empty(), "evaluation keys need a `special` prime";
+            help: "run --select-params");
+        Ok(())
+    }
+}
+
+pub(crate) fn verify_header(header: &Header, stage: Stage) -> Result<()> {
+    ensure!(header.batch.is_none_or(|batch| (1..=MAX_SLOTS).contains(&batch)), "`batch` must be from 1 to {MAX_SLOTS}");
+    ensure!(stage == Stage::Hisa || header.params.is_none(), "only a hisa module has `params`");
+    ensure!(header.params.is_some() || header.keys.is_none(), "`keys` needs `params`");
+    let slots = match header.slots {
+        Some(slots) => slots,
+        None if stage == Stage::Tensor => return Ok(()),
+        None => {
+            bail!("a {stage} module needs `slots`"; help: "wrap the function in `module attributes {{slots = 8}} {{ ... }}`")
+        }
+    };
+    let all = slots.saturating_mul(header.lanes());
+    ensure!(
+        slots.is_power_of_two() && all <= MAX_SLOTS,
+        "`slots` must be a power of two, and with the batch at most {MAX_SLOTS}"
+    );
+    let Some(params) = &header.params else { return Ok(()) };
+    params.verify(all)?;
+    header.keys.iter().try_for_each(|keys| keys.verify(params, slots))
+}

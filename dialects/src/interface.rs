@@ -1,0 +1,179 @@
+//! What a module takes and gives, seen the same way at every stage, and the checks on it.
+
+use chet_ir::{Diagnostic, Result, Value, bail, ensure, limits, words};
+
+use crate::ctensor::{CipherTensor, Layout};
+use crate::hisa::{self, Scale};
+use crate::{FinishOp, Module, Port, Shape, Type};
+
+words! {
+    /// The dialect that a module is in.
+    pub enum Stage {
+        /// No layouts yet.
+        Tensor = "tensor",
+        /// Layouts and kernels are chosen.
+        Cipher = "ctensor",
+        /// Instructions.
+        Hisa = "hisa",
+    }
+}
+
+impl Stage {
+    /// The stage of a module, which its arguments decide. One without arguments is in `hisa` if it has slots.
+    pub fn of(module: &Module) -> Self {
+        match module.args.first().map(|(arg, _)| module.ty(*arg)) {
+            Some(Type::Cipher(_)) => Self::Cipher,
+            Some(Type::Ct(_)) => Self::Hisa,
+            None if module.header.slots.is_some() => Self::Hisa,
+            _ => Self::Tensor,
+        }
+    }
+}
+
+/// One input or output tensor.
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    /// Its name, or else `input0`, `output0` and so on.
+    pub name: String,
+    /// Its shape, before any `finish`.
+    pub shape: Shape,
+    /// Its attributes. In `hisa`, `packing` is always set, and `shifts` is never empty.
+    pub port: Port,
+    /// The arguments or results that hold it. In `hisa`: its ciphertexts at the first shift, then at the second...
+    pub values: Vec<Value>,
+}
+
+/// The tensors that a module takes and gives.
+#[derive(Clone, Debug)]
+pub struct Interface {
+    /// The inputs, in order.
+    pub inputs: Vec<Endpoint>,
+    /// The outputs, in order.
+    pub outputs: Vec<Endpoint>,
+}
+
+impl Interface {
+    /// The interface of a verified module.
+    pub fn of(module: &Module) -> Result<Self> {
+        let inputs = endpoints(module, "input", &module.args, &module.header.inputs)?;
+        Ok(Self { inputs, outputs: endpoints(module, "output", &module.results, &module.header.outputs)? })
+    }
+}
+
+fn endpoints(module: &Module, side: &str, values: &[(Value, Port)], listed: &[Port]) -> Result<Vec<Endpoint>> {
+    let in_hisa = Stage::of(module) == Stage::Hisa;
+    ensure!(in_hisa || listed.is_empty(), "only a hisa module has `{side}s`");
+    ensure!(
+        listed.is_empty() || values.iter().all(|(_, port)| *port == Port::default()),
+        "a module that lists its `{side}s` gives their attributes there, not on single values"
+    );
+    let ports: Vec<&Port> =
+        if listed.is_empty() { values.iter().map(|(_, port)| port).collect() } else { listed.iter().collect() };
+    let (mut endpoints, mut rest, mut names) = (Vec::new(), values, std::collections::HashSet::new());
+    for (at, port) in ports.into_iter().enumerate() {
+        let (mut port, mut count) = (port.clone(), 1);
+        let name = port.name.clone().unwrap_or_else(|| format!("{side}{at}"));
+        ensure!(names.insert(name.clone()), "two {side}s are named `{}`", name.escape_debug());
+        if in_hisa {
+            count = complete_packing(&mut port, side, module.header.slots.unwrap_or(1))
+                .map_err(|error| error.note(format!("in {side} `{}`", name.escape_debug())))?;
+        }
+        ensure!(in_hisa || port.shifts.is_empty(), "only a hisa module has `shifts`");
+        ensure!(count <= rest.len(), "{side} `{name}` needs {count} ciphertexts, and {} are left", rest.len());
+        let (own, others) = rest.split_at(count);
+        let packing = port.packing.as_ref().filter(|_| in_hisa);
+        let shape = packing.map_or_else(|| module.ty(own[0].0).shape().into(), |packing| packing.shape.clone());
+        endpoints.push(Endpoint { name, shape, port, values: own.iter().map(|(value, _)| *value).collect() });
+        rest = others;
+    }
+    ensure!(rest.is_empty(), "{} ciphertexts belong to no {side}", rest.len());
+    Ok(endpoints)
+}
+
+/// Fills in the defaults of a `hisa` port, and returns its number of ciphertexts.
+fn complete_packing(port: &mut Port, side: &str, slots: usize) -> Result<usize> {
+    ensure!(side == "input" || port.shifts.is_empty(), "only an input has `shifts`");
+    ensure!(port.shifts.iter().all(|&shift| shift < slots), "a shift must be less than the {slots} slots");
+    if port.shifts.is_empty() {
+        port.shifts.push(0);
+    }
+    let packing = port.packing.get_or_insert_with(|| CipherTensor::new(&[slots], Layout::row_major(slots, slots)));
+    packing.verify(slots)?;
+    Ok(packing.layout.ciphertexts() * port.shifts.len())
+}
+
+pub(crate) fn check_notes(bits: &[Option<f64>], magnitudes: &[Option<f64>]) -> Result<()> {
+    let limit = Scale::MAX_BITS;
+    ensure!(bits.iter().flatten().all(|bits| bits.abs() <= limit), "a number of bits must lie within ±{limit}");
+    ensure!(
+        magnitudes.iter().flatten().all(|value| (0.0..=f64::MAX).contains(value)),
+        "a gain, rms or error must be finite, and not negative"
+    );
+    Ok(())
+}
+
+fn verify_endpoint(Endpoint { shape, port, .. }: &Endpoint) -> Result<()> {
+    check_notes(&[port.bits], &[port.gain, port.approximation_error])?;
+    ensure!(port.tolerance.is_none_or(|tolerance| tolerance > 0.0), "a tolerance must be above zero");
+    let elements: usize = shape.iter().product();
+    if let Some(probes) = &port.probes {
+        ensure!(matches!(probes.shape(), &[_, row] if row == elements), "`probes` needs rows of {elements} values");
+    }
+    if let Some(finish) = &port.finish {
+        let Some(&classes) = shape.get(finish.axis) else {
+            bail!("`finish` names axis {}, which is not there", finish.axis)
+        };
+        let is_argmax = matches!(finish.op, FinishOp::ArgMax | FinishOp::ArgMaxLast);
+        let given = if is_argmax { elements / classes } else { elements };
+        ensure!(limits::element_count(&finish.shape)? == given, "the shape of `finish` must have {given} elements");
+        ensure!(
+            finish.labels.is_empty() || (is_argmax && finish.labels.len() == classes),
+            "`labels` needs an argmax, and {classes} values"
+        );
+    }
+    Ok(())
+}
+
+fn verify_endpoints(side: &str, endpoints: &[Endpoint]) -> Result<()> {
+    let note = |error: Diagnostic, name: &str| error.note(format!("in {side} `{}`", name.escape_debug()));
+    endpoints.iter().try_for_each(|endpoint| verify_endpoint(endpoint).map_err(|error| note(error, &endpoint.name)))
+}
+
+pub(crate) fn verify_inputs(module: &Module) -> Result<()> {
+    let (stage, header) = (Stage::of(module), &module.header);
+    hisa::verify_header(header, stage)?;
+    for (arg, _) in &module.args {
+        let checked = match (stage, module.ty(*arg)) {
+            (Stage::Tensor, Type::Secret(_)) => Ok(()),
+            (Stage::Cipher, Type::Cipher(cipher)) => cipher.verify(header.slots.unwrap_or(1)),
+            (Stage::Hisa, Type::Ct(ct)) => ct.verify_argument(header),
+            (_, ty) => Err(Diagnostic::new(format!("an argument of a {stage} module cannot be {ty}"))
+                .help("arguments are all `tensor<..., secret>`, all `!ctensor` with layouts, or all `!hisa.ct`")),
+        };
+        checked.map_err(|error| module.error_at_value(*arg, error))?;
+    }
+    let inputs = endpoints(module, "input", &module.args, &header.inputs)?;
+    ensure!(inputs.iter().all(|input| input.port.finish.is_none()), "only an output has `finish`");
+    let probes = |input: &Endpoint| input.port.probes.as_ref().map(|probes| probes.shape().first().copied());
+    ensure!(
+        inputs.iter().all(|input| probes(input) == probes(&inputs[0])),
+        "the inputs differ in their number of `probes`"
+    );
+    verify_endpoints("input", &inputs)
+}
+
+pub(crate) fn verify_outputs(module: &Module) -> Result<()> {
+    let stage = Stage::of(module);
+    ensure!(!module.results.is_empty(), "a module must return a value");
+    for (value, _) in &module.results {
+        let fits = match (stage, module.ty(*value)) {
+            (Stage::Tensor, _) | (Stage::Cipher, Type::Cipher(_)) | (Stage::Hisa, Type::Ct(_)) => true,
+            (Stage::Hisa, Type::Public(shape)) => shape[..] == [module.header.slots.unwrap_or(0)],
+            _ => false,
+        };
+        if !fits {
+            return Err(module.error_at_value(*value, format!("a {stage} module cannot return {}", module.ty(*value))));
+        }
+    }
+    verify_endpoints("output", &endpoints(module, "output", &module.results, &module.header.outputs)?)
+}

@@ -1,0 +1,28 @@
+//! The `tensor` dialect: what a model computes.
+//!
+//! An op is either linear in its secret operands, and then a [`LinearMap`] is its meaning, or it works element by
+//! element. [`evaluate`] runs whole modules from these two meanings.
+
+mod eval;
+mod function;
+mod linear;
+mod ops;
+mod rules;
+mod window;
+
+pub use eval::{Batch, constants, evaluate, evaluate_op};
+pub use function::Function;
+pub use linear::{Entry, LinearMap, broadcast_indices};
+pub use ops::{MAX_DEGREE, TensorOp};
+pub use rules::broadcast_shapes;
+pub(crate) use rules::{infer, result_shape};
+pub use window::Window;
+
+/// The row-major strides of a shape.
+pub fn strides(shape: &[usize]) -> Vec<usize> {
+    let mut strides = vec![1; shape.len()];
+    for axis in (1..shape.len()).rev() {
+        strides[axis - 1] = strides[axis] * shape[axis];
+    }
+    strides
+}

@@ -1,0 +1,162 @@
+//! The declarations of the `tensor` ops.
+
+use chet_ir::{Dense, ops};
+
+use super::Function;
+use crate::Range;
+
+/// The highest degree of a polynomial.
+pub const MAX_DEGREE: usize = 1023;
+
+ops! {
+    /// An op of the `tensor` dialect.
+    pub enum TensorOp {
+        /// A public tensor.
+        Constant = "constant" ("", 0, 0) {
+            /// Its elements.
+            value: Dense,
+        },
+        /// Its operand. In `ctensor` it is written `relayout`, and converts between layouts.
+        Identity = "identity" ("x", 1, 1),
+        /// Cross-correlates `x` (N, C, spatial axes) with public weights (M, C / groups, kernel axes), and adds a
+        /// public bias (M).
+        Conv = "conv" ("x, weights[, bias]", 2, 3) {
+            /// The step on each spatial axis. Default: ones.
+            strides: Vec<usize> = Vec::new(),
+            /// The zeros before each spatial axis, then those after each. Default: none.
+            pads: Vec<usize> = Vec::new(),
+            /// The distance between taps on each spatial axis. Default: ones.
+            dilations: Vec<usize> = Vec::new(),
+            /// The number of independent groups of channels.
+            groups: usize = 1,
+        },
+        /// The transpose of `conv`, with public weights (C, M / groups, kernel axes) and a public bias (M).
+        ConvTranspose = "conv_transpose" ("x, weights[, bias]", 2, 3) {
+            /// The step on each spatial axis of the result. Default: ones.
+            strides: Vec<usize> = Vec::new(),
+            /// What is cut from the start of each spatial axis of the result, then from the end of each.
+            pads: Vec<usize> = Vec::new(),
+            /// The distance between taps on each spatial axis. Default: ones.
+            dilations: Vec<usize> = Vec::new(),
+            /// What is added to the end of each spatial axis of the result.
+            output_padding: Vec<usize> = Vec::new(),
+            /// The number of independent groups of channels.
+            groups: usize = 1,
+        },
+        /// Averages windows over the spatial axes of `x` (N, C, spatial axes).
+        AvgPool = "avg_pool" ("x", 1, 1) {
+            /// The window's taps on each spatial axis.
+            window: Vec<usize>,
+            /// The step on each spatial axis. Default: ones.
+            strides: Vec<usize> = Vec::new(),
+            /// The padding before each spatial axis, then that after each. Default: none.
+            pads: Vec<usize> = Vec::new(),
+            /// The distance between taps on each spatial axis. Default: ones.
+            dilations: Vec<usize> = Vec::new(),
+            /// Keeps a last window that overhangs the padding, if it starts before the input's end.
+            ceil_mode: bool = false,
+            /// Counts padding in the divisor.
+            count_include_pad: bool = false,
+        },
+        /// The matrix product, as in NumPy, plus a public bias that broadcasts to it. One factor must be public.
+        MatMul = "matmul" ("a, b[, bias]", 2, 3),
+        /// `(x - mean) / sqrt(variance + epsilon) * scale + bias`, with public vectors along axis 1.
+        BatchNorm = "batch_norm" ("x, scale, bias, mean, variance", 5, 5) {
+            /// Added to the variance.
+            epsilon: f64 = 1e-5,
+        },
+        /// `a + b`, broadcast as in NumPy.
+        Add = "add" ("a, b", 2, 2),
+        /// `a - b`, broadcast as in NumPy.
+        Sub = "sub" ("a, b", 2, 2),
+        /// `a * b`, broadcast as in NumPy. Both may be secret.
+        Mul = "mul" ("a, b", 2, 2),
+        /// A polynomial of each element.
+        Poly = "poly" ("x", 1, 1) {
+            /// The coefficients of 1, x, x² and so on.
+            coefficients: Vec<f64>,
+        },
+        /// A Chebyshev series of each element.
+        Chebyshev = "chebyshev" ("x", 1, 1) {
+            /// The coefficients of T₀, T₁, T₂ and so on.
+            coefficients: Vec<f64>,
+            /// The interval that is mapped to [-1, 1].
+            domain: Range,
+        },
+        /// A function of each element that is no polynomial. `--approximate` replaces it with one.
+        Activation = "activation" ("x", 1, 1) {
+            /// The function.
+            function: Function,
+            /// Its first parameter, if it has one.
+            alpha: f64 = 0.0,
+            /// Its second parameter, if it has one.
+            beta: f64 = 0.0,
+        },
+        /// The same elements, in the same order, in another shape.
+        Reshape = "reshape" ("x", 1, 1) {
+            /// The new shape.
+            shape: Vec<usize>,
+        },
+        /// Reorders the axes.
+        Transpose = "transpose" ("x", 1, 1) {
+            /// For each axis of the result, the axis of `x` that it is.
+            permutation: Vec<usize>,
+        },
+        /// Joins tensors along an axis.
+        Concat = "concat" ("x, ...", 1, usize::MAX) {
+            /// The axis.
+            axis: usize,
+        },
+        /// Picks positions along an axis. It serves to slice, tile, mirror and resize.
+        Gather = "gather" ("x", 1, 1) {
+            /// The axis.
+            axis: usize,
+            /// For each position of the result, the position in `x`.
+            indices: Vec<usize>,
+        },
+        /// Surrounds a tensor with a constant.
+        Pad = "pad" ("x", 1, 1) {
+            /// The amount before each axis, then that after each.
+            pads: Vec<usize>,
+            /// The constant.
+            value: f64 = 0.0,
+        },
+        /// Repeats a tensor to a larger shape, as in NumPy.
+        Broadcast = "broadcast" ("x", 1, 1) {
+            /// The new shape.
+            shape: Vec<usize>,
+        },
+        /// Sums over some axes, which stay with size one.
+        Sum = "sum" ("x", 1, 1) {
+            /// The axes.
+            axes: Vec<usize>,
+        },
+    }
+}
+
+impl TensorOp {
+    /// The value and the slope at `x` of an op that applies one function to each element.
+    pub fn apply(&self, x: f64) -> Option<(f64, f64)> {
+        match self {
+            Self::Poly { coefficients } => {
+                Some(coefficients.iter().rev().fold((0.0, 0.0), |(value, slope), c| (value * x + c, slope * x + value)))
+            }
+            Self::Chebyshev { coefficients, domain } => {
+                let stretch = 2.0 / (domain.high - domain.low);
+                let t = (x - domain.low) * stretch - 1.0;
+                // Clenshaw's recurrence, and its derivative.
+                let (mut b, mut d) = ([0.0; 2], [0.0; 2]);
+                for c in coefficients.iter().skip(1).rev() {
+                    d = [2.0 * (b[0] + t * d[0]) - d[1], d[0]];
+                    b = [c + 2.0 * t * b[0] - b[1], b[0]];
+                }
+                Some((coefficients.first()? + t * b[0] - b[1], (b[0] + t * d[0] - d[1]) * stretch))
+            }
+            &Self::Activation { function, alpha, beta } => {
+                let (at, step) = (|x| function.apply(x, alpha, beta), 1e-6 * x.abs().max(1e-3));
+                Some((at(x), (at(x + step) - at(x - step)) / (2.0 * step)))
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! The table of passes, and the pipeline that compiles a module.
+
+use chet_dialects::{Chet, Module, Stage};
+use chet_ir::PassCall;
+
+use crate::Context;
+
+/// A pass's declaration.
+pub type Pass = chet_ir::Pass<Chet, Context>;
+/// A checked pipeline.
+pub type PassManager<'a> = chet_ir::PassManager<'a, Chet, Context>;
+
+/// Every pass.
+pub const PASSES: &[Pass] = &[
+    // tensor
+
+    // lowering
+
+    // hisa
+];
+
+const TENSOR: &[&str] = &[
+    "canonicalize",
+    "cse",
+    "dce",
+    "analyze-ranges",
+    "approximate",
+    "assign-precision",
+    "assign-layouts",
+    "lower-to-ctensor",
+];
+const CIPHER: &[&str] = &["lower-to-hisa"];
+const UNPLACED: &[&str] = &["cse", "dce", "place-relin", "search-precision", "select-params"];
+const KEYLESS: &[&str] = &["select-rotation-keys", "liveness"];
+
+/// The passes that make a module ready to run under encryption. There are none if it is ready.
+pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
+    let header = &module.header;
+    let done = match Stage::of(module) {
+        Stage::Tensor => 0,
+        Stage::Cipher => 1,
+        Stage::Hisa if header.params.is_none() => 2,
+        Stage::Hisa if header.keys.is_none() => 3,
+        Stage::Hisa => 4,
+    };
+    [TENSOR, CIPHER, UNPLACED, KEYLESS][done..].concat().into_iter().map(PassCall::new).collect()
+}
+
+/// Whether a pass starts by dropping levels and scales. If such a pass comes first, a `hisa` module whose levels or
+/// scales are wrong can be given to it after [`erase_placement`](chet_dialects::hisa::erase_placement).
+pub fn erases_placement(pass: &str) -> bool {
+    ["insert-rescale", "select-params"].contains(&pass)
+}
