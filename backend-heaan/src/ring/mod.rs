@@ -1,3 +1,127 @@
-//! Polynomials modulo a chain of primes.
+//! Polynomials modulo a list of primes. This layer knows nothing of keys, levels or scales.
 
+pub(crate) mod buffer;
+mod butterflies;
+pub(crate) mod integers;
+pub(crate) mod kernels;
+pub(crate) mod modulus;
+pub(crate) mod ntt;
+pub(crate) mod pack;
+pub(crate) mod parallel;
+pub(crate) mod poly;
 pub(crate) mod primes;
+pub(crate) mod sample;
+pub(crate) mod simd;
+#[cfg(test)]
+mod tests;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub(crate) use butterflies::MIN_LEN;
+use kernels::Op;
+use modulus::Modulus;
+use ntt::{Ntt, reverse_bits};
+use poly::{Limb, Poly};
+use primes::RingKind;
+use simd::Isa;
+
+/// An automorphism of the ring. On transformed values it is a permutation that takes aligned tiles to aligned tiles.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Automorphism {
+    /// Slot `j` takes the value of slot `j + step`, where `step` is below the slot count.
+    Rotate(usize),
+    Conjugate,
+}
+
+/// The tables of a ring and its primes.
+pub(crate) struct Ring {
+    pub isa: Isa,
+    pub kind: RingKind,
+    pub n: usize,
+    pub slots: usize,
+    transforms: Vec<Ntt>,
+    /// `inverses[j][i]` is the inverse of prime `i` modulo prime `j`.
+    inverses: Vec<Vec<u64>>,
+    /// The bit reversal of `0..slots / 4`.
+    reversal: Vec<u32>,
+    transformed_values: AtomicU64,
+}
+
+impl Ring {
+    pub fn new(isa: Isa, kind: RingKind, log_n: u32, primes: &[u64]) -> Self {
+        let (slots, exponents) = (kind.slots(log_n), ntt::twiddle_exponents(kind, log_n));
+        let transforms = parallel::map(primes, |&q| Ntt::new(isa, kind, q, &exponents));
+        let inverses = transforms.iter().map(|ntt| primes.iter().map(|&q| ntt.modulus.inverse(q)).collect()).collect();
+        let reversal = (0..slots / 4).map(|group| reverse_bits(group, slots.ilog2() - 2) as u32).collect();
+        Self { isa, kind, n: 1 << log_n, slots, transforms, inverses, reversal, transformed_values: AtomicU64::new(0) }
+    }
+
+    pub fn modulus(&self, prime: usize) -> Modulus {
+        self.transforms[prime].modulus
+    }
+
+    /// The inverse of one prime modulo another.
+    pub fn inverse_of(&self, prime: usize, modulo: usize) -> u64 {
+        self.inverses[modulo][prime]
+    }
+
+    /// See [`Ntt::forward`].
+    pub fn forward(&self, prime: usize, source: Option<&[f64]>, values: &mut [f64], scale: u64) {
+        self.transformed_values.fetch_add(values.len() as u64, Relaxed);
+        self.transforms[prime].forward(source, values, scale);
+    }
+
+    /// See [`Ntt::inverse`].
+    pub fn inverse(&self, prime: usize, source: Option<&[f64]>, values: &mut [f64], scale: u64) {
+        self.transformed_values.fetch_add(values.len() as u64, Relaxed);
+        self.transforms[prime].inverse(source, values, scale);
+    }
+
+    /// Transforms done so far. A short one counts by its length.
+    pub fn transform_count(&self) -> u64 {
+        self.transformed_values.load(Relaxed) / self.n as u64
+    }
+
+    /// `a = a op b`, on one limb.
+    pub fn apply_limb(&self, op: Op, a: &mut Limb, b: &[f64]) {
+        let m = self.modulus(a.prime);
+        a.update(|old, new| kernels::pointwise(self.isa, m, op, old, b, new));
+    }
+
+    /// `a = a op b` for each pair, over the primes of `a`.
+    pub fn apply<'a>(&self, op: Op, pairs: impl IntoIterator<Item = (&'a mut Poly, &'a Poly)>) {
+        let mut limbs: Vec<_> = pairs.into_iter().flat_map(|(a, b)| a.limbs.iter_mut().map(move |a| (a, b))).collect();
+        // An operand that is shared is then still in cache for its second use.
+        limbs.sort_by_key(|(a, _)| a.prime);
+        parallel::map(limbs, |(a, b)| self.apply_limb(op, a, b.limb(a.prime)));
+    }
+
+    /// `a = a op whole` for each polynomial, where `whole` is a finite whole number of any size.
+    pub fn apply_scalar(&self, op: Op, polys: &mut [Poly], whole: f64) {
+        parallel::map(polys.iter_mut().flat_map(|poly| &mut poly.limbs), |limb| {
+            self.apply_limb(op, limb, &[self.modulus(limb.prime).residue(whole)]);
+        });
+    }
+
+    /// Where the tile `start..start + len` of a permuted limb comes from. `len` divides `start` and the slot count.
+    pub fn source_tile(&self, map: Automorphism, start: usize, len: usize) -> usize {
+        let Automorphism::Rotate(step) = map else { return start ^ self.slots };
+        let slot = self.reversal[(start & (self.slots - 1)) / 4] as usize + step;
+        (start & self.slots) + ((4 * self.reversal[slot & (self.slots / 4 - 1)] as usize) & !(len - 1))
+    }
+
+    /// Fills the tile at `start` of a permuted limb from its [`Self::source_tile`].
+    pub fn permute_tile(&self, map: Automorphism, start: usize, source: &[f64], out: &mut [f64]) {
+        let Automorphism::Rotate(step) = map else { return out.copy_from_slice(source) };
+        kernels::rotate(self.isa, &self.reversal, step, (start & (self.slots - 1)) / 4, source, out);
+    }
+
+    pub fn permute(&self, map: Automorphism, limb: &Limb) -> Limb {
+        let mut values = limb.scratch();
+        for (half, out) in values.chunks_mut(self.slots).enumerate() {
+            let source = self.source_tile(map, half * self.slots, self.slots);
+            self.permute_tile(map, half * self.slots, &limb[source..][..self.slots], out);
+        }
+        Limb::new(limb.prime, values)
+    }
+}

@@ -1,0 +1,105 @@
+//! Between slot values and plaintexts.
+
+use super::embedding::{self, Complex};
+use super::{Context, Plaintext, check_scale};
+use crate::ring::MIN_LEN;
+use crate::ring::buffer::Buffer;
+use crate::ring::integers::Integers;
+use crate::{Error, Result, RingKind};
+
+impl Context {
+    /// Encodes `values`, repeated to fill the slots, for use at `level` or below.
+    ///
+    /// Their number is a power of two. Time and memory go with their shortest period, not with the slot count.
+    /// Coefficients of any size are reduced exactly, so a value too large for the modulus wraps without an error.
+    pub fn encode(&self, values: &[f64], scale: f64, level: usize) -> Result<Plaintext> {
+        self.plaintext(&self.real_integers(values, scale)?, scale, level, false)
+    }
+
+    /// As [`Self::encode`], with the special primes too. A term of [`Self::linear`] with a baby step needs this.
+    pub fn encode_extended(&self, values: &[f64], scale: f64, level: usize) -> Result<Plaintext> {
+        self.plaintext(&self.real_integers(values, scale)?, scale, level, true)
+    }
+
+    /// As [`Self::encode`], in the complex ring.
+    pub fn encode_complex(&self, values: &[Complex], scale: f64, level: usize) -> Result<Plaintext> {
+        self.plaintext(&self.complex_integers(values, scale)?, scale, level, false)
+    }
+
+    /// As [`Self::encode_extended`], in the complex ring.
+    pub fn encode_complex_extended(&self, values: &[Complex], scale: f64, level: usize) -> Result<Plaintext> {
+        self.plaintext(&self.complex_integers(values, scale)?, scale, level, true)
+    }
+
+    /// The real part of every slot.
+    pub fn decode(&self, plain: &Plaintext) -> Result<Vec<f64>> {
+        self.decode_with(plain, |slot| slot.re)
+    }
+
+    /// Every slot. In the real ring the imaginary parts are zero.
+    pub fn decode_complex(&self, plain: &Plaintext) -> Result<Vec<Complex>> {
+        let real = self.params().ring == RingKind::Real;
+        self.decode_with(plain, |slot| if real { Complex { im: 0.0, ..slot } } else { slot })
+    }
+
+    fn decode_with<T>(&self, plain: &Plaintext, read: impl Fn(Complex) -> T) -> Result<Vec<T>> {
+        let scheme = self.scheme();
+        scheme.check_owns("plaintext", plain.fingerprint)?;
+        let mut a = Integers::from_limbs(&scheme.ring, &plain.poly.limbs[..=plain.level], |_| 1).into_doubles();
+        a.iter_mut().for_each(|coefficient| *coefficient /= plain.scale);
+        let real = self.params().ring == RingKind::Real;
+        let n = if real { a.len() } else { a.len() / 2 };
+        let b = |k: usize| Complex { re: a[k], im: if real { a.get(n - k).map_or(0.0, |a| -a) } else { a[n + k] } };
+        Ok(self.0.embedding.slots(n, b).map(read).collect())
+    }
+
+    fn plaintext(&self, integers: &Integers, scale: f64, level: usize, extended: bool) -> Result<Plaintext> {
+        let scheme = self.scheme();
+        scheme.check_level(level)?;
+        let poly = scheme.transform(integers, scheme.primes(level, extended));
+        Ok(Plaintext { fingerprint: scheme.fingerprint, poly, level, scale })
+    }
+
+    pub(super) fn real_integers(&self, values: &[f64], scale: f64) -> Result<Integers> {
+        let period = self.shortest_period(values)?;
+        if self.params().ring == RingKind::Complex {
+            return self.complex_integers(&period.iter().map(|&re| Complex { re, im: 0.0 }).collect::<Vec<_>>(), scale);
+        }
+        let coefficients = self.0.embedding.real_coefficients(period, period.len().max(MIN_LEN), check_scale(scale)?);
+        self.rounded(coefficients, scale, || period.iter().position(|value| !value.is_finite()))
+    }
+
+    fn complex_integers(&self, values: &[Complex], scale: f64) -> Result<Integers> {
+        if self.params().ring == RingKind::Real {
+            return Err(Error::InvalidArgument("complex values need RingKind::Complex; this ring is real".into()));
+        }
+        let period = self.shortest_period(values)?;
+        let n = period.len().max(MIN_LEN / 2);
+        let coefficients = self.0.embedding.complex_coefficients(period, n, check_scale(scale)?);
+        self.rounded(coefficients, scale, || period.iter().position(|z| !z.re.is_finite() || !z.im.is_finite()))
+    }
+
+    fn shortest_period<'a, T: PartialEq>(&self, mut values: &'a [T]) -> Result<&'a [T]> {
+        let (len, slots) = (values.len(), self.slots());
+        if !len.is_power_of_two() || len > slots {
+            return Err(Error::InvalidArgument(format!(
+                "cannot encode {len} values: give a power of two up to the {slots} slots, padding with zeros"
+            )));
+        }
+        while values.len() > 1 && values[..values.len() / 2] == values[values.len() / 2..] {
+            values = &values[..values.len() / 2];
+        }
+        Ok(values)
+    }
+
+    fn rounded(&self, mut coefficients: Buffer, scale: f64, bad_slot: impl Fn() -> Option<usize>) -> Result<Integers> {
+        let largest = embedding::round(self.scheme().ring.isa, &mut coefficients);
+        if largest.is_finite() {
+            return Ok(Integers::from_doubles(coefficients, largest));
+        }
+        Err(Error::InvalidArgument(match bad_slot() {
+            Some(slot) => format!("cannot encode slot {slot}: it is NaN or infinite"),
+            None => format!("cannot encode these values at scale {scale:e}: the products overflow a double"),
+        }))
+    }
+}

@@ -1,0 +1,159 @@
+//! The inner sums of a linear map, a prime and a tile at a time.
+//!
+//! The tiles of all rotated inputs stay in cache while every sum uses them, so each weight and each key is read from
+//! memory once.
+
+use super::Context;
+use crate::ring::buffer::Buffer;
+use crate::ring::integers::Integers;
+use crate::ring::kernels::{self, Product};
+use crate::ring::parallel;
+use crate::ring::poly::{Limb, Poly};
+use crate::rlwe::switch::{Decomposition, LimbSwitch, Switch};
+
+/// The doubles of rotated inputs that should fit the second-level cache beside the streams.
+const CACHED_VALUES: usize = 32 << 10;
+
+/// A rotated input.
+pub(super) enum Baby<'a> {
+    /// In memory: extended, or ordinary if it is the input itself.
+    Whole([Poly; 2]),
+    /// Computed a tile at a time, from the decomposition of `input`.
+    Tiled { input: usize, switch: Switch<'a> },
+}
+
+pub(super) struct Operands<'a> {
+    pub babies: Vec<Baby<'a>>,
+    pub decompositions: Vec<Option<Decomposition<'a>>>,
+}
+
+/// A weight, as far encoded as it can be without choosing a prime.
+pub(super) enum Factor<'a> {
+    Values(&'a Poly),
+    Coefficients(Integers),
+    Scalar(f64),
+}
+
+/// A [`Factor`] modulo one prime.
+enum LimbFactor<'a> {
+    Borrowed(&'a [f64]),
+    Owned(Buffer),
+    Scalar([f64; 1]),
+}
+
+impl LimbFactor<'_> {
+    fn values(&self) -> &[f64] {
+        match self {
+            Self::Borrowed(values) => values,
+            Self::Owned(values) => values,
+            Self::Scalar(value) => value,
+        }
+    }
+}
+
+/// A [`Baby`] modulo one prime.
+enum LimbBaby<'a> {
+    /// Unused, or zero modulo this prime.
+    Absent,
+    Whole([&'a [f64]; 2]),
+    Tiled(LimbSwitch<'a>),
+}
+
+impl Context {
+    /// For each list of `(baby, factor)`, the sum of the products. It is extended if any of its babies is.
+    pub(super) fn sums_of_products(
+        &self,
+        operands: &Operands,
+        sums: &[Vec<(usize, Factor)>],
+        level: usize,
+    ) -> Vec<[Poly; 2]> {
+        let by_prime = parallel::map(self.scheme().primes(level, true), |prime| self.limb_sums(operands, sums, prime));
+        let mut by_prime: Vec<_> = by_prime.into_iter().map(Vec::into_iter).collect();
+        sums.iter().map(|_| Poly::unzip(by_prime.iter_mut().filter_map(|limbs| limbs.next()?))).collect()
+    }
+
+    fn limb_sums(&self, operands: &Operands, sums: &[Vec<(usize, Factor)>], prime: usize) -> Vec<Option<[Limb; 2]>> {
+        let (scheme, ring) = (self.scheme(), &self.scheme().ring);
+        let mut used = vec![false; operands.babies.len()];
+        sums.iter().flatten().for_each(|&(baby, _)| used[baby] = true);
+        let raised = parallel::map(&operands.decompositions, |digits| digits.as_ref().map(|d| scheme.raise(d, prime)));
+        let babies = operands.babies.iter().zip(used).map(|(baby, used)| match baby {
+            Baby::Whole([a, b]) if used && a.get(prime).is_some() => LimbBaby::Whole([a.limb(prime), b.limb(prime)]),
+            Baby::Tiled { input, switch } if used => {
+                LimbBaby::Tiled(scheme.limb_switch(*switch, raised[*input].as_ref().expect("its input is decomposed")))
+            }
+            _ => LimbBaby::Absent,
+        });
+        let babies: Vec<_> = babies.collect();
+        let sums = parallel::map(sums, |terms| {
+            let present = terms.iter().filter(|(baby, _)| !matches!(babies[*baby], LimbBaby::Absent));
+            let mut terms: Vec<_> = present.map(|(baby, factor)| (*baby, self.limb_factor(factor, prime))).collect();
+            terms.sort_by_key(|(_, factor)| factor.values().len());
+            scheme.count_streamed(terms.iter().map(|(_, factor)| size_of_val(factor.values())).sum());
+            terms
+        });
+
+        let present = babies.iter().filter(|baby| !matches!(baby, LimbBaby::Absent)).count();
+        let tile = (CACHED_VALUES / (2 * present).next_power_of_two()).clamp(256, 1024).min(ring.slots);
+        let span = if parallel::threads() == 1 { ring.n } else { (ring.n / 4).max(tile) };
+        let new_pair = || [(); 2].map(|()| Buffer::new(ring.n));
+        let mut results: Vec<_> = sums.iter().map(|terms| (!terms.is_empty()).then(new_pair)).collect();
+        let mut columns: Vec<_> =
+            results.iter_mut().flatten().map(|[a, b]| a.chunks_mut(span).zip(b.chunks_mut(span))).collect();
+        let spans = (0..ring.n).step_by(span).map(|at| (at, columns.iter_mut().filter_map(Iterator::next).collect()));
+        let sums: Vec<_> = sums.iter().filter(|terms| !terms.is_empty()).map(Vec::as_slice).collect();
+        parallel::map(spans, |(at, out)| {
+            self.span_sums(prime, &babies, &sums, (at..at + span).step_by(tile), tile, out)
+        });
+        results.into_iter().map(|pair| pair.map(|pair| pair.map(|values| Limb::new(prime, values)))).collect()
+    }
+
+    fn limb_factor<'a>(&self, factor: &Factor<'a>, prime: usize) -> LimbFactor<'a> {
+        let ring = &self.scheme().ring;
+        match factor {
+            Factor::Values(poly) => LimbFactor::Borrowed(poly.limb(prime)),
+            Factor::Coefficients(integers) => LimbFactor::Owned(integers.transform(ring, prime, 1)),
+            Factor::Scalar(whole) => LimbFactor::Scalar([ring.modulus(prime).residue(*whole)]),
+        }
+    }
+
+    /// Fills the consecutive tiles at `starts` of every sum.
+    fn span_sums(
+        &self,
+        prime: usize,
+        babies: &[LimbBaby],
+        sums: &[&[(usize, LimbFactor)]],
+        starts: impl Iterator<Item = usize>,
+        tile: usize,
+        mut out: Vec<(&mut [f64], &mut [f64])>,
+    ) {
+        let (scheme, ring) = (self.scheme(), &self.scheme().ring);
+        let mut scratch = Buffer::new(2 * tile);
+        let mut tiles: Vec<_> =
+            babies.iter().map(|baby| matches!(baby, LimbBaby::Tiled(_)).then(|| Buffer::new(2 * tile))).collect();
+        for (index, start) in starts.enumerate() {
+            let pairs = babies.iter().zip(&mut tiles).map(|pair| match pair {
+                (LimbBaby::Whole(pair), _) => pair.map(|values| &values[start..][..tile]),
+                (LimbBaby::Tiled(switch), Some(values)) => {
+                    scheme.switch_tile(switch, start, &mut scratch, values.split_at_mut(tile).into());
+                    values.split_at(tile).into()
+                }
+                _ => [&[][..]; 2],
+            });
+            let pairs: Vec<_> = pairs.collect();
+            let products = sums.iter().copied().flatten().map(|(baby, factor)| {
+                let factor = factor.values();
+                let stretch = ring.n.ilog2() - factor.len().ilog2();
+                Product { factor: &factor[start >> stretch..][..(tile >> stretch).max(1)], pair: pairs[*baby] }
+            });
+            let products: Vec<_> = products.collect();
+            let mut rest = &products[..];
+            for (terms, (a, b)) in sums.iter().zip(&mut out) {
+                let (terms, later) = rest.split_at(terms.len());
+                let out = [&mut a[index * tile..][..tile], &mut b[index * tile..][..tile]];
+                kernels::dot(ring.isa, ring.modulus(prime), [None; 2], terms, later, out);
+                rest = later;
+            }
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Aligned arrays of doubles from a bounded pool.
+//!
+//! A fresh page costs more than the arithmetic done on it, so buffers are cut from slabs (huge pages, where the
+//! system has them) and reused without zeroing. Past the pool's bound, a slab is freed once all of it is idle.
+#![allow(unsafe_code, reason = "slabs are carved by hand, to control alignment and page size")]
+
+use std::alloc::{self, Layout};
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+const HUGE_PAGE: usize = 2 << 20;
+/// Buffers of a page or more lie this far apart, so that equal offsets fall in different cache sets.
+const STAGGER: usize = 5 * 64;
+const IDLE_BYTES: usize = 256 << 20;
+const IDLE_BUFFERS: usize = 4096;
+
+/// Idle buffers by log2 of their length, the most recently used last.
+static IDLE: [Mutex<Vec<Piece>>; 18] = [const { Mutex::new(Vec::new()) }; 18];
+
+struct Slab {
+    start: NonNull<u8>,
+    layout: Layout,
+    pieces: usize,
+    /// Changed only under the lock of its size class.
+    idle: AtomicUsize,
+}
+
+struct Piece {
+    start: NonNull<f64>,
+    slab: Arc<Slab>,
+}
+
+// SAFETY: a slab only frees its memory, and each piece is the sole owner of its part of it.
+unsafe impl Send for Slab {}
+unsafe impl Sync for Slab {}
+unsafe impl Send for Piece {}
+unsafe impl Sync for Piece {}
+
+impl Drop for Slab {
+    fn drop(&mut self) {
+        // SAFETY: allocated with this layout, and every piece held a reference.
+        unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) }
+    }
+}
+
+fn idle(len: usize) -> MutexGuard<'static, Vec<Piece>> {
+    IDLE[len.ilog2() as usize].lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn new_slab(len: usize) -> Vec<Piece> {
+    let bytes = len * size_of::<f64>();
+    let (stride, align) = if bytes >= 4096 { (bytes + STAGGER, HUGE_PAGE) } else { (bytes, 64) };
+    let size = (32 * bytes).next_multiple_of(align);
+    let layout = Layout::from_size_align(size, align).expect("a slab is a few megabytes");
+    // SAFETY: the size is not zero, and the advice and the zeroing cover exactly the allocation.
+    let start = unsafe {
+        let start = NonNull::new(alloc::alloc(layout)).unwrap_or_else(|| alloc::handle_alloc_error(layout));
+        #[cfg(target_os = "linux")]
+        if align == HUGE_PAGE {
+            libc::madvise(start.as_ptr().cast(), size, libc::MADV_HUGEPAGE);
+        }
+        start.write_bytes(0, size);
+        start
+    };
+    let slab = Arc::new(Slab { start, layout, pieces: size / stride, idle: AtomicUsize::new(size / stride) });
+    // SAFETY: each offset is within the slab.
+    let piece = |i| Piece { start: unsafe { start.add(i * stride) }.cast(), slab: slab.clone() };
+    (0..slab.pieces).rev().map(piece).collect()
+}
+
+/// A power of two of doubles, aligned to a cache line.
+pub(crate) struct Buffer {
+    piece: Piece,
+    len: usize,
+    secret: bool,
+}
+
+impl Buffer {
+    /// The contents are left over from an earlier use, and never a secret.
+    pub fn new(len: usize) -> Self {
+        Self::with_secrecy(len, false)
+    }
+
+    /// A buffer that is wiped when dropped, if `secret`.
+    pub fn with_secrecy(len: usize, secret: bool) -> Self {
+        assert!(len.is_power_of_two());
+        let mut pool = idle(len);
+        loop {
+            if let Some(piece) = pool.pop() {
+                piece.slab.idle.fetch_sub(1, Relaxed);
+                return Self { piece, len, secret };
+            }
+            drop(pool);
+            let fresh = new_slab(len);
+            pool = idle(len);
+            pool.extend(fresh);
+        }
+    }
+
+    pub fn is_secret(&self) -> bool {
+        self.secret
+    }
+
+    /// Declares that the contents are no longer secret.
+    pub fn publish(&mut self) {
+        self.secret = false;
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if self.secret {
+            // The memory lives on in the pool, and the barrier keeps the stores even if its slab is freed.
+            self.fill(0.0);
+            zeroize::optimization_barrier(&**self);
+        }
+        let slab = &self.piece.slab;
+        let mut pool = idle(self.len);
+        pool.push(Piece { start: self.piece.start, slab: slab.clone() });
+        let all_idle = slab.idle.fetch_add(1, Relaxed) + 1 == slab.pieces;
+        if all_idle && pool.len() > IDLE_BUFFERS.min(IDLE_BYTES / size_of::<f64>() / self.len) {
+            pool.retain(|piece| !Arc::ptr_eq(&piece.slab, slab));
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [f64];
+
+    fn deref(&self) -> &[f64] {
+        // SAFETY: the piece holds `len` initialised doubles that nothing else refers to.
+        unsafe { std::slice::from_raw_parts(self.piece.start.as_ptr(), self.len) }
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [f64] {
+        // SAFETY: as for `deref`.
+        unsafe { std::slice::from_raw_parts_mut(self.piece.start.as_ptr(), self.len) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    // No ring is as short as these lengths, so other tests leave their size classes alone.
+    #[test]
+    fn a_secret_does_not_reach_the_next_user() {
+        for (secret, left_over) in [(false, 7.0), (true, 0.0)] {
+            Buffer::with_secrecy(8, secret).fill(7.0);
+            assert_eq!(*Buffer::new(8), [left_over; 8]);
+        }
+    }
+
+    #[test]
+    fn the_pool_is_bounded() {
+        drop((0..3 * IDLE_BUFFERS).map(|_| Buffer::new(16)).collect::<Vec<_>>());
+        assert_eq!(idle(16).len(), IDLE_BUFFERS);
+    }
+}

@@ -1,0 +1,243 @@
+//! Loops over the residues of one prime. Inputs and outputs are reduced unless a function says otherwise.
+//!
+//! An operand may be shorter than the output by a power of two. Each of its values then stands for a run of
+//! neighbours, which is how a periodic plaintext or a scalar looks in the transform's order.
+#![allow(unsafe_code, reason = "outputs may overwrite inputs, and inner loops cannot afford bounds checks")]
+
+use super::modulus::{Field, Modulus, SUM_TERMS};
+use super::simd::{LANES, Vector, dispatch, prefetch};
+
+/// What [`pointwise`] computes from `a` and `b`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Op {
+    Add,
+    Sub,
+    Mul,
+    /// `-a`, whatever `b` is.
+    Neg,
+    /// `(a - b) c`
+    SubMul(f64),
+    /// `out - a b`
+    SubProduct,
+}
+
+/// log2 of the run that each value of `operand` stands for.
+fn stretch(operand: &[f64], len: usize) -> u32 {
+    let stretch = len.trailing_zeros().wrapping_sub(operand.len().trailing_zeros());
+    assert!(len.is_multiple_of(LANES) && operand.len().checked_shl(stretch) == Some(len));
+    stretch
+}
+
+/// Positions `at..at + 8` of a stretched operand. They must be within its stretched length.
+#[inline(always)]
+unsafe fn load_stretched<V: Vector>(operand: *const f64, stretch: u32, at: usize) -> V {
+    unsafe {
+        match stretch {
+            0 => V::load(operand.add(at)),
+            1 => V::load_halves(operand.add(at / 2), operand.add(at / 2)).double_low(),
+            _ => V::splat_halves(*operand.add(at >> stretch), *operand.add((at + 4) >> stretch)),
+        }
+    }
+}
+
+dispatch!(
+    /// `out = a op b`, where `b` may be short. With no `a`, in place.
+    pub(crate) fn pointwise(m: Modulus, op: Op, a: Option<&[f64]>, b: &[f64], out: &mut [f64]) = pointwise_kernel
+);
+
+#[inline(always)]
+fn pointwise_kernel<V: Vector>(m: Modulus, op: Op, a: Option<&[f64]>, b: &[f64], out: &mut [f64]) {
+    let (f, len, stretch) = (m.splat::<V>(), out.len(), stretch(b, out.len()));
+    assert!(a.is_none_or(|a| a.len() == len));
+    let out = out.as_mut_ptr();
+    let a = a.map_or(out.cast_const(), <[f64]>::as_ptr);
+    macro_rules! each {
+        (|$x:ident, $y:ident $(, $old:ident)?| $result:expr) => {
+            for at in (0..len).step_by(LANES) {
+                // SAFETY: the lengths were checked above.
+                unsafe {
+                    let ($x, $y) = (V::load(a.add(at)), load_stretched::<V>(b.as_ptr(), stretch, at));
+                    $(let $old = V::load(out.add(at));)?
+                    $result.store(out.add(at));
+                }
+            }
+        };
+    }
+    match op {
+        Op::Add => each!(|x, y| f.reduce(x.add(y))),
+        Op::Sub => each!(|x, y| f.reduce(x.sub(y))),
+        Op::Mul => each!(|x, y| f.reduce(f.mul(x, y))),
+        Op::Neg => each!(|x, _y| V::splat(0.0).sub(x)),
+        Op::SubProduct => each!(|x, y, old| f.reduce(old.sub(f.mul(x, y)))),
+        Op::SubMul(c) => {
+            let c = f.factor(V::splat(c));
+            each!(|x, y| f.reduce(f.mul_by(x.sub(y), c)))
+        }
+    }
+}
+
+dispatch!(
+    /// The three coefficients of `(a0 + a1 s)(b0 + b1 s)`. With no `b`, the square.
+    pub(crate) fn tensor(m: Modulus, a: [&[f64]; 2], b: Option<[&[f64]; 2]>, out: [&mut [f64]; 3]) = tensor_kernel
+);
+
+#[inline(always)]
+fn tensor_kernel<V: Vector>(m: Modulus, a: [&[f64]; 2], b: Option<[&[f64]; 2]>, out: [&mut [f64]; 3]) {
+    let (f, [out0, out1, out2]) = (m.splat::<V>(), out);
+    let line = |values: &[f64], i: usize| values.as_chunks::<LANES>().0[i];
+    for i in 0..out0.len() / LANES {
+        let (a0, a1) = (V::from_array(line(a[0], i)), V::from_array(line(a[1], i)));
+        let (low, middle, high) = match b {
+            None => (f.mul(a0, a0), f.mul(a0.add(a0), a1), f.mul(a1, a1)),
+            Some(b) => {
+                let (b0, b1) = (V::from_array(line(b[0], i)), V::from_array(line(b[1], i)));
+                (f.mul(a0, b0), f.mul(a0, b1).add(f.mul(a1, b0)), f.mul(a1, b1))
+            }
+        };
+        out0.as_chunks_mut().0[i] = f.reduce(low).to_array();
+        out1.as_chunks_mut().0[i] = f.reduce(middle).to_array();
+        out2.as_chunks_mut().0[i] = f.reduce(high).to_array();
+    }
+}
+
+dispatch!(
+    /// `out = first + sum of x c`, with canonical constants `c`. `first` and each `x` are reduced modulo any prime.
+    /// With no `first`, it is `out` itself. The result is canonical if asked, and else within 2^50 + 2^47.
+    pub(crate) fn combine(m: Modulus, first: Option<&[f64]>, terms: &[(&[f64], f64)], canonical: bool, out: &mut [f64])
+        = combine_kernel
+);
+
+#[inline(always)]
+fn combine_kernel<V: Vector>(
+    m: Modulus,
+    first: Option<&[f64]>,
+    terms: &[(&[f64], f64)],
+    canonical: bool,
+    out: &mut [f64],
+) {
+    let (f, len) = (m.splat::<V>(), out.len());
+    assert!(
+        len.is_multiple_of(LANES) && first.is_none_or(|x| x.len() == len) && terms.iter().all(|(x, _)| x.len() == len)
+    );
+    assert!(!terms.is_empty());
+    let out = out.as_mut_ptr();
+    let mut first = first.map_or(out.cast_const(), <[f64]>::as_ptr);
+    // SAFETY: every slice has `len` values.
+    unsafe {
+        if let [(x, c)] = terms {
+            let c = f.factor(V::splat(*c));
+            for at in (0..len).step_by(LANES) {
+                let sum = V::load(first.add(at)).add(f.mul_by(V::load(x.as_ptr().add(at)), c));
+                (if canonical { f.reduce(sum) } else { sum }).store(out.add(at));
+            }
+            return;
+        }
+        for chunk in terms.chunks(SUM_TERMS) {
+            for at in (0..len).step_by(LANES) {
+                let mut sum = f.start(V::load(first.add(at)));
+                for (x, c) in chunk {
+                    sum = f.accumulate(sum, V::load(x.as_ptr().add(at)), V::splat(*c));
+                }
+                let sum = f.finish(sum);
+                (if canonical { f.reduce(sum) } else { sum }).store(out.add(at));
+            }
+            first = out;
+        }
+    }
+}
+
+/// One term of [`dot`]: a factor, which may be short, times both parts of a ciphertext or key.
+#[derive(Clone, Copy)]
+pub(crate) struct Product<'a> {
+    pub factor: &'a [f64],
+    pub pair: [&'a [f64]; 2],
+}
+
+dispatch!(
+    /// `out[p] = start[p] + sum of factor * pair[p]`, over at least one term. Factors of one length should be adjacent.
+    /// The factors of `next`, which the next call will read, are fetched on the way.
+    pub(crate) fn dot(m: Modulus, start: [Option<&[f64]>; 2], terms: &[Product], next: &[Product], out: [&mut [f64]; 2])
+        = dot_kernel
+);
+
+#[inline(always)]
+fn dot_kernel<V: Vector>(
+    m: Modulus,
+    start: [Option<&[f64]>; 2],
+    terms: &[Product],
+    upcoming: &[Product],
+    out: [&mut [f64]; 2],
+) {
+    let len = out[0].len();
+    assert!(!terms.is_empty() && out[1].len() == len);
+    let out = out.map(<[f64]>::as_mut_ptr);
+    let mut first = start.map(|values| values.map(|values| values[..len].as_ptr()));
+    let mut rest = terms;
+    while let Some(head) = rest.first() {
+        let alike = rest.iter().take(SUM_TERMS).take_while(|term| term.factor.len() == head.factor.len()).count();
+        let (chunk, later) = rest.split_at(alike);
+        assert!(chunk.iter().all(|term| term.pair[0].len() == len && term.pair[1].len() == len));
+        let mut streams = [[std::ptr::null(); 4]; SUM_TERMS];
+        let mut next = later.iter().chain(upcoming);
+        for (stream, term) in streams.iter_mut().zip(chunk) {
+            let ahead = next.next().filter(|next| next.factor.len() >= term.factor.len()).unwrap_or(term);
+            *stream = [term.factor, term.pair[0], term.pair[1], ahead.factor].map(<[f64]>::as_ptr);
+        }
+        let (f, streams) = (m.splat::<V>(), &streams[..alike]);
+        // SAFETY: `stretch` and the assertions checked every length. Constant arguments specialise the loop.
+        unsafe {
+            match stretch(head.factor, len) {
+                0 => dot_chunk(f, first, streams, 0, len, out),
+                1 => dot_chunk(f, first, streams, 1, len, out),
+                stretch => dot_chunk(f, first, streams, stretch.max(2), len, out),
+            }
+        }
+        (first, rest) = (out.map(|out| Some(out.cast_const())), later);
+    }
+}
+
+#[inline(always)]
+unsafe fn dot_chunk<V: Vector>(
+    f: Field<V>,
+    first: [Option<*const f64>; 2],
+    streams: &[[*const f64; 4]],
+    stretch: u32,
+    len: usize,
+    out: [*mut f64; 2],
+) {
+    for at in (0..len).step_by(LANES) {
+        unsafe {
+            let mut sum0 = f.start(if let Some(x) = first[0] { V::load(x.add(at)) } else { V::splat(0.0) });
+            let mut sum1 = f.start(if let Some(x) = first[1] { V::load(x.add(at)) } else { V::splat(0.0) });
+            for &[factor, pair0, pair1, ahead] in streams {
+                prefetch(ahead.wrapping_add(at >> stretch));
+                let factor = load_stretched::<V>(factor, stretch, at);
+                sum0 = f.accumulate(sum0, factor, V::load(pair0.add(at)));
+                sum1 = f.accumulate(sum1, factor, V::load(pair1.add(at)));
+            }
+            f.finish(sum0).store(out[0].add(at));
+            f.finish(sum1).store(out[1].add(at));
+        }
+    }
+}
+
+dispatch!(
+    /// Fills one tile of a left rotation by `step`, from the tile that it comes from.
+    /// `reversal` reverses the index of a group of four, and the output starts at group `first`.
+    pub(crate) fn rotate(reversal: &[u32], step: usize, first: usize, source: &[f64], out: &mut [f64]) = rotate_kernel
+);
+
+#[inline(always)]
+fn rotate_kernel<V: Vector>(reversal: &[u32], step: usize, first: usize, source: &[f64], out: &mut [f64]) {
+    assert!(source.len() == out.len() && source.len().is_power_of_two() && source.len() >= LANES);
+    let (bits, mask, within) = (reversal.len().ilog2(), reversal.len() - 1, source.len() / 4 - 1);
+    let groups = reversal[first..][..out.len() / 4].as_chunks::<2>().0;
+    for (out, &[low, high]) in out.as_chunks_mut().0.iter_mut().zip(groups) {
+        // A slot's low bits choose its group, and its top two bits its lane.
+        let (low, high) = (low as usize + step, high as usize + step);
+        let group = |slot: usize| source.as_ptr().wrapping_add(4 * (reversal[slot & mask] as usize & within));
+        // SAFETY: `within` keeps both groups inside `source`.
+        let groups = unsafe { V::load_halves(group(low), group(high)) };
+        *out = groups.shift_halves(low >> bits, high >> bits).to_array();
+    }
+}

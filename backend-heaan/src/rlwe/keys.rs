@@ -1,0 +1,192 @@
+//! The keys, and how they are made.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use super::{Fingerprint, KeyKind, Scheme, check_reaches};
+use crate::ring::buffer::Buffer;
+use crate::ring::integers::Integers;
+use crate::ring::kernels::Op;
+use crate::ring::poly::{Limb, Poly};
+use crate::ring::sample::{self, Seed};
+use crate::ring::{Automorphism, parallel};
+use crate::{Error, Result, RingKind};
+
+/// A uniform ternary secret. It is wiped when dropped and never printed.
+pub struct SecretKey {
+    pub(crate) fingerprint: Fingerprint,
+    pub(crate) coefficients: Buffer,
+    pub(crate) poly: Poly,
+}
+
+/// Extended pairs `(b, a)` with `b + a s` small, whose `a` all come from one seed.
+#[derive(Clone)]
+pub(crate) struct Rows {
+    pub fingerprint: Fingerprint,
+    pub level: usize,
+    pub seed: Seed,
+    pub rows: Vec<[Poly; 2]>,
+}
+
+/// Lets anyone encrypt, at levels up to its own.
+#[derive(Clone)]
+pub struct PublicKey(pub(crate) Rows);
+
+/// Enables one [`KeyKind`] of operation, at levels up to its own.
+#[derive(Clone)]
+pub struct SwitchingKey {
+    pub(crate) kind: KeyKind,
+    pub(crate) slots: usize,
+    pub(crate) rows: Rows,
+}
+
+impl PublicKey {
+    /// The highest level at which it encrypts.
+    pub fn level(&self) -> usize {
+        self.0.level
+    }
+}
+
+impl SwitchingKey {
+    /// What it is for. A rotation's step is in `0..slots`.
+    pub fn kind(&self) -> KeyKind {
+        self.kind
+    }
+
+    /// The highest level at which it works.
+    pub fn level(&self) -> usize {
+        self.rows.level
+    }
+
+    /// The memory that it takes, which is over twice its stored size.
+    pub fn memory_bytes(&self) -> usize {
+        self.rows.rows.iter().flatten().map(Poly::bytes).sum()
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SecretKey").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PublicKey").field("level", &self.level()).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for SwitchingKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SwitchingKey").field("kind", &self.kind).field("level", &self.level()).finish_non_exhaustive()
+    }
+}
+
+/// The switching keys of one secret, at most one of each kind.
+#[derive(Clone, Debug, Default)]
+pub struct EvaluationKeys(BTreeMap<KeyKind, SwitchingKey>);
+
+impl EvaluationKeys {
+    /// No keys.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a key. Of two with the same kind, the one with the higher level stays.
+    pub fn insert(&mut self, key: SwitchingKey) {
+        if self.0.get(&key.kind).is_none_or(|old| old.level() <= key.level()) {
+            self.0.insert(key.kind, key);
+        }
+    }
+
+    /// The key of this kind. A rotation's step is taken modulo the slot count.
+    pub fn get(&self, kind: KeyKind) -> Option<&SwitchingKey> {
+        self.0.get(&kind.normalized(self.iter().next()?.slots))
+    }
+
+    /// The keys, by kind.
+    pub fn iter(&self) -> impl Iterator<Item = &SwitchingKey> {
+        self.0.values()
+    }
+}
+
+impl FromIterator<SwitchingKey> for EvaluationKeys {
+    fn from_iter<I: IntoIterator<Item = SwitchingKey>>(keys: I) -> Self {
+        let mut all = Self::new();
+        keys.into_iter().for_each(|key| all.insert(key));
+        all
+    }
+}
+
+impl Scheme {
+    pub fn secret_key(&self, coefficients: Buffer) -> SecretKey {
+        let mut copy = Buffer::with_secrecy(coefficients.len(), true);
+        copy.copy_from_slice(&coefficients);
+        let poly = self.transform(&Integers::from_small(copy), self.primes(self.params.max_level(), true));
+        SecretKey { fingerprint: self.fingerprint, coefficients, poly }
+    }
+
+    pub fn public_key(&self, secret: &SecretKey, level: usize) -> Result<PublicKey> {
+        self.check_owns("secret key", secret.fingerprint)?;
+        self.check_level(level)?;
+        let seed = sample::fresh_seed()?;
+        let row = self.encrypt_row(&secret.poly, &seed, 0, level, true, |_| None)?;
+        Ok(PublicKey(Rows { fingerprint: self.fingerprint, level, seed, rows: vec![row] }))
+    }
+
+    /// Checks that a key of this kind can exist, and normalises its step.
+    pub fn check_key_kind(&self, kind: KeyKind, level: usize) -> Result<KeyKind> {
+        self.check_level(level)?;
+        if self.params.special_primes.is_empty() {
+            return Err(Error::InvalidParameters(format!("a {kind} needs at least one special prime")));
+        }
+        if kind == KeyKind::Conjugate && self.params.ring == RingKind::Real {
+            return Err(Error::InvalidArgument("the real ring has no conjugation: its slots are real".into()));
+        }
+        Ok(kind.normalized(self.ring.slots))
+    }
+
+    /// Row `d` encrypts `P` times the old secret modulo the primes of digit `d`, and zero modulo the others.
+    ///
+    /// A key for an automorphism switches from `s` to the preimage of `s`, and the automorphism is applied afterwards.
+    /// That permutes two polynomials where the other order would permute every digit.
+    pub fn switching_key(&self, secret: &SecretKey, kind: KeyKind, level: usize) -> Result<SwitchingKey> {
+        self.check_owns("secret key", secret.fingerprint)?;
+        let (kind, slots) = (self.check_key_kind(kind, level)?, self.ring.slots);
+        let mut old = Poly { limbs: secret.poly.limbs[..=level].to_vec() };
+        let preimage = |inverse| {
+            let limbs = parallel::map(self.primes(level, true), |i| self.ring.permute(inverse, secret.poly.limb(i)));
+            Poly { limbs }
+        };
+        let new = match kind {
+            KeyKind::Relinearize => {
+                self.ring.apply(Op::Mul, [(&mut old, &secret.poly)]);
+                secret.poly.clone()
+            }
+            KeyKind::Rotate(step) => preimage(Automorphism::Rotate((slots - step as usize) % slots)),
+            KeyKind::Conjugate => preimage(Automorphism::Conjugate),
+        };
+        let seed = sample::fresh_seed()?;
+        let rows = parallel::map(self.params.digit_ranges(level).into_iter().enumerate(), |(row, digit)| {
+            self.encrypt_row(&new, &seed, row, level, true, |i| digit.contains(&i).then(|| old.limb(i)))
+        });
+        let rows = Rows { fingerprint: self.fingerprint, level, seed, rows: rows.into_iter().collect::<Result<_>>()? };
+        Ok(SwitchingKey { kind, slots, rows })
+    }
+
+    /// The key of this kind, checked for use at `level`.
+    pub fn find_key<'a>(&self, keys: &'a EvaluationKeys, kind: KeyKind, level: usize) -> Result<&'a SwitchingKey> {
+        if let Some(key) = keys.iter().next() {
+            self.check_owns("evaluation key", key.rows.fingerprint)?;
+        }
+        let key = keys.get(kind).ok_or(Error::MissingKey(kind, level))?;
+        self.check_owns("evaluation key", key.rows.fingerprint)?;
+        check_reaches("evaluation key", key.level(), level).map(|()| key)
+    }
+
+    /// One limb of the uniform polynomial that `seed` gives for `row`.
+    pub fn expand(&self, seed: &Seed, row: usize, prime: usize) -> Limb {
+        let stream = (row as u64) << 32 | prime as u64;
+        Limb::new(prime, sample::uniform(self.ring.modulus(prime), self.ring.n, seed, stream))
+    }
+}

@@ -1,0 +1,115 @@
+//! Hybrid key switching, one prime at a time, so that raised digits are used while they are in cache.
+
+use std::ops::Range;
+
+use super::{KeyKind, Scheme, SwitchingKey};
+use crate::ring::buffer::Buffer;
+use crate::ring::integers::Integers;
+use crate::ring::kernels::{self, Product};
+use crate::ring::poly::{Limb, Poly};
+use crate::ring::{Automorphism, parallel};
+
+/// Values of a limb that are switched before they are permuted.
+const TILE: usize = 2048;
+
+/// A polynomial cut into centred digits. Any number of keys can share it.
+pub(crate) struct Decomposition<'a> {
+    poly: &'a Poly,
+    digits: Vec<(Range<usize>, Integers)>,
+}
+
+/// One key switch: the key's automorphism, if any, of `addends + digits * key`.
+#[derive(Clone, Copy)]
+pub(crate) struct Switch<'a> {
+    pub key: &'a SwitchingKey,
+    /// Ordinary or extended.
+    pub addends: [Option<&'a Poly>; 2],
+}
+
+/// A [`Switch`] modulo one prime.
+pub(crate) struct LimbSwitch<'a> {
+    prime: usize,
+    map: Option<Automorphism>,
+    addends: [Option<&'a Limb>; 2],
+    products: Vec<Product<'a>>,
+}
+
+impl Scheme {
+    pub fn decompose<'a>(&self, poly: &'a Poly) -> Decomposition<'a> {
+        let digits = parallel::map(self.params.digit_ranges(poly.limbs.len() - 1), |primes| {
+            (primes.clone(), Integers::from_limbs(&self.ring, &poly.limbs[primes], |_| 1))
+        });
+        Decomposition { poly, digits }
+    }
+
+    /// Every digit modulo `prime`.
+    pub fn raise(&self, decomposition: &Decomposition, prime: usize) -> Vec<Limb> {
+        parallel::map(&decomposition.digits, |(primes, digit)| {
+            if primes.contains(&prime) {
+                decomposition.poly.limb(prime).clone()
+            } else {
+                Limb::new(prime, digit.transform(&self.ring, prime, 1))
+            }
+        })
+    }
+
+    /// Prepares `switch` for digits that were raised to one prime.
+    pub fn limb_switch<'a>(&self, switch: Switch<'a>, raised: &'a [Limb]) -> LimbSwitch<'a> {
+        let prime = raised[0].prime;
+        let map = match switch.key.kind {
+            KeyKind::Relinearize => None,
+            KeyKind::Rotate(step) => Some(Automorphism::Rotate(step as usize)),
+            KeyKind::Conjugate => Some(Automorphism::Conjugate),
+        };
+        let product = |(digit, [b, a]): (&'a Limb, &'a [Poly; 2])| Product {
+            factor: digit,
+            pair: [b.limb(prime), a.limb(prime)],
+        };
+        let products = raised.iter().zip(&switch.key.rows.rows).map(product).collect();
+        self.count_streamed(2 * raised.len() * self.ring.n * size_of::<f64>());
+        LimbSwitch { prime, map, addends: switch.addends.map(|poly| poly?.get(prime)), products }
+    }
+
+    /// Computes the tile at `start` of both parts. `scratch` is twice as long as a tile.
+    pub fn switch_tile(&self, switch: &LimbSwitch, start: usize, scratch: &mut [f64], out: [&mut [f64]; 2]) {
+        let (ring, len) = (&self.ring, out[0].len());
+        let source = switch.map.map_or(start, |map| ring.source_tile(map, start, len));
+        let tile = |values| <[f64]>::split_at(values, source).1.split_at(len).0;
+        let terms = switch.products.iter().map(|term| Product { factor: tile(term.factor), pair: term.pair.map(tile) });
+        let terms: Vec<_> = terms.collect();
+        let addends = switch.addends.map(|limb| limb.map(|limb| tile(limb)));
+        let m = ring.modulus(switch.prime);
+        let Some(map) = switch.map else { return kernels::dot(ring.isa, m, addends, &terms, &[], out) };
+        let (first, second) = scratch.split_at_mut(len);
+        kernels::dot(ring.isa, m, addends, &terms, &[], [first, second]);
+        for (source, out) in scratch.chunks(len).zip(out) {
+            ring.permute_tile(map, start, source, out);
+        }
+    }
+
+    /// Each switch of `poly`, as an extended ciphertext.
+    pub fn switch_all(&self, poly: &Poly, switches: &[Switch]) -> Vec<[Poly; 2]> {
+        if switches.is_empty() {
+            return Vec::new();
+        }
+        let (decomposition, tile) = (self.decompose(poly), TILE.min(self.ring.slots));
+        let by_prime = parallel::map(self.primes(poly.limbs.len() - 1, true), |prime| {
+            let raised = self.raise(&decomposition, prime);
+            parallel::map(switches, |&switch| {
+                let (switch, mut scratch) = (self.limb_switch(switch, &raised), Buffer::new(2 * tile));
+                let [mut first, mut second] = [(); 2].map(|()| Buffer::new(self.ring.n));
+                for (i, out) in first.chunks_mut(tile).zip(second.chunks_mut(tile)).enumerate() {
+                    self.switch_tile(&switch, i * tile, &mut scratch, out.into());
+                }
+                [first, second].map(|values| Limb::new(prime, values))
+            })
+        });
+        let mut by_prime: Vec<_> = by_prime.into_iter().map(Vec::into_iter).collect();
+        switches.iter().map(|_| Poly::unzip(by_prime.iter_mut().filter_map(Iterator::next))).collect()
+    }
+
+    /// One switch of `poly`, as an extended ciphertext.
+    pub fn switch(&self, poly: &Poly, key: &SwitchingKey, addends: [Option<&Poly>; 2]) -> [Poly; 2] {
+        self.switch_all(poly, &[Switch { key, addends }]).swap_remove(0)
+    }
+}
