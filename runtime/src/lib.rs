@@ -1,1 +1,25 @@
-//! The runtime crate.
+//! Runs CHET programs: in one process with [`run`] or a [`Session`], or split between a client and a server.
+//!
+//! The instructions are traits, one for each profile, which three [`Backend`]s implement. One interpreter drives them
+//! all, between an encryptor and a decryptor that follow the module's interface.
+//!
+//! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
+
+mod backend;
+mod client;
+mod contract;
+mod deploy;
+mod embedding;
+mod hisa;
+mod interpreter;
+mod options;
+mod params;
+mod session;
+
+pub use backend::Backend;
+pub use client::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, output_shape};
+pub use deploy::{Sizes, client_module};
+pub use interpreter::{Timing, Timings};
+pub use options::{Options, Progress};
+pub use params::{check_params, literal};
+pub use session::{Observer, Run, Session, run};

@@ -1,0 +1,208 @@
+//! The `ckks` backend: the instructions under real encryption.
+
+use chet_backend_heaan::{
+    Ciphertext, CiphertextForm, Context, EvaluationKeys, Group, KeyKind, Parameters, Plaintext, PublicKey, SecretKey,
+    Term, Weight,
+};
+use chet_dialects::hisa::{Ct, Keys, Place, Ring, Scale};
+use chet_ir::{Diagnostic, Result};
+use rayon::prelude::*;
+
+use crate::Options;
+use crate::contract::Contract;
+use crate::hisa::{
+    Bootstrap, Constant, Division, Encoding, Encryption, Fused, Hisa, Integers, Linear, Product, Relin, Sign,
+};
+use crate::params::{literal, refusal};
+
+pub(crate) struct Ckks {
+    pub context: Context,
+    lanes: usize,
+    /// The coefficients that stand for one slot.
+    coefficients: usize,
+}
+
+/// A secret key, with the public key if inputs are to be encrypted under that.
+pub(crate) struct CkksSecret(SecretKey, Option<PublicKey>);
+
+/// Each key's kind and level, in the order in which they are stored.
+pub(crate) fn key_list(keys: &Keys, lanes: usize) -> Vec<(KeyKind, usize)> {
+    let rotations = keys.rotations.iter().map(|step| KeyKind::Rotate((step * lanes) as i64));
+    let relin = keys.relin.map(|level| (KeyKind::Relinearize, level));
+    relin.into_iter().chain(rotations.zip(keys.levels.iter().copied())).collect()
+}
+
+fn placed(place: Option<Place>) -> Result<Place> {
+    place.ok_or_else(|| Diagnostic::new("the ckks backend needs a level and a scale"))
+}
+
+impl Ckks {
+    pub fn new(contract: &Contract) -> Result<Self> {
+        let params = contract.params.as_ref().ok_or_else(|| Diagnostic::new("the ckks backend needs `params`"))?;
+        let context = Context::new(Parameters::new(literal(params)).map_err(refusal)?);
+        Ok(Self { context, lanes: contract.lanes, coefficients: if params.ring == Ring::Real { 1 } else { 2 } })
+    }
+
+    fn in_place(
+        &self,
+        mut x: Ciphertext,
+        change: impl FnOnce(&Context, &mut Ciphertext) -> chet_backend_heaan::Result<()>,
+    ) -> Result<Ciphertext> {
+        change(&self.context, &mut x).map(|()| x).map_err(refusal)
+    }
+}
+
+impl Encryption for Ckks {
+    type Ct = Ciphertext;
+    type Pt = Plaintext;
+    type Secret = CkksSecret;
+    type Keys = EvaluationKeys;
+
+    fn generate(&self, keys: &Keys, options: &Options) -> Result<(CkksSecret, EvaluationKeys)> {
+        let (context, list) = (&self.context, key_list(keys, self.lanes));
+        let secret = context.generate_secret_key().map_err(refusal)?;
+        let public = options.public_key.then(|| context.generate_public_key(&secret, context.params().max_level()));
+        let advance = options.progress.start("making keys", list.len() as u64);
+        let keys = list.par_iter().map(|&(kind, level)| {
+            context.generate_switching_key(&secret, kind, level).inspect(|_| advance(1)).map_err(refusal)
+        });
+        let keys = keys.collect::<Result<Vec<_>>>()?.into_iter().collect();
+        Ok((CkksSecret(secret, public.transpose().map_err(refusal)?), keys))
+    }
+
+    fn encrypt(&self, secret: Option<&CkksSecret>, plain: &Plaintext, _: u64) -> Result<Ciphertext> {
+        let context = &self.context;
+        let cipher = match secret {
+            Some(CkksSecret(_, Some(public))) => context.encrypt_public(public, plain),
+            Some(CkksSecret(secret, None)) => context.encrypt(secret, plain),
+            None => {
+                let form = CiphertextForm { level: plain.level(), degree: 1, seeded: false };
+                let zero = context.read_ciphertext(form, plain.scale(), std::io::repeat(0));
+                zero.and_then(|zero| context.add_plain(&zero, plain))
+            }
+        };
+        cipher.map_err(refusal)
+    }
+
+    fn decrypt(&self, secret: &CkksSecret, x: &Ciphertext) -> Result<Plaintext> {
+        self.context.decrypt(&secret.0, x).map_err(refusal)
+    }
+}
+
+impl Integers for Ckks {
+    fn encode(&self, values: &[f64], encoding: Encoding) -> Result<Plaintext> {
+        let Place { level, scale } = placed(encoding.place)?;
+        let encode = if encoding.extended { Context::encode_extended } else { Context::encode };
+        encode(&self.context, values, scale.factor(), level).map_err(refusal)
+    }
+
+    fn decode(&self, plain: &Plaintext) -> Result<Vec<f64>> {
+        let slots = self.context.decode(plain).map_err(refusal)?;
+        Ok(slots.repeat(self.context.slots() / slots.len()))
+    }
+
+    fn rotate(&self, keys: &EvaluationKeys, x: Ciphertext, left: usize) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.rotate_assign(x, left as i64, keys))
+    }
+
+    fn add(&self, x: Ciphertext, sign: Sign, y: &Ciphertext) -> Result<Ciphertext> {
+        let add = if sign == Sign::Plus { Context::add_assign } else { Context::sub_assign };
+        self.in_place(x, |context, x| add(context, x, y))
+    }
+
+    fn add_plain(&self, x: Ciphertext, sign: Sign, y: &Plaintext) -> Result<Ciphertext> {
+        let add = if sign == Sign::Plus { Context::add_plain_assign } else { Context::sub_plain_assign };
+        self.in_place(x, |context, x| add(context, x, y))
+    }
+
+    fn add_scalar(&self, x: Ciphertext, value: f64) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.add_scalar_assign(x, value))
+    }
+
+    fn mul(&self, keys: &EvaluationKeys, x: Ciphertext, y: &Ciphertext) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.mul_assign(x, y, keys))
+    }
+
+    fn mul_plain(&self, x: Ciphertext, y: &Plaintext) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.mul_plain_assign(x, y))
+    }
+
+    fn mul_scalar(&self, x: Ciphertext, value: f64, scale: Scale) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.mul_scalar_assign(x, value, scale.factor()))
+    }
+}
+
+impl Division for Ckks {
+    fn divide(&self, _: &EvaluationKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.rescale_assign(x, levels))
+    }
+}
+
+impl Relin for Ckks {
+    fn mul_no_relin(&self, x: Ciphertext, y: &Ciphertext) -> Result<Ciphertext> {
+        self.context.mul_no_relin(&x, y).map_err(refusal)
+    }
+
+    fn relinearize(&self, keys: &EvaluationKeys, x: Ciphertext) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.relinearize_assign(x, keys))
+    }
+}
+
+fn term<'a>(product: &Product<'a, Plaintext>) -> Result<Term<'a>> {
+    let (weights, scale) = (product.weights, placed(product.weights.encoding.place)?.scale.factor());
+    let weight = match (weights.scalar(), product.encoded) {
+        (Some(value), _) => Weight::Scalar { value, scale },
+        (None, Some(plain)) => Weight::Encoded(plain),
+        (None, None) => Weight::OnDemand { values: Box::new(|| weights.slots()), scale },
+    };
+    Ok(Term { input: product.input, baby: product.baby as i64, weight })
+}
+
+impl Fused for Ckks {
+    fn drop_level(&self, x: Ciphertext, to: usize) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.drop_to_level_assign(x, to))
+    }
+
+    fn relinearize_divide(&self, keys: &EvaluationKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.relinearize_rescale_assign(x, levels, keys))
+    }
+
+    fn rotate_many(&self, keys: &EvaluationKeys, x: &Ciphertext, left: &[usize]) -> Result<Vec<Ciphertext>> {
+        let steps: Vec<i64> = left.iter().map(|&step| step as i64).collect();
+        self.context.rotate_many(x, &steps, keys).map_err(refusal)
+    }
+
+    fn weighted_sum(&self, terms: &[Ciphertext], weights: &[f64], scale: Scale) -> Result<Ciphertext> {
+        let terms: Vec<_> = terms.iter().zip(weights).map(|(x, &w)| (x, w, scale.factor() / x.scale())).collect();
+        self.context.sum_of_scalar_products(&terms).map_err(refusal)
+    }
+
+    fn linear(&self, keys: &EvaluationKeys, inputs: &[Ciphertext], map: &Linear<Plaintext>) -> Result<Vec<Ciphertext>> {
+        let mut outputs: Vec<Vec<Group>> = (0..map.outputs).map(|_| Vec::new()).collect();
+        for group in map.products.chunk_by(|a, b| (a.output, a.giant) == (b.output, b.giant)) {
+            let terms = group.iter().map(term).collect::<Result<_>>()?;
+            outputs[group[0].output].push(Group { giant: group[0].giant as i64, terms });
+        }
+        for groups in outputs.iter_mut().filter(|groups| groups.is_empty()) {
+            let weight = Weight::Scalar { value: 0.0, scale: map.scale.factor() / inputs[0].scale() };
+            groups.push(Group { giant: 0, terms: vec![Term { input: 0, baby: 0, weight }] });
+        }
+        self.context.linear(&inputs.iter().collect::<Vec<_>>(), &outputs, map.rescale, keys).map_err(refusal)
+    }
+}
+
+impl Hisa for Ckks {
+    fn bootstrapper(&self) -> Option<&dyn Bootstrap<Self>> {
+        None
+    }
+
+    fn encoded_bytes(&self, constant: &Constant) -> Option<u64> {
+        let special = if constant.encoding.extended { self.context.params().special_primes.len() } else { 0 };
+        let limbs = constant.encoding.place?.level + 1 + special;
+        Some((limbs * (constant.period * self.coefficients).max(32) * size_of::<f64>()) as u64)
+    }
+
+    fn settle(&self, x: &mut Ciphertext, ty: Ct) -> Result<()> {
+        x.set_scale(placed(ty.place)?.scale.factor()).map_err(refusal)
+    }
+}

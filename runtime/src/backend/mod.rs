@@ -1,0 +1,66 @@
+//! The three backends, and what each will load.
+
+mod ckks;
+mod errors;
+mod simulated_linear;
+mod simulator;
+
+use chet_dialects::hisa::{HisaOp, Profile, key_uses};
+use chet_dialects::{Module, Stage};
+use chet_ir::{Diagnostic, Result, ensure, words};
+pub(crate) use ckks::{Ckks, key_list};
+pub(crate) use simulator::Simulator;
+
+use crate::check_params;
+
+words! {
+    /// What carries out the instructions.
+    #[derive(Default)]
+    #[non_exhaustive]
+    pub enum Backend {
+        /// RNS-CKKS.
+        #[default]
+        Ckks = "ckks",
+        /// Exact `f64` slots, with no encryption.
+        Plain = "plain",
+        /// `f64` slots with errors drawn as CKKS makes them, with no encryption.
+        Noise = "noise",
+    }
+}
+
+impl Backend {
+    /// The profiles that the backend has.
+    pub fn profiles(self) -> &'static [Profile] {
+        use Profile::*;
+        match self {
+            Self::Ckks => &[Encryption, Integers, Division, Relin, Fused],
+            Self::Plain | Self::Noise => Profile::ALL,
+        }
+    }
+
+    /// Checks that the module is sound and secure, and that the backend has all that it needs.
+    pub(crate) fn admit(self, module: &Module) -> Result<()> {
+        module.verify()?;
+        check_params(module)?;
+        let (stage, params) = (Stage::of(module), module.header.params.as_ref());
+        for (op, instruction) in module.ops.iter().filter_map(|op| Some((op, op.kind.hisa()?))) {
+            let check = || {
+                let profile = instruction.profile();
+                ensure!(!matches!(instruction, HisaOp::Server { .. }), "this is a client file, which has no program in it";
+                    help: "it serves keygen, encrypt, decrypt and query; to evaluate, give the compiled program");
+                ensure!(self.profiles().contains(&profile), "{} needs the {profile} profile, which the {self} backend lacks", op.kind;
+                    help: "run it on the plain or noise backend");
+                let keyless = params.is_some_and(|params| params.special.is_empty() && params.modulus_bits.is_none());
+                ensure!(!keyless || key_uses(module, op).0.is_empty(), "{} needs an evaluation key, and so a `special` prime", op.kind;
+                    help: "add one to `params`, or run --select-params");
+                Ok(())
+            };
+            check().map_err(|error: Diagnostic| module.error_at(&op.loc, error))?;
+        }
+        ensure!(self == Self::Plain || params.is_some(), "the {self} backend needs encryption parameters, and this {stage} module has none";
+            help: "compile it with `chet-opt --compile`, or run it on the plain backend");
+        ensure!(self != Self::Ckks || params.is_some_and(|params| params.modulus_bits.is_none()),
+            "the ckks backend needs `primes`, and this module has `modulus_bits`"; help: "run it on the plain or noise backend");
+        Ok(())
+    }
+}

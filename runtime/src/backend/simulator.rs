@@ -1,0 +1,238 @@
+//! The `plain` and `noise` backends, which compute on `f64` slots and differ only in whether errors are added.
+//!
+//! Each ciphertext carries a draw that follows from those of its operands. So errors depend on the seed and the
+//! program, never on the order in which threads run.
+
+use std::sync::Arc;
+
+use chet_dialects::hisa::{Ct, Keys, Place, Scale};
+use chet_ir::Result;
+
+use super::errors::{Errors, Secret, rounded};
+use crate::contract::Contract;
+use crate::hisa::{
+    Bootstrap, Constant, Division, Encoding, Encryption, Fused, Hisa, Integers, Linear, Relin, Sign, mix,
+    shortest_period,
+};
+use crate::{Backend, Options};
+
+pub(crate) struct Simulator {
+    /// The real slots of one period.
+    pub(super) width: usize,
+    pub(super) errors: Option<Errors>,
+}
+
+/// A ciphertext or a plaintext.
+#[derive(Clone)]
+pub(crate) struct Slots {
+    pub(super) values: Arc<Vec<f64>>,
+    pub(super) ty: Ct,
+    pub(super) draw: u64,
+}
+
+impl Slots {
+    /// The values, to be changed by something that `tag` tells from other changes, and the new draw.
+    pub(super) fn change(&mut self, tag: u64) -> (&mut [f64], u64) {
+        self.draw = mix(self.draw, tag);
+        (Arc::make_mut(&mut self.values).as_mut_slice(), self.draw)
+    }
+
+    fn zip(mut self, other: &Self, op: impl Fn(f64, f64) -> f64) -> Self {
+        self.change(other.draw).0.iter_mut().zip(other.values.iter()).for_each(|(x, &y)| *x = op(*x, y));
+        self
+    }
+
+    fn sum(self, sign: Sign, other: &Self) -> Self {
+        if sign == Sign::Plus { self.zip(other, |x, y| x + y) } else { self.zip(other, |x, y| x - y) }
+    }
+}
+
+impl Simulator {
+    pub fn new(backend: Backend, contract: &Contract) -> Self {
+        let errors = contract.params.as_ref().filter(|_| backend == Backend::Noise).map(Errors::new);
+        Self { width: contract.width(), errors }
+    }
+
+    /// The model of errors and the place of `x`, on the `noise` backend.
+    pub(super) fn noisy(&self, x: &Slots) -> Option<(&Errors, Place)> {
+        self.errors.as_ref().zip(x.ty.place)
+    }
+
+    /// The number that multiplies `x` when `value` takes it to `scale`.
+    pub(super) fn weight(&self, x: &Slots, value: f64, scale: Scale) -> f64 {
+        self.noisy(x).map_or(value, |(_, place)| rounded(value, Scale(scale.0 - place.scale.0)))
+    }
+
+    /// One division, by P or by `levels` levels or by both.
+    pub(super) fn round(&self, secret: &Secret, mut x: Slots, levels: usize) -> Slots {
+        if let Some((errors, place)) = self.noisy(&x) {
+            let (scale, quadratic) = (errors.divided(place, levels).scale, x.ty.quadratic);
+            let (values, draw) = x.change(1);
+            errors.round(values, scale, quadratic, secret, draw);
+        }
+        x
+    }
+
+    /// A rotation, or with a step of 0 a relinearisation, before its division by P.
+    pub(super) fn switch(&self, secret: &Secret, mut x: Slots, left: usize) -> Slots {
+        x.ty.quadratic = false;
+        let noisy = self.noisy(&x);
+        let (values, draw) = x.change(2 + left as u64);
+        values.rotate_left(left);
+        noisy.into_iter().for_each(|(errors, place)| errors.switch(values, place, left, secret, draw));
+        x
+    }
+
+    fn reduced(&self, x: Slots) -> Slots {
+        let wrapped = self.noisy(&x).and_then(|(errors, place)| errors.wrapped(&x.values, place, x.draw));
+        Slots { values: wrapped.map_or(x.values, Arc::new), ..x }
+    }
+}
+
+impl Encryption for Simulator {
+    type Ct = Slots;
+    type Pt = Slots;
+    type Secret = Secret;
+    type Keys = Secret;
+
+    fn generate(&self, _: &Keys, &Options { seed, public_key, .. }: &Options) -> Result<(Secret, Secret)> {
+        let squares = self.errors.as_ref().map(|errors| errors.secret_squares(seed, self.width)).unwrap_or_default();
+        let secret = Secret { seed, public_key, squares };
+        Ok((secret.clone(), secret))
+    }
+
+    fn encrypt(&self, secret: Option<&Secret>, plain: &Slots, draw: u64) -> Result<Slots> {
+        let mut x = plain.clone();
+        if let (Some((errors, place)), Some(secret)) = (self.noisy(plain), secret) {
+            let (values, draw) = x.change(mix(secret.seed, draw));
+            errors.encrypt(values, place.scale, secret, draw);
+        }
+        Ok(x)
+    }
+
+    fn decrypt(&self, _: &Secret, x: &Slots) -> Result<Slots> {
+        Ok(self.reduced(Slots { ty: Ct { quadratic: false, ..x.ty }, ..x.clone() }))
+    }
+}
+
+impl Integers for Simulator {
+    fn encode(&self, values: &[f64], Encoding { place, draw, .. }: Encoding) -> Result<Slots> {
+        let mut period = values[..shortest_period(values)].to_vec();
+        if let Some(place) = place.filter(|_| self.errors.is_some()) {
+            Errors::encode(&mut period, place.scale, draw);
+        }
+        let values = if period.len() == self.width { period } else { period.repeat(self.width / period.len()) };
+        Ok(Slots { values: Arc::new(values), ty: Ct { place, quadratic: false }, draw })
+    }
+
+    fn decode(&self, plain: &Slots) -> Result<Vec<f64>> {
+        Ok(Arc::unwrap_or_clone(self.reduced(plain.clone()).values))
+    }
+
+    fn rotate(&self, keys: &Secret, x: Slots, left: usize) -> Result<Slots> {
+        Ok(if left == 0 { x } else { self.round(keys, self.switch(keys, x, left), 0) })
+    }
+
+    fn add(&self, x: Slots, sign: Sign, y: &Slots) -> Result<Slots> {
+        Ok(x.sum(sign, y))
+    }
+
+    fn add_plain(&self, x: Slots, sign: Sign, y: &Slots) -> Result<Slots> {
+        Ok(x.sum(sign, y))
+    }
+
+    fn add_scalar(&self, mut x: Slots, value: f64) -> Result<Slots> {
+        let term = self.noisy(&x).map_or(value, |(_, place)| rounded(value, place.scale));
+        x.change(value.to_bits()).0.iter_mut().for_each(|x| *x += term);
+        Ok(x)
+    }
+
+    fn mul(&self, keys: &Secret, x: Slots, y: &Slots) -> Result<Slots> {
+        self.relinearize(keys, self.mul_no_relin(x, y)?)
+    }
+
+    fn mul_plain(&self, x: Slots, y: &Slots) -> Result<Slots> {
+        Ok(x.zip(y, |x, y| x * y))
+    }
+
+    fn mul_scalar(&self, mut x: Slots, value: f64, scale: Scale) -> Result<Slots> {
+        let factor = if self.errors.is_some() { rounded(value, scale) } else { value };
+        x.change(value.to_bits()).0.iter_mut().for_each(|x| *x *= factor);
+        Ok(x)
+    }
+}
+
+impl Division for Simulator {
+    fn divide(&self, keys: &Secret, x: Slots, levels: usize) -> Result<Slots> {
+        Ok(if levels == 0 { x } else { self.round(keys, x, levels) })
+    }
+}
+
+impl Relin for Simulator {
+    fn mul_no_relin(&self, x: Slots, y: &Slots) -> Result<Slots> {
+        let place = x.ty.place.zip(y.ty.place).map(|(a, b)| Place { scale: Scale(a.scale.0 + b.scale.0), ..a });
+        Ok(Slots { ty: Ct { place, quadratic: true }, ..x.zip(y, |x, y| x * y) })
+    }
+
+    fn relinearize(&self, keys: &Secret, x: Slots) -> Result<Slots> {
+        self.relinearize_divide(keys, x, 0)
+    }
+}
+
+impl Bootstrap<Self> for Simulator {
+    fn bootstrap(&self, keys: &Secret, x: Slots, to: Option<Place>) -> Result<Slots> {
+        let mut x = self.reduced(x);
+        if let Some((errors, to)) = self.errors.as_ref().zip(to) {
+            let (values, draw) = x.change(0);
+            errors.bootstrap(values, to.scale, keys, draw);
+        }
+        Ok(x)
+    }
+}
+
+impl Fused for Simulator {
+    fn drop_level(&self, x: Slots, _: usize) -> Result<Slots> {
+        Ok(x)
+    }
+
+    fn relinearize_divide(&self, keys: &Secret, x: Slots, levels: usize) -> Result<Slots> {
+        if x.ty.quadratic {
+            Ok(self.round(keys, self.switch(keys, x, 0), levels))
+        } else {
+            self.divide(keys, x, levels)
+        }
+    }
+
+    fn rotate_many(&self, keys: &Secret, x: &Slots, left: &[usize]) -> Result<Vec<Slots>> {
+        left.iter().map(|&step| self.rotate(keys, x.clone(), step)).collect()
+    }
+
+    fn weighted_sum(&self, terms: &[Slots], weights: &[f64], scale: Scale) -> Result<Slots> {
+        let mut sum = Slots { values: Arc::new(vec![0.0; self.width]), ty: terms[0].ty, draw: 0 };
+        for (x, &value) in terms.iter().zip(weights) {
+            let weight = self.weight(x, value, scale);
+            sum = sum.zip(x, |sum, x| sum + weight * x);
+            sum.change(value.to_bits());
+        }
+        Ok(sum)
+    }
+
+    fn linear(&self, keys: &Secret, inputs: &[Slots], map: &Linear<Slots>) -> Result<Vec<Slots>> {
+        Ok(self.simulate_linear(keys, inputs, map))
+    }
+}
+
+impl Hisa for Simulator {
+    fn bootstrapper(&self) -> Option<&dyn Bootstrap<Self>> {
+        Some(self)
+    }
+
+    fn encoded_bytes(&self, _: &Constant) -> Option<u64> {
+        None
+    }
+
+    fn settle(&self, x: &mut Slots, ty: Ct) -> Result<()> {
+        x.ty = ty;
+        Ok(())
+    }
+}

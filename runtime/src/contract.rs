@@ -1,0 +1,82 @@
+//! What the client and the server of a `hisa` module agree on: everything but its instructions.
+
+use std::collections::BTreeMap;
+
+use chet_dialects::hisa::{Ct, KeyUse, Keys, Params, Place, key_uses};
+use chet_dialects::{Endpoint, Interface, Module, Type};
+use chet_ir::Result;
+
+use crate::client::{MODULUS_HEADROOM, overflow_bound};
+
+pub(crate) struct Contract {
+    pub interface: Interface,
+    pub params: Option<Params>,
+    /// The keys that the module lists, or else those that it uses. Each rotation has its level.
+    pub keys: Keys,
+    pub slots: usize,
+    pub lanes: usize,
+    /// The samples in one evaluation.
+    pub batch: usize,
+    pub arguments: Vec<Ct>,
+    /// The results as they are sent, which may be at a lower level than they are computed at.
+    pub results: Vec<Ct>,
+}
+
+impl Contract {
+    pub fn of(module: &Module) -> Result<Self> {
+        let (header, interface) = (&module.header, Interface::of(module)?);
+        let ct = |value| if let Type::Ct(ct) = module.ty(value) { *ct } else { Ct::default() };
+        let mut results = Vec::new();
+        for output in &interface.outputs {
+            let lower = |place| header.params.as_ref().map_or(place, |params| lowest_place(params, output, place));
+            results.extend(output.values.iter().map(|&x| Ct { place: ct(x).place.map(lower), ..ct(x) }));
+        }
+        Ok(Self {
+            params: header.params.clone(),
+            keys: keys(module),
+            slots: header.slots.unwrap_or(1),
+            lanes: header.lanes(),
+            batch: header.batch.unwrap_or(1),
+            arguments: module.args.iter().map(|(value, _)| ct(*value)).collect(),
+            results,
+            interface,
+        })
+    }
+
+    /// The real slots of one period.
+    pub fn width(&self) -> usize {
+        self.slots * self.lanes
+    }
+}
+
+/// The modulus at a place, in the unit of the values.
+pub(crate) fn modulus(params: &Params, place: Place) -> f64 {
+    (params.bits_at(place.level) - place.scale.0).min(1000.0).exp2()
+}
+
+/// The lowest level that leaves an output its headroom. Where the size of some slot is unknown, none is given up.
+fn lowest_place(params: &Params, output: &Endpoint, place: Place) -> Place {
+    let known = output.port.packing.as_ref().is_some_and(|packing| !packing.layout.junk);
+    let Some(bound) = overflow_bound(&output.port).filter(|_| known) else { return place };
+    let roomy = |lower: &Place| modulus(params, *lower) / 2.0 >= MODULUS_HEADROOM * bound;
+    (0..place.level).map(|level| Place { level, ..place }).find(roomy).unwrap_or(place)
+}
+
+fn keys(module: &Module) -> Keys {
+    let Some(params) = &module.header.params else { return Keys::default() };
+    if let Some(keys) = &module.header.keys {
+        return Keys { levels: keys.rotation_levels(params).map(|(_, level)| level).collect(), ..keys.clone() };
+    }
+    let (mut rotations, mut relin) = (BTreeMap::new(), None);
+    for (used, level) in module.ops.iter().map(|op| key_uses(module, op)) {
+        for key in used {
+            let highest = match key {
+                KeyUse::Relin => relin.get_or_insert(level),
+                KeyUse::Rotation(step) => rotations.entry(step).or_insert(level),
+            };
+            *highest = level.max(*highest);
+        }
+    }
+    let (rotations, levels) = rotations.into_iter().unzip();
+    Keys { rotations, levels, relin }
+}

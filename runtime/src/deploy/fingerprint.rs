@@ -1,0 +1,117 @@
+//! Hashes that tie files to a program. Stored files hold them, so what goes in must never change.
+//!
+//! They cover what a module means and not how it is written: names of values, locations and notes play no part.
+
+use blake3::{Hash, Hasher};
+use chet_dialects::hisa::{Ct, HisaOp, Scale};
+use chet_dialects::tensor::TensorOp;
+use chet_dialects::{Module, Op, Type};
+use chet_ir::Sparse;
+use rayon::prelude::*;
+
+use crate::contract::Contract;
+
+struct Digest(Hasher);
+
+impl Digest {
+    fn new(purpose: &str) -> Self {
+        Self(Hasher::new_derive_key(purpose))
+    }
+
+    fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+        self.0.update(&(bytes.len() as u64).to_le_bytes()).update(bytes);
+        self
+    }
+
+    fn words(&mut self, words: impl IntoIterator<Item = u64>) -> &mut Self {
+        self.bytes(&words.into_iter().flat_map(u64::to_le_bytes).collect::<Vec<_>>())
+    }
+
+    fn counts(&mut self, counts: impl IntoIterator<Item = usize>) -> &mut Self {
+        self.words(counts.into_iter().map(|count| count as u64))
+    }
+
+    fn numbers(&mut self, numbers: &[f64]) -> &mut Self {
+        self.words(numbers.iter().map(|number| (number + 0.0).to_bits()))
+    }
+
+    /// Scales come from logarithms, whose last bits differ between machines.
+    fn scale(&mut self, scale: Scale) -> &mut Self {
+        self.numbers(&[(scale.0 * f64::from(1 << 24)).round()])
+    }
+
+    fn ct(&mut self, ty: &Ct) {
+        self.counts([usize::from(ty.quadratic)]);
+        if let Some(place) = ty.place {
+            self.counts([place.level]).scale(place.scale);
+        }
+    }
+}
+
+fn of_vector(vector: &Sparse) -> Hash {
+    let mut bytes = Vec::new();
+    vector.for_each(|index, value| {
+        bytes.extend((index as u32).to_le_bytes());
+        bytes.extend(value.to_le_bytes());
+    });
+    blake3::hash(&bytes)
+}
+
+/// The parameters, the keys, the layouts, and the types of the ciphertexts that are sent.
+fn add_contract(digest: &mut Digest, contract: &Contract) {
+    let Contract { keys, interface, .. } = contract;
+    if let Some(params) = &contract.params {
+        digest.bytes(params.ring.word().as_bytes()).counts([params.log_n]).counts(params.digit_sizes());
+        digest.words(params.primes.iter().copied()).words(params.special.iter().copied());
+    }
+    digest.counts([contract.slots, contract.batch, interface.inputs.len(), interface.outputs.len()]);
+    digest.counts(keys.rotations.iter().copied()).counts(keys.levels.iter().copied()).counts(keys.relin);
+    for endpoint in interface.inputs.iter().chain(&interface.outputs) {
+        digest.counts(endpoint.shape.iter().copied()).counts(endpoint.port.shifts.iter().copied());
+        if let Some(packing) = &endpoint.port.packing {
+            let positions = packing.layout.positions().into_iter();
+            digest.words(positions.map(|at| u64::from(at.ciphertext) << 32 | u64::from(at.slot)));
+            digest.counts(packing.layout.copy_offsets());
+        }
+    }
+    contract.arguments.iter().chain(&contract.results).for_each(|ty| digest.ct(ty));
+}
+
+fn add_attributes(digest: &mut Digest, module: &Module, op: &Op) {
+    use HisaOp::*;
+    if let Some(TensorOp::Constant { value }) = op.kind.tensor() {
+        digest.numbers(value.data());
+    }
+    let Some(instruction) = op.kind.hisa() else { return };
+    digest.bytes(instruction.info().name.as_bytes());
+    for &result in &op.results {
+        digest.ct(&Ct { place: module.ty(result).place(), quadratic: false });
+    }
+    match instruction {
+        Encode { values: Some(values) } => digest.bytes(of_vector(values).as_bytes()),
+        RotLeft { by } | RotRight { by } => digest.counts([*by]),
+        RotMany { by } => digest.counts(by.iter().copied()),
+        AddScalar { value } | SubScalar { value } | MulScalar { value, .. } => digest.numbers(&[*value]),
+        WeightedSum { weights, .. } => digest.numbers(weights),
+        Linear { terms, .. } => {
+            let hashes: Vec<_> = terms.par_iter().map(|term| *of_vector(&term.weights).as_bytes()).collect();
+            digest.counts(terms.iter().flat_map(|term| [term.output, term.giant, term.input, term.baby]));
+            digest.bytes(hashes.as_flattened())
+        }
+        // The types of their results say all that the attributes of the rest do.
+        _ => digest,
+    };
+}
+
+/// What `hisa.server` holds: a hash of the contract, the instructions and the weights, in hexadecimal.
+pub(super) fn of_program(module: &Module, contract: &Contract) -> String {
+    let (mut digest, mut numbers) = (Digest::new("CHET program 1"), vec![0; module.value_count()]);
+    let defined = module.args.iter().map(|(value, _)| value).chain(module.ops.iter().flat_map(|op| &op.results));
+    defined.enumerate().for_each(|(number, value)| numbers[value.index()] = number);
+    add_contract(&mut digest, contract);
+    for op in &module.ops {
+        let read = op.operands.iter().filter(|&&value| !matches!(module.ty(value), Type::Int(_)));
+        add_attributes(digest.counts(read.map(|value| numbers[value.index()])), module, op);
+    }
+    digest.counts(module.results.iter().map(|(value, _)| numbers[value.index()])).0.finalize().to_hex().to_string()
+}

@@ -1,0 +1,54 @@
+//! How much memory encoded weights may take, when the user does not say.
+
+use std::path::Path;
+
+use crate::backend::key_list;
+use crate::contract::Contract;
+use crate::literal;
+
+/// What is taken to be free where the system does not tell.
+const ASSUMED_FREE: u64 = 6 << 30;
+
+/// The first number after `label` in a file.
+fn number(path: impl AsRef<Path>, label: &str) -> Option<u64> {
+    std::fs::read_to_string(path).ok()?.split_once(label)?.1.split_whitespace().next()?.parse().ok()
+}
+
+/// The least limit on this process's control group and those above it, in version 1 or 2.
+fn group_limit() -> Option<u64> {
+    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+    let limits = groups.lines().filter_map(|line| {
+        let (root, file, group) = match line.split_once(':')?.1.split_once(':')? {
+            ("", group) => ("/sys/fs/cgroup", "memory.max", group),
+            ("memory", group) => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
+            _ => return None,
+        };
+        let groups = Path::new(group.trim_start_matches('/')).ancestors();
+        groups.filter_map(|group| number(Path::new(root).join(group).join(file), "")).min()
+    });
+    limits.min()
+}
+
+/// The bytes that this process can still take.
+pub(crate) fn free() -> u64 {
+    let kib = |path, label| number(path, label).map(|kib| kib.saturating_mul(1024));
+    let less = |limit: Option<u64>, used| Some(limit?.saturating_sub(kib("/proc/self/status", used).unwrap_or(0)));
+    let address_space = less(number("/proc/self/limits", "Max address space"), "VmSize:");
+    let bounds = [kib("/proc/meminfo", "MemAvailable:"), less(group_limit(), "VmRSS:"), address_space];
+    bounds.into_iter().flatten().min().unwrap_or(ASSUMED_FREE)
+}
+
+/// The memory that one client's evaluation keys take.
+pub(crate) fn key_bytes(contract: &Contract) -> u64 {
+    let Some(params) = contract.params.as_ref().map(literal) else { return 0 };
+    let limbs = key_list(&contract.keys, contract.lanes).into_iter().map(|(_, level)| {
+        let starts = params.digits.iter().scan(0, |next, size| Some(std::mem::replace(next, *next + size)));
+        2 * starts.filter(|&start| start <= level).count() * (level + 1 + params.special_primes.len())
+    });
+    (limbs.sum::<usize>() as u64 * 8) << params.log_n
+}
+
+/// A third of what is free beside one set of keys. The rest is for ciphertexts, more keys and other processes.
+pub(super) fn default_limit(contract: &Contract) -> u64 {
+    free().saturating_sub(key_bytes(contract)) / 3
+}

@@ -1,0 +1,68 @@
+//! The interpreter: a program is loaded once, and then evaluated any number of times, from any number of threads.
+
+mod constants;
+mod execute;
+mod memory;
+mod plan;
+mod schedule;
+mod timings;
+
+use chet_dialects::Module;
+use chet_ir::{Result, Value};
+pub(crate) use execute::Held;
+use plan::Plan;
+pub(crate) use timings::Stopwatch;
+pub use timings::{Timing, Timings};
+
+use crate::Options;
+use crate::contract::Contract;
+use crate::hisa::Hisa;
+
+/// A loaded `hisa` module.
+pub(crate) struct Program<B: Hisa> {
+    pub backend: B,
+    pub contract: Contract,
+    plan: Plan,
+    /// For each of the plan's constants: its plaintext, unless it is encoded at each use.
+    encoded: Vec<Option<B::Pt>>,
+    /// A module without ops, which places errors in the program's text.
+    text: Module,
+}
+
+/// Is shown each watched value.
+pub(crate) type Watcher<'a, B> = dyn Fn(Value, &Held<B>) -> Result<()> + Sync + 'a;
+
+/// What one evaluation is given, apart from its arguments.
+pub(crate) struct Call<'a, B: Hisa> {
+    pub keys: &'a B::Keys,
+    /// Only a run in the client's own process has the secret.
+    pub secret: Option<&'a B::Secret>,
+    /// Tells this evaluation's simulated errors from those of others.
+    pub draw: u64,
+    /// Whether independent instructions may run at once.
+    pub parallel: bool,
+    pub watcher: Option<&'a Watcher<'a, B>>,
+    pub stopwatch: Option<&'a Stopwatch>,
+}
+
+impl<B: Hisa> Program<B> {
+    /// Loads a module that the backend has admitted.
+    pub fn load(backend: B, contract: Contract, module: &Module, options: &Options) -> Result<Self> {
+        let plan = Plan::new(module, &options.watch)?;
+        let limit = || options.memory_limit.unwrap_or_else(|| memory::default_limit(&contract));
+        let encoded = constants::encode(&backend, &plan.constants, limit, &options.progress)?;
+        Ok(Self { backend, contract, plan, encoded, text: module.blank() })
+    }
+
+    /// Brings each result down to the level at which it is sent.
+    pub fn lower(&self, results: Vec<Held<B>>) -> Result<Vec<Held<B>>> {
+        let lower = |(held, ty): (Held<B>, &chet_dialects::hisa::Ct)| match (held, ty.place) {
+            (Held::Ct(x), Some(place)) => {
+                let mut x = self.backend.drop_level(x, place.level)?;
+                self.backend.settle(&mut x, *ty).map(|()| Held::Ct(x))
+            }
+            (held, _) => Ok(held),
+        };
+        results.into_iter().zip(&self.contract.results).map(lower).collect()
+    }
+}

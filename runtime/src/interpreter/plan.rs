@@ -1,0 +1,246 @@
+//! A module made ready to run: constants set apart, divisions merged into the steps before them, and uses counted.
+
+use chet_dialects::hisa::{Ct, HisaOp, Place, Scale};
+use chet_dialects::{Module, Op, Type, tensor};
+use chet_ir::{Dense, Loc, Result, Sparse, Value, bail};
+use petgraph::graph::{DiGraph, NodeIndex};
+
+use super::constants::{Constants, Use};
+use crate::hisa::Sign;
+
+/// Where a step finds an operand.
+#[derive(Clone, Copy)]
+pub(super) enum Operand {
+    Value(Value),
+    /// The number of a use in [`Constants`].
+    Constant(usize),
+}
+
+/// A term of a linear step, with rotations in real slots.
+pub(super) struct Term {
+    pub output: usize,
+    pub giant: usize,
+    pub input: usize,
+    pub baby: usize,
+    pub constant: usize,
+}
+
+/// What a step does, with rotations in real slots. `rescale` counts the levels of a division that was merged in.
+pub(super) enum Action {
+    Vector(Dense),
+    Encrypt,
+    Decrypt,
+    Copy,
+    Encode,
+    Decode,
+    Rotate(usize),
+    Add(Sign),
+    AddPlain(Sign),
+    AddScalar(f64),
+    Mul { rescale: usize },
+    MulPlain,
+    MulScalar(f64, Scale),
+    Divide(usize),
+    MulNoRelin,
+    Relinearize { rescale: usize },
+    Bootstrap,
+    DropLevel(usize),
+    RotateMany(Vec<usize>),
+    WeightedSum(Vec<f64>, Scale),
+    Linear { terms: Vec<Term>, scale: Scale, rescale: usize },
+}
+
+pub(super) struct Step {
+    pub action: Action,
+    pub operands: Vec<Operand>,
+    pub results: Vec<(Value, Ct)>,
+    pub name: &'static str,
+    pub loc: Loc,
+}
+
+pub(super) struct Plan {
+    pub steps: Vec<Step>,
+    /// Node `i` is step `i`, with an edge to it for each operand that another step gives.
+    pub graph: DiGraph<(), ()>,
+    pub constants: Constants,
+    pub arguments: Vec<Value>,
+    pub results: Vec<Value>,
+    /// For each value, how often it is read or returned.
+    pub uses: Vec<u32>,
+    pub watched: Vec<bool>,
+}
+
+struct Planner<'a> {
+    module: &'a Module,
+    slots: usize,
+    lanes: usize,
+    publics: Vec<Option<Dense>>,
+    /// For each plaintext that is known at load, the number of its use in `constants`.
+    encoded: Vec<Option<usize>>,
+    constants: Vec<Use>,
+    /// For each value whose one reader is a division, the result of that division.
+    quotients: Vec<Option<Value>>,
+    /// The values that an earlier step gives than their own op's.
+    merged: Vec<bool>,
+}
+
+fn level(module: &Module, value: Value) -> usize {
+    module.ty(value).place().map_or(0, |place| place.level)
+}
+
+fn quotients(module: &Module, watched: &[bool]) -> Vec<Option<Value>> {
+    let (mut readers, mut quotients) = (module.use_counts(), vec![None; module.value_count()]);
+    for op in &module.ops {
+        match op.kind.hisa() {
+            Some(HisaOp::Free | HisaOp::MaxScalarDiv { .. }) => readers[op.operands[0].index()] -= 1,
+            Some(HisaOp::Rescale { .. } | HisaOp::DivScalar { .. }) => {
+                quotients[op.operands[0].index()] = Some(op.results[0]);
+            }
+            _ => {}
+        }
+    }
+    (0..quotients.len()).map(|at| quotients[at].filter(|_| readers[at] == 1 && !watched[at])).collect()
+}
+
+impl Planner<'_> {
+    fn constant(&mut self, values: Sparse, place: Option<Place>, extended: bool) -> usize {
+        self.constants.push(Use { values, place, extended });
+        self.constants.len() - 1
+    }
+
+    /// If every result only goes on to a division by the same levels, takes the quotients' place and returns those levels.
+    fn merge_division(&mut self, results: &mut [Value]) -> usize {
+        let quotient = |x: &Value| self.quotients[x.index()];
+        let levels = |x: &Value| quotient(x).map_or(0, |y| level(self.module, *x) - level(self.module, y));
+        let common = levels(&results[0]);
+        if common == 0 || results.iter().any(|x| levels(x) != common) {
+            return 0;
+        }
+        results.iter_mut().for_each(|x| *x = quotient(x).unwrap_or(*x));
+        results.iter().for_each(|x| self.merged[x.index()] = true);
+        common
+    }
+
+    fn terms(&mut self, op: &Op, terms: &[chet_dialects::hisa::Term], scale: Scale) -> Vec<Term> {
+        let mut planned = Vec::new();
+        for term in terms.iter().filter(|term| term.weights.values().iter().any(|&weight| weight != 0.0)) {
+            let [giant, baby] = [term.giant, term.baby].map(|step| step % self.slots * self.lanes);
+            let input = self.module.ty(op.operands[term.input]).place();
+            let place = input.map(|input| Place { scale: Scale(scale.0 - input.scale.0), ..input });
+            let constant = self.constant(term.weights.clone(), place, baby != 0);
+            planned.push(Term { output: term.output, giant, input: term.input, baby, constant });
+        }
+        planned.sort_by_key(|term| (term.output, term.giant));
+        planned
+    }
+
+    /// `None` for an op that leaves nothing to do at run time.
+    fn action(&mut self, op: &Op, instruction: &HisaOp, results: &mut [Value]) -> Result<Option<Action>> {
+        let (module, slots, lanes) = (self.module, self.slots, self.lanes);
+        let left = |by: &usize| by % slots * lanes;
+        Ok(Some(match instruction {
+            // Every value is freed at its last use, which is never later than its `free`.
+            HisaOp::Free | HisaOp::MaxScalarDiv { .. } => return Ok(None),
+            HisaOp::Server { .. } => bail!("a client file cannot be evaluated"),
+            HisaOp::Encode { values } => {
+                let public = op.operands.first().and_then(|vector| self.publics[vector.index()].as_ref());
+                let public = public.map(|vector| Sparse::from_values(vector.data())).transpose()?;
+                let Some(values) = values.clone().or(public) else { return Ok(Some(Action::Encode)) };
+                self.encoded[results[0].index()] = Some(self.constant(values, module.ty(results[0]).place(), false));
+                return Ok(None);
+            }
+            HisaOp::DivScalar { .. } | HisaOp::Rescale { .. } if self.merged[results[0].index()] => return Ok(None),
+            HisaOp::DivScalar { .. } | HisaOp::Rescale { .. } => {
+                Action::Divide(level(module, op.operands[0]) - level(module, results[0]))
+            }
+            HisaOp::Encrypt => Action::Encrypt,
+            HisaOp::Decrypt => Action::Decrypt,
+            HisaOp::Copy => Action::Copy,
+            HisaOp::Decode => Action::Decode,
+            HisaOp::RotLeft { by } => Action::Rotate(left(by)),
+            HisaOp::RotRight { by } => Action::Rotate(left(&(slots - by % slots))),
+            HisaOp::Add => Action::Add(Sign::Plus),
+            HisaOp::Sub => Action::Add(Sign::Minus),
+            HisaOp::AddPlain => Action::AddPlain(Sign::Plus),
+            HisaOp::SubPlain => Action::AddPlain(Sign::Minus),
+            HisaOp::AddScalar { value } => Action::AddScalar(*value),
+            HisaOp::SubScalar { value } => Action::AddScalar(-value),
+            HisaOp::Mul => Action::Mul { rescale: self.merge_division(results) },
+            HisaOp::MulPlain => Action::MulPlain,
+            HisaOp::MulScalar { value, scale } => Action::MulScalar(*value, *scale),
+            HisaOp::MulNoRelin => Action::MulNoRelin,
+            HisaOp::Relinearize => Action::Relinearize { rescale: self.merge_division(results) },
+            HisaOp::Bootstrap => Action::Bootstrap,
+            HisaOp::DropLevel { to } => Action::DropLevel(*to),
+            HisaOp::RotMany { by } => Action::RotateMany(by.iter().map(left).collect()),
+            HisaOp::WeightedSum { weights, scale } => Action::WeightedSum(weights.clone(), *scale),
+            HisaOp::Linear { scale, terms, .. } => {
+                let terms = self.terms(op, terms, *scale);
+                Action::Linear { terms, scale: *scale, rescale: self.merge_division(results) }
+            }
+        }))
+    }
+
+    fn step(&mut self, op: &Op, returned: &[bool]) -> Result<Option<Step>> {
+        let (module, mut results) = (self.module, op.results.to_vec());
+        let (action, name) = match op.kind.hisa() {
+            Some(instruction) => (self.action(op, instruction, &mut results)?, instruction.info().name),
+            None => {
+                let at = results[0].index();
+                (self.publics[at].clone().filter(|_| returned[at]).map(Action::Vector), "constant")
+            }
+        };
+        let read = op.operands.iter().filter(|&&value| !matches!(module.ty(value), Type::Int(_)));
+        let operands = read.map(|&value| self.encoded[value.index()].map_or(Operand::Value(value), Operand::Constant));
+        let typed = |value| match module.ty(value) {
+            Type::Ct(ct) => (value, *ct),
+            ty => (value, Ct { place: ty.place(), quadratic: false }),
+        };
+        let results = results.into_iter().map(typed).collect();
+        Ok(action.map(|action| Step { action, operands: operands.collect(), results, name, loc: op.loc.clone() }))
+    }
+}
+
+impl Plan {
+    pub fn new(module: &Module, watch: &[Value]) -> Result<Self> {
+        let (count, slots, lanes) = (module.value_count(), module.header.slots.unwrap_or(1), module.header.lanes());
+        let marks = |values: &[Value]| {
+            let mut marks = vec![false; count];
+            values.iter().filter(|value| value.index() < count).for_each(|value| marks[value.index()] = true);
+            marks
+        };
+        let results: Vec<Value> = module.results.iter().map(|(value, _)| *value).collect();
+        let (watched, returned) = (marks(watch), marks(&results));
+        let mut planner = Planner {
+            module,
+            slots,
+            lanes,
+            publics: tensor::constants(module)?,
+            encoded: vec![None; count],
+            constants: Vec::new(),
+            quotients: quotients(module, &watched),
+            merged: vec![false; count],
+        };
+        let (mut steps, mut graph) = (Vec::new(), DiGraph::new());
+        let (mut uses, mut givers) = (vec![0; count], vec![None::<NodeIndex>; count]);
+        for op in &module.ops {
+            let Some(step) = planner.step(op, &returned).map_err(|error| module.error_at(&op.loc, error))? else {
+                continue;
+            };
+            let node = graph.add_node(());
+            for operand in &step.operands {
+                let Operand::Value(value) = operand else { continue };
+                uses[value.index()] += 1;
+                if let Some(giver) = givers[value.index()] {
+                    graph.add_edge(giver, node, ());
+                }
+            }
+            step.results.iter().for_each(|(value, _)| givers[value.index()] = Some(node));
+            steps.push(step);
+        }
+        results.iter().for_each(|value| uses[value.index()] += 1);
+        let arguments = module.args.iter().map(|(value, _)| *value).collect();
+        let constants = Constants::new(planner.constants, slots, lanes);
+        Ok(Self { steps, graph, constants, arguments, results, uses, watched })
+    }
+}

@@ -1,0 +1,36 @@
+//! A module's parameters as the CKKS backend takes them, and the check that every backend makes of them.
+
+use chet_backend_heaan::{Error, ParametersLiteral, RingKind, Security};
+use chet_dialects::Module;
+use chet_dialects::hisa::{Params, Ring};
+use chet_ir::{Diagnostic, Result, ensure};
+
+/// The backend's form of the parameters of a verified module. With `modulus_bits` it has no primes.
+pub fn literal(params: &Params) -> ParametersLiteral {
+    ParametersLiteral {
+        ring: if params.ring == Ring::Real { RingKind::Real } else { RingKind::Complex },
+        log_n: params.log_n as u32,
+        data_primes: params.primes.clone(),
+        special_primes: params.special.clone(),
+        digits: params.digit_sizes(),
+        security: Security::from_bits(params.security as u32).unwrap_or_default(),
+    }
+}
+
+/// Checks that the parameters of a verified module, if it has any, are secure and that their primes suit the ring.
+pub fn check_params(module: &Module) -> Result<()> {
+    let Some(params) = &module.header.params else { return Ok(()) };
+    let (literal, help) = (literal(params), "leave `params` out, and run --select-params");
+    let (log_n, log_qp, security) = (literal.log_n, params.log_qp(), params.security);
+    let limit = literal.security.max_log_qp(log_n).unwrap_or(0);
+    ensure!(limit > 0, "insecure parameters: no modulus is secure at log N {log_n}"; help: "raise `log_n` to 11 or more, or {help}");
+    ensure!(log_qp <= f64::from(limit),
+        "insecure parameters: log2(QP) is {log_qp:.2}, but {security}-bit security at log N {log_n} allows at most {limit}";
+        help: "raise `log_n`, use fewer or smaller primes, or {help}");
+    if params.modulus_bits.is_some() { Ok(()) } else { literal.check().map_err(|error| refusal(error).help(help)) }
+}
+
+/// An error of the CKKS backend, as ours.
+pub(crate) fn refusal(error: Error) -> Diagnostic {
+    Diagnostic::new(error.to_string())
+}
