@@ -1,1 +1,4 @@
-//! The tools crate.
+//! A compiler and runtime for neural-network inference on encrypted data.
+
+#[doc(hidden)]
+pub mod cli;

@@ -1,0 +1,5 @@
+//! Verifies, transforms and compiles programs.
+
+fn main() -> std::process::ExitCode {
+    chet::cli::chet_opt()
+}
