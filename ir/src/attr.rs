@@ -1,7 +1,9 @@
 //! Attributes: the untyped form that text is read into, and its conversion to and from Rust values.
 
 use std::fmt::{self, Write};
+use std::hash::{Hash, Hasher};
 
+use crate::constant::Packing;
 use crate::{Dense, Sparse};
 
 /// A compile-time value, as written.
@@ -29,8 +31,33 @@ pub enum Attr {
     Sparse(Sparse),
 }
 
+/// Equal attributes hash alike, as zero and minus zero do.
+impl Hash for Attr {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let numbers = |values: &[f64], state: &mut H| values.iter().for_each(|x| (x + 0.0).to_bits().hash(state));
+        match self {
+            Self::Int(n) => n.hash(state),
+            Self::Float(x) | Self::PowerOfTwo(x) => numbers(&[*x], state),
+            Self::String(text) | Self::Word(text) | Self::Type(text) => text.hash(state),
+            Self::List(items) => items.hash(state),
+            Self::Dict(attrs) => attrs.hash(state),
+            Self::Dense(dense) => {
+                dense.shape().hash(state);
+                numbers(dense.data(), state);
+            }
+            Self::Sparse(sparse) => {
+                match &*sparse.0 {
+                    Packing::Indexed { len, indices, .. } => (len, indices).hash(state),
+                    Packing::Coded { codes, .. } => codes.hash(state),
+                }
+                numbers(sparse.values(), state);
+            }
+        }
+    }
+}
+
 /// Named attributes, in the order written.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Hash)]
 pub struct Attrs(pub(crate) Vec<(std::borrow::Cow<'static, str>, Attr)>);
 
 impl Attrs {

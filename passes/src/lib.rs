@@ -4,8 +4,10 @@
 //!
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
+mod analysis;
 mod options;
 mod registry;
+mod transform;
 
 pub use options::{Context, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, Samples, parse_size};
 pub use registry::{PASSES, Pass, PassManager, compile_pipeline, erases_placement};

@@ -13,7 +13,11 @@ pub type PassManager<'a> = chet_ir::PassManager<'a, Chet, Context>;
 /// Every pass.
 pub const PASSES: &[Pass] = &[
     // tensor
-
+    crate::transform::canonicalize::PASS,
+    crate::transform::cse::PASS,
+    crate::transform::dce::PASS,
+    crate::analysis::ranges::PASS,
+    crate::transform::approximate::PASS,
     // lowering
 
     // hisa

@@ -1,0 +1,11 @@
+//! What a module does to its calibration samples.
+
+mod freaks;
+pub(crate) mod lanes;
+mod matrix;
+pub(crate) mod network;
+pub(crate) mod ranges;
+pub(crate) mod samples;
+pub(crate) mod survey;
+mod synthetic;
+pub(crate) mod tolerance;
