@@ -40,10 +40,9 @@ pub(super) fn domains(network: &Network, calibration: &Calibration<'_>, values: 
         let seen = seen.unwrap_or(Range { low: 0.0, high: 0.0 });
         let margin = margin * (seen.high - seen.low).max(1e-3 * seen.magnitude()).max(1e-9);
         let mut domain = Range { low: seen.low - margin, high: seen.high + margin };
-        let reach =
-            |side: usize| reach(parts.iter().flat_map(|part| &part[at]).map(|ends: &[f64; 2]| ends[side]).collect());
-        if let (Some(low), Some(high), false) = (reach(0), reach(1), declared.contains_key(value)) {
-            domain = domain.join(Range { low: -low, high });
+        let extremes: Vec<[f64; 2]> = parts.iter().flat_map(|part| &part[at]).copied().collect();
+        if let Some(reach) = reach(&extremes).filter(|_| !declared.contains_key(value)) {
+            domain = domain.join(reach);
         }
         if 2.0 * domain.magnitude() <= SYMMETRY_COST * (domain.high - domain.low) {
             domain = Range { low: -domain.magnitude(), high: domain.magnitude() };
@@ -53,11 +52,17 @@ pub(super) fn domains(network: &Network, calibration: &Calibration<'_>, values: 
     values.iter().enumerate().map(domain).collect()
 }
 
-/// How high these maxima go in all but [`ESCAPING`] of cases, judged by how far their top tenth passes the rest.
-fn reach(mut maxima: Vec<f64>) -> Option<f64> {
-    maxima.sort_by(|a, b| b.total_cmp(a));
-    let count = (maxima.len() / 10).max(12);
-    let threshold = *maxima.get(count)?;
-    let excess = maxima[..count].iter().map(|maximum| maximum - threshold).sum::<f64>() / count as f64;
-    Some(threshold + excess * (count as f64 / maxima.len() as f64 / ESCAPING).ln())
+/// Where all but [`ESCAPING`] of inputs stay, from each sample's negated least value and its greatest. A tail is judged
+/// by how far the top tenth passes the rest. The longer one serves for both, as a long tail may not have shown yet.
+fn reach(extremes: &[[f64; 2]]) -> Option<Range> {
+    let count = (extremes.len() / 10).max(12);
+    let tail = |side: usize| {
+        let mut maxima: Vec<f64> = extremes.iter().map(|ends| ends[side]).collect();
+        maxima.sort_by(|a, b| b.total_cmp(a));
+        let threshold = *maxima.get(count)?;
+        Some((threshold, maxima[..count].iter().map(|maximum| maximum - threshold).sum::<f64>() / count as f64))
+    };
+    let ((low, below), (high, above)) = (tail(0)?, tail(1)?);
+    let beyond = below.max(above) * (count as f64 / extremes.len() as f64 / ESCAPING).ln();
+    Some(Range { low: -low - beyond, high: high + beyond })
 }
