@@ -5,7 +5,15 @@
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
 mod analysis;
+pub mod cost;
+mod depth;
+mod hisa;
+mod layout;
+mod linear;
+mod lower;
 mod options;
+mod place;
+mod precision;
 mod registry;
 mod transform;
 

@@ -149,6 +149,8 @@ pub struct Context {
     pub options: Options,
     /// The calibration samples, if there are any.
     pub samples: Arc<Samples>,
+    /// The rates by which layouts and parameters are priced.
+    pub cost_model: crate::cost::CostModel,
     notices: Arc<Mutex<Vec<String>>>,
 }
 
@@ -156,6 +158,11 @@ impl Context {
     /// A context with no notices yet.
     pub fn new(options: Options, samples: Samples) -> Self {
         Self { options, samples: Arc::new(samples), ..Self::default() }
+    }
+
+    /// The bits of security.
+    pub(crate) fn security(&self) -> usize {
+        self.options.security.unwrap_or(128)
     }
 
     /// Tells the user something that is not an error.

@@ -1,0 +1,215 @@
+//! The pass `select-rotation-keys`: lists the evaluation keys, and composes the rotations that get none.
+
+use std::collections::BTreeMap;
+
+use chet_dialects::hisa::{HisaOp, KeyUse, Keys, Term, key_uses};
+use chet_dialects::{Module, Op, Rewriter};
+use chet_ir::{Diagnostic, Loc, Result, Value, bail};
+use indexmap::IndexSet;
+use rustc_hash::FxHashMap;
+
+use super::routes::{KeyLevels, Routes};
+use crate::{Context, RotationKeys};
+
+/// A rotation of more steps than this would be too slow and too noisy to be of use.
+const MAX_ROUTE: usize = 48;
+
+/// How often each rotation is done at each level, and the highest level of a relinearisation.
+#[derive(Default)]
+struct Demand {
+    rotations: BTreeMap<(usize, usize), usize>,
+    relin: Option<usize>,
+}
+
+impl Demand {
+    fn of(module: &Module) -> Self {
+        let mut demand = Self::default();
+        for op in &module.ops {
+            let (keys, level) = key_uses(module, op);
+            for key in keys.into_iter().collect::<std::collections::BTreeSet<_>>() {
+                match key {
+                    KeyUse::Relin => demand.relin = demand.relin.max(Some(level)),
+                    KeyUse::Rotation(step) => *demand.rotations.entry((step, level)).or_default() += 1,
+                }
+            }
+        }
+        demand
+    }
+
+    fn exact(&self) -> KeyLevels {
+        self.rotations.keys().copied().collect()
+    }
+
+    /// The powers of a radix, to the left and perhaps to the right, at the highest level of any rotation.
+    fn powers(&self, radix: usize, both_ways: bool, slots: usize) -> KeyLevels {
+        let Some(level) = self.rotations.keys().map(|(_, level)| *level).max() else { return KeyLevels::new() };
+        let powers =
+            std::iter::successors(Some(1usize), |power| Some(power * radix)).take_while(|&power| power < slots);
+        powers
+            .flat_map(|power| [power, if both_ways { slots - power } else { power }])
+            .map(|step| (step, level))
+            .collect()
+    }
+
+    fn listed(&self, keys: &KeyLevels) -> Keys {
+        Keys { rotations: keys.keys().copied().collect(), levels: keys.values().copied().collect(), relin: self.relin }
+    }
+
+    /// The rotations that composing takes, weighted by level, unless one takes too many.
+    fn work(&self, keys: &KeyLevels, slots: usize) -> Option<usize> {
+        let mut routes = Routes::new(keys, slots);
+        let work = |(&(step, level), count): (&(usize, usize), &usize)| {
+            Some(routes.route(step, level).len())
+                .filter(|&steps| steps <= MAX_ROUTE)
+                .map(|steps| steps * count * (level + 2))
+        };
+        self.rotations.iter().map(work).sum()
+    }
+}
+
+/// The keys that fit a budget: the powers of some radix, which reach every rotation, and then the busiest others.
+fn within_budget(module: &mut Module, demand: &Demand, budget: u64, exact: bool) -> Result<KeyLevels> {
+    let slots = module.header.slots.unwrap_or(1);
+    let mut bytes = |keys: &KeyLevels| {
+        module.header.keys = Some(demand.listed(keys));
+        chet_runtime::Sizes::of(module).map(|sizes| sizes.eval_keys)
+    };
+    let preferred = if exact { demand.exact() } else { demand.powers(2, true, slots) };
+    let mut least = bytes(&preferred)?;
+    if least <= budget {
+        return Ok(preferred);
+    }
+    let mut busiest: Vec<_> = demand.rotations.iter().filter(|_| exact).collect();
+    busiest.sort_by_key(|((_, level), count)| std::cmp::Reverse(*count * (level + 2)));
+    let mut best: Option<(usize, KeyLevels)> = None;
+    for (radix, both_ways) in [2, 4, 8, 16, 32, 64].into_iter().flat_map(|radix| [(radix, true), (radix, false)]) {
+        let mut keys = demand.powers(radix, both_ways, slots);
+        let size = bytes(&keys)?;
+        least = if demand.work(&keys, slots).is_some() { least.min(size) } else { least };
+        for &(&(step, level), _) in busiest.iter().take(if size <= budget { 200 } else { 0 }) {
+            let mut more = keys.clone();
+            more.entry(step).and_modify(|highest| *highest = level.max(*highest)).or_insert(level);
+            keys = if bytes(&more)? <= budget { more } else { keys };
+        }
+        let work =
+            demand.work(&keys, slots).filter(|&work| size <= budget && best.as_ref().is_none_or(|best| work < best.0));
+        best = work.map(|work| (work, keys)).or(best);
+    }
+    let error =
+        || Diagnostic::new(format!("the evaluation keys need at least {least} bytes, and the budget is {budget}"));
+    best.map(|best| best.1).ok_or_else(|| error().help("raise --key-budget"))
+}
+
+pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
+    super::start(module, "select-rotation-keys")?;
+    if module.header.params.is_none() {
+        bail!("keys are chosen for the levels at which they are used, and this module has none"; help: "run --select-params first");
+    }
+    if module.ops.iter().any(|op| matches!(op.kind.hisa(), Some(HisaOp::Server { .. }))) {
+        return Ok(());
+    }
+    let (demand, slots) = (Demand::of(module), module.header.slots.unwrap_or(1));
+    let exact = context.options.rotation_keys == RotationKeys::Exact;
+    let keys = match context.options.key_budget {
+        Some(budget) => within_budget(module, &demand, budget, exact)?,
+        None if exact => demand.exact(),
+        None => demand.powers(2, true, slots),
+    };
+    if keys != demand.exact() {
+        *module = compose(module, &keys)?;
+    }
+    module.header.keys = Some(demand.listed(&if exact { Demand::of(module).exact() } else { keys }));
+    Ok(())
+}
+
+/// Rewrites the rotations that have no key.
+fn compose(module: &Module, keys: &KeyLevels) -> Result<Module> {
+    let slots = module.header.slots.unwrap_or(1);
+    let mut composer = Composer {
+        rewriter: Rewriter::new(module),
+        routes: Routes::new(keys, slots),
+        slots,
+        done: FxHashMap::default(),
+    };
+    for op in &module.ops {
+        let (needed, level) = key_uses(module, op);
+        if needed.iter().all(|key| !matches!(*key, KeyUse::Rotation(step) if !composer.routes.has_key(step, level))) {
+            composer.rewriter.keep(op);
+            continue;
+        }
+        let x = composer.rewriter.get(op.operands[0]);
+        let results = match op.kind.hisa() {
+            Some(HisaOp::Linear { terms, .. }) => composer.linear(op, terms, level)?,
+            Some(HisaOp::RotMany { by }) => {
+                by.iter().map(|by| composer.rotate(x, by % slots, level, &op.loc)).collect::<Result<_>>()?
+            }
+            other => vec![composer.rotate(
+                x,
+                other.map_or(0, |rotation| rotation.rotations(slots).iter().sum()),
+                level,
+                &op.loc,
+            )?],
+        };
+        op.results.iter().zip(results).for_each(|(&old, new)| composer.rewriter.set(old, new));
+    }
+    Ok(composer.rewriter.finish())
+}
+
+struct Composer<'a> {
+    rewriter: Rewriter<'a>,
+    routes: Routes<'a>,
+    slots: usize,
+    /// The single steps taken so far, which routes with a common start share.
+    done: FxHashMap<(Value, usize), Value>,
+}
+
+impl Composer<'_> {
+    fn rotate(&mut self, mut x: Value, by: usize, level: usize, loc: &Loc) -> Result<Value> {
+        for by in self.routes.route(by, level) {
+            let rotated = match self.done.get(&(x, by)) {
+                Some(&rotated) => rotated,
+                None => self.rewriter.new.push(HisaOp::RotLeft { by }.into(), &[x], loc)?,
+            };
+            self.done.insert((x, by), rotated);
+            x = rotated;
+        }
+        Ok(x)
+    }
+
+    /// Only the last step of a baby's route and the first of a giant's stay inside the op.
+    fn linear(&mut self, op: &Op, terms: &[Term], level: usize) -> Result<Vec<Value>> {
+        let (slots, operands) = (self.slots, self.rewriter.operands(op));
+        let (mut inputs, mut new_terms) = (IndexSet::new(), Vec::new());
+        let mut outputs: IndexSet<(usize, usize)> = IndexSet::new();
+        for term in terms {
+            let baby = self.routes.route(term.baby % slots, level).pop().unwrap_or(0);
+            let input = self.rotate(operands[term.input], (term.baby + slots - baby) % slots, level, &op.loc)?;
+            let giant = if self.routes.has_key(term.giant % slots, level) { term.giant % slots } else { 0 };
+            let output = outputs.insert_full((term.output, (term.giant + slots - giant) % slots)).0;
+            new_terms.push(Term {
+                output,
+                giant,
+                input: inputs.insert_full(input).0,
+                baby,
+                weights: term.weights.clone(),
+            });
+        }
+        let filled: IndexSet<usize> = outputs.iter().map(|(output, _)| *output).collect();
+        outputs.extend((0..op.results.len()).filter(|output| !filled.contains(output)).map(|output| (output, 0)));
+        let scale =
+            self.rewriter.old.ty(op.results[0]).place().map_or(chet_dialects::hisa::Scale::ONE, |place| place.scale);
+        let (linear, inputs) =
+            (HisaOp::Linear { outputs: outputs.len(), scale, terms: new_terms }, Vec::from_iter(inputs));
+        let new = self.rewriter.new.push_op(linear.into(), &inputs, &[], &op.loc)?;
+        new.notes.clone_from(&op.notes);
+        let mut sums = vec![None; op.results.len()];
+        for ((output, by), part) in outputs.into_iter().zip(new.results.clone()) {
+            let part = self.rotate(part, by, level, &op.loc)?;
+            sums[output] = Some(
+                sums[output]
+                    .map_or(Ok(part), |sum| self.rewriter.new.push(HisaOp::Add.into(), &[sum, part], &op.loc))?,
+            );
+        }
+        Ok(sums.into_iter().flatten().collect())
+    }
+}

@@ -1,0 +1,156 @@
+//! The pass `assign-layouts`: chooses the slots, what is fused, and each layer's layout and kernel.
+
+mod candidates;
+mod draft;
+mod estimate;
+mod follow;
+mod fusion;
+mod inputs;
+mod layer;
+mod padding;
+mod paper;
+mod search;
+
+use std::sync::Arc;
+
+use chet_dialects::ctensor::{CipherTensor, Layout, Schedule};
+use chet_dialects::hisa::MAX_SLOTS;
+use chet_dialects::tensor::TensorOp;
+use chet_dialects::{Module, Notes, Rewriter, Stage};
+use chet_ir::{Result, Value, bail, ensure};
+
+use self::fusion::{Demand, Roles};
+use crate::depth::{Depths, LOG_N};
+use crate::linear::Matrices;
+use crate::precision::notes_by_value;
+use crate::{Context, LayoutPolicy};
+
+/// What is decided for one computed value.
+#[derive(Clone, Debug)]
+struct Choice {
+    layout: Arc<Layout>,
+    schedule: Schedule,
+    /// The products with weights, one after another, that its kernel takes.
+    products: usize,
+}
+
+impl Choice {
+    /// For an argument, or an op that needs no kernel.
+    fn plain(layout: impl Into<Arc<Layout>>) -> Self {
+        Self { layout: layout.into(), schedule: Schedule::default(), products: 0 }
+    }
+}
+
+/// The choice for each value. Fused values and constants have none.
+type Plan = Vec<Option<Choice>>;
+
+/// What planners work from.
+struct Problem<'a> {
+    module: &'a Module,
+    matrices: Matrices<'a>,
+    roles: &'a Roles,
+    notes: Vec<Notes>,
+    /// The estimate before kernels are chosen.
+    depths: Depths,
+}
+
+impl Problem<'_> {
+    fn fused(&self, value: Value) -> bool {
+        self.roles.fused[value.index()]
+    }
+
+    /// The ops whose results are computed under encryption.
+    fn computed(&self) -> impl Iterator<Item = &chet_dialects::Op> {
+        self.module.ops.iter().filter(|op| self.module.ty(op.results[0]).is_secret() && !self.fused(op.results[0]))
+    }
+
+    /// More slots than this would stay empty.
+    fn useful_slots(&self) -> usize {
+        let entries = self.module.ops.iter().map(|op| {
+            self.module.ty(op.results[0]).elements() as f64 * self.matrices.map(op).map_or(1.0, |map| map.row_length())
+        });
+        let largest = entries
+            .chain(self.module.args.iter().map(|(arg, _)| self.module.ty(*arg).elements() as f64))
+            .fold(1.0, f64::max);
+        ((4.0 * largest).min(MAX_SLOTS as f64) as usize).next_power_of_two()
+    }
+}
+
+pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
+    if Stage::of(module) != Stage::Tensor {
+        return Ok(());
+    }
+    check(module)?;
+    let (options, policy) = (&context.options, context.options.layout);
+    let (mut prepared, roles) = fusion::prepare(module, policy)?;
+    prepared.header.batch = options.batch.or(module.header.batch).filter(|&batch| batch > 1);
+    prepared.header.layout = Some(policy.to_string());
+    let (matrices, notes, lanes) = (Matrices::new(&prepared)?, notes_by_value(&prepared), prepared.header.lanes());
+    let depths = Depths::guess(&matrices, &notes, &|value| roles.fused[value.index()]);
+    depths.check(&prepared, context)?;
+    let problem = Problem { module: &prepared, matrices, roles: &roles, notes, depths };
+
+    // The ring decides the slots, the slots the kernels, and the kernels the modulus, which the ring must hold.
+    let fixed = options.slots;
+    ensure!(
+        fixed.unwrap_or(1) * lanes <= MAX_SLOTS,
+        "{} slots for each of {lanes} samples are more than a ciphertext's {MAX_SLOTS}",
+        fixed.unwrap_or(1)
+    );
+    let least = fixed.unwrap_or(if policy == LayoutPolicy::Auto { 1 } else { padding::largest_plane(&problem) });
+    let (mut log_n, useful) = (problem.depths.least_log_n(least * lanes, context), problem.useful_slots().max(least));
+    let (slots, plan) = loop {
+        let slots = fixed.unwrap_or(((1 << log_n) / lanes).min(useful));
+        let plan = match policy {
+            LayoutPolicy::Auto => search::plan(&problem, slots, problem.depths.ring(1 << log_n, context))?,
+            _ => paper::plan(&problem, slots, policy)?,
+        };
+        let products = |value: Value| plan[value.index()].as_ref().map_or(0, |choice| choice.products);
+        let needed = Depths::new(&problem.matrices, &problem.notes, &products).least_log_n(1, context);
+        if needed <= log_n || log_n == *LOG_N.end() || fixed.is_some() || slots == useful {
+            break (slots, plan);
+        }
+        log_n += 1;
+    };
+    *module = annotate(&problem, &plan, slots);
+    Ok(())
+}
+
+fn check(module: &Module) -> Result<()> {
+    if let Some(op) = module.ops.iter().find(|op| {
+        matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })) && module.ty(op.results[0]).is_secret()
+    }) {
+        return Err(chet_ir::Diagnostic::new("an activation has no encrypted form")
+            .at(&op.loc)
+            .help("run --approximate first"));
+    }
+    if module.results.iter().any(|(value, _)| !module.ty(*value).is_secret()) {
+        bail!("a result does not depend on any input, so there is nothing to encrypt"; help: "give the program an input, and run --canonicalize first");
+    }
+    Ok(())
+}
+
+/// Writes a plan into the notes, and drops the conversions that turned out to change nothing.
+fn annotate(problem: &Problem<'_>, plan: &Plan, slots: usize) -> Module {
+    let module = problem.module;
+    let choice = |value: Value| plan[value.index()].as_ref();
+    let packing =
+        |value: Value| choice(value).map(|choice| CipherTensor::new(module.ty(value).shape(), choice.layout.clone()));
+    let mut rewriter = Rewriter::new(module);
+    rewriter.new.header.slots = Some(slots);
+    rewriter.new.args.iter_mut().zip(&module.args).for_each(|((_, port), (arg, _))| port.packing = packing(*arg));
+    for op in &module.ops {
+        let result = op.results[0];
+        if problem.roles.demands[result.index()] != Demand::None && packing(op.operands[0]) == packing(result) {
+            rewriter.set(result, rewriter.get(op.operands[0]));
+            continue;
+        }
+        let schedule =
+            choice(result).map(|choice| choice.schedule.clone()).filter(|schedule| *schedule != Schedule::default());
+        rewriter.keep(&chet_dialects::Op {
+            notes: Notes { packing: packing(result), schedule, ..op.notes.clone() },
+            ..op.clone()
+        });
+    }
+    rewriter.finish()
+}

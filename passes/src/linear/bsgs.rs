@@ -1,0 +1,84 @@
+//! Splits the rotations of a set of diagonals into baby steps and giant steps.
+
+use rustc_hash::FxHashSet;
+
+use super::{Diagonal, centered};
+
+/// Cuts a rotation at a power of two. One side is the baby step, and the other the giant step.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Split {
+    cut: usize,
+    low_is_baby: bool,
+    /// Whether the low side is taken nearest zero, which suits windows, or from zero up, which suits dense blocks.
+    signed: bool,
+}
+
+/// The key switching that a split leads to.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rotations {
+    /// Inputs that are rotated at all, and so are decomposed.
+    pub hoisted: usize,
+    pub babies: usize,
+    pub giants: usize,
+    /// Distinct steps.
+    pub keys: usize,
+}
+
+impl Rotations {
+    /// Counts the `(input, baby)` and `(output, giant)` of some terms.
+    pub fn count(terms: impl Iterator<Item = [(usize, usize); 2]>) -> Self {
+        let mut sides: [FxHashSet<(usize, usize)>; 2] = Default::default();
+        for term in terms {
+            sides
+                .iter_mut()
+                .zip(term)
+                .filter(|(_, (_, step))| *step != 0)
+                .for_each(|(side, pair)| drop(side.insert(pair)));
+        }
+        let hoisted: FxHashSet<usize> = sides[0].iter().map(|(input, _)| *input).collect();
+        let keys: FxHashSet<usize> = sides.iter().flatten().map(|(_, step)| *step).collect();
+        Self { hoisted: hoisted.len(), babies: sides[0].len(), giants: sides[1].len(), keys: keys.len() }
+    }
+}
+
+impl Split {
+    /// Makes every rotation a baby step.
+    pub fn all_babies() -> Self {
+        Self { cut: 1, low_is_baby: false, signed: false }
+    }
+
+    /// The baby step and the giant step, both to the left.
+    pub fn steps(self, rotation: usize, slots: usize) -> (usize, usize) {
+        let low =
+            if self.signed { centered(rotation as isize, self.cut) } else { (rotation & (self.cut - 1)) as isize };
+        let [low, high] = [low, rotation as isize - low].map(|step| step as usize & (slots - 1));
+        if self.low_is_baby { (low, high) } else { (high, low) }
+    }
+
+    pub fn rotations(self, diagonals: &[Diagonal], slots: usize) -> Rotations {
+        Rotations::count(diagonals.iter().map(|diagonal| {
+            let (baby, giant) = self.steps(diagonal.rotation as usize, slots);
+            [(diagonal.input as usize, baby), (diagonal.output as usize, giant)]
+        }))
+    }
+
+    /// The cheapest split.
+    pub fn best(diagonals: &[Diagonal], slots: usize, cost: impl Fn(Rotations) -> f64) -> (Self, Rotations) {
+        let first = Self::all_babies();
+        let mut best = (first, first.rotations(diagonals, slots));
+        // A cut just above a bit that no rotation has splits as the cut below it does.
+        let used = diagonals.iter().fold(0, |used, d| used | centered(d.rotation as isize, slots).unsigned_abs());
+        let cuts =
+            (0..=slots.ilog2()).map(|bit| 1usize << bit).filter(|cut| *cut == 1 || used & ((cut / 2) | (cut / 4)) != 0);
+        for (cut, (low_is_baby, signed)) in
+            cuts.flat_map(|cut| [(true, true), (false, true), (true, false)].map(|how| (cut, how)))
+        {
+            let split = Self { cut, low_is_baby, signed };
+            let rotations = split.rotations(diagonals, slots);
+            if cost(rotations) < cost(best.1) {
+                best = (split, rotations);
+            }
+        }
+        best
+    }
+}

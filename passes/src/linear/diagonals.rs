@@ -1,0 +1,185 @@
+//! Sorts a matrix's entries into diagonals, in time proportional to their number.
+
+use chet_dialects::ctensor::{Layout, Position};
+use chet_dialects::hisa::Term;
+use chet_ir::{Result, Sparse};
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::{Matrix, Split};
+
+/// All products that bring one input ciphertext, rotated left by one amount, to one output ciphertext.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Diagonal {
+    pub output: u32,
+    /// The ciphertext, counted across all inputs.
+    pub input: u32,
+    pub rotation: u32,
+}
+
+/// The bits of a slot's index that the first copy of any element may have set.
+pub(crate) fn data_mask(layout: &Layout) -> usize {
+    let (mut mask, mut aligned) = (0, layout.offset == 0);
+    for digit in layout.axes.iter().flat_map(|axis| &axis.digits).filter(|digit| !digit.outer && digit.extent > 1) {
+        let field = (digit.extent.next_power_of_two() - 1) * digit.stride;
+        aligned &= digit.stride.is_power_of_two() && field & mask == 0;
+        mask |= field;
+    }
+    let below_span = layout.span().next_power_of_two() - 1;
+    if aligned { mask & below_span } else { below_span }
+}
+
+/// Where the elements of an input lie.
+pub(crate) struct Source {
+    pub positions: Vec<Position>,
+    /// The number of its first ciphertext among those of all inputs.
+    pub first: u32,
+    /// The bits of a slot's index that only choose among copies.
+    pub copy_mask: usize,
+}
+
+impl Source {
+    pub fn copy_mask(layout: &Layout) -> usize {
+        let data = data_mask(layout);
+        let whole = layout.copies.iter().filter(|r| r.count.is_power_of_two() && r.stride.is_power_of_two());
+        whole.map(|repeat| (repeat.count - 1) * repeat.stride).filter(|field| field & data == 0).fold(0, |a, b| a | b)
+    }
+
+    /// The sources for inputs in these layouts.
+    pub fn of(layouts: &[&Layout]) -> Vec<Self> {
+        let mut next = 0;
+        let source = |layout: &&Layout| {
+            let first = next;
+            next += layout.ciphertexts() as u32;
+            Self { positions: layout.positions(), first, copy_mask: Self::copy_mask(layout) }
+        };
+        layouts.iter().map(source).collect()
+    }
+}
+
+/// Where the rows' sums are to be left.
+pub(crate) struct Target {
+    pub positions: Vec<Position>,
+    pub ciphertexts: usize,
+    /// The offsets of the copies that are computed one by one.
+    pub copies: Vec<usize>,
+    /// The bits of a slot's index over which partial sums are added afterwards.
+    pub fold_mask: usize,
+}
+
+/// The choices that a product has: which copy of its input to read, and in which partial sum to land. Each run of
+/// free bits is used to clear those bits of the rotation, so that products crowd into few diagonals.
+pub(crate) struct Freedom {
+    /// Each run's bits, half of its lowest bit, and whether it chooses a copy.
+    runs: SmallVec<[(usize, usize, bool); 6]>,
+    slots: usize,
+}
+
+impl Freedom {
+    pub fn new(copy_mask: usize, fold_mask: usize, slots: usize) -> Self {
+        let mut runs: SmallVec<[(usize, usize, bool); 6]> = SmallVec::new();
+        for bit in (0..slots.ilog2()).map(|bit| 1usize << bit).filter(|bit| (copy_mask | fold_mask) & bit != 0) {
+            let is_copy = copy_mask & bit != 0;
+            match runs.last_mut() {
+                Some((field, _, same)) if *same == is_copy && *field & (bit / 2) != 0 => *field |= bit,
+                _ => runs.push((bit, bit / 2, is_copy)),
+            }
+        }
+        Self { runs, slots }
+    }
+
+    /// The rotation for a product from slot `from` to slot `to`, and the slot in which it lands.
+    pub fn route(&self, from: usize, mut to: usize) -> (usize, usize) {
+        let mut rotation = from.wrapping_sub(to);
+        for &(field, half, is_copy) in &self.runs {
+            let digits = rotation.wrapping_add(half) & field;
+            if is_copy {
+                rotation = rotation.wrapping_add(digits.wrapping_neg() & field);
+            } else {
+                (rotation, to) = (rotation.wrapping_sub(digits), to + digits);
+            }
+        }
+        (rotation & (self.slots - 1), to)
+    }
+}
+
+/// The terms of `hisa.linear` for a matrix, and the bias of each row.
+pub(crate) fn build_diagonals(
+    matrix: &Matrix,
+    sources: &[Source],
+    target: &Target,
+    slots: usize,
+    choose: impl FnOnce(&[Diagonal]) -> Split,
+) -> Result<(Vec<Term>, Vec<f64>)> {
+    type Products = FxHashMap<Diagonal, Vec<(u32, f64)>>;
+    let freedoms: Vec<_> =
+        sources.iter().map(|source| Freedom::new(source.copy_mask, target.fold_mask, slots)).collect();
+    let mut bias = vec![0.0; matrix.rows];
+    let chunk = matrix.rows.div_ceil(16).max(((1 << 16) as f64 / matrix.row_length) as usize).max(1);
+    let sort = |(part, bias): (usize, &mut [f64])| {
+        let (mut products, mut entries) = (Products::default(), Vec::new());
+        for (row, bias) in (part * chunk..).zip(bias) {
+            *bias = matrix.row(row, &mut entries);
+            let to = target.positions[row];
+            for entry in entries.iter().filter(|entry| entry.weight != 0.0) {
+                let (source, freedom) = (&sources[entry.operand as usize], &freedoms[entry.operand as usize]);
+                let from = source.positions[entry.index as usize];
+                for copy in &target.copies {
+                    let (rotation, slot) = freedom.route(from.slot as usize, to.slot as usize + copy);
+                    let diagonal = Diagonal {
+                        output: to.ciphertext,
+                        input: source.first + from.ciphertext,
+                        rotation: rotation as u32,
+                    };
+                    products.entry(diagonal).or_default().push((slot as u32, entry.weight));
+                }
+            }
+        }
+        products
+    };
+    let parts: Vec<Products> = bias.par_chunks_mut(chunk).enumerate().map(sort).collect();
+    let mut diagonals: Vec<Diagonal> = parts.iter().flat_map(|part| part.keys().copied()).collect();
+    diagonals.sort_unstable();
+    diagonals.dedup();
+    let split = choose(&diagonals);
+    let term = |diagonal: &Diagonal| {
+        // The giant step rotates the product, so the weights start that far to the right.
+        let (baby, giant) = split.steps(diagonal.rotation as usize, slots);
+        let products = parts.iter().filter_map(|part| part.get(diagonal)).flatten();
+        let weights =
+            Sparse::new(slots, products.map(|&(slot, w)| ((slot + giant as u32) & (slots as u32 - 1), w)).collect())?;
+        Ok(Term { output: diagonal.output as usize, giant, input: diagonal.input as usize, baby, weights })
+    };
+    let mut terms = diagonals.par_iter().map(term).collect::<Result<Vec<Term>>>()?;
+    terms.retain(|term| !term.weights.values().is_empty());
+    terms.sort_by_key(|term| (term.output, term.giant, term.input, term.baby));
+    Ok((terms, bias))
+}
+
+/// The bias as one vector for each ciphertext of a layout.
+pub(crate) fn bias_vectors(bias: &[f64], layout: &Layout, slots: usize) -> Result<Vec<Sparse>> {
+    let (mut vectors, copies) = (vec![Vec::new(); layout.ciphertexts()], layout.copy_offsets());
+    for (at, &value) in layout.positions().iter().zip(bias).filter(|(_, value)| **value != 0.0) {
+        vectors[at.ciphertext as usize].extend(copies.iter().map(|&copy| (at.slot + copy as u32, value)));
+    }
+    vectors.into_iter().map(|entries| Ok(Sparse::new(slots, entries)?)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn a_route_reads_a_copy_and_lands_in_the_fold() {
+        let mut rng = rand::rngs::StdRng::seed_from_u64(1);
+        for _ in 0..5000 {
+            let [copies, fold, from, to] = [(); 4].map(|()| rng.random_range(0..256usize));
+            let (from, to) = (from & !copies, to & !fold);
+            let (rotation, slot) = Freedom::new(copies, fold, 256).route(from, to);
+            assert_eq!((slot & !fold, (slot + rotation) % 256 & !copies), (to, from));
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The pass `search-precision`: finds the least scales that meet the tolerance, by running on the noise backend.
+
+use chet_dialects::{Interface, Module, Port, Range, Stage};
+use chet_ir::{Result, bail};
+use chet_runtime::{Backend, Options, Run, Session};
+
+use super::needs::Needs;
+use super::{params, unplace};
+use crate::precision::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS, DEVIATIONS, budget, round_bits};
+use crate::{Context, Samples};
+
+/// The most samples that are run when none is known to be hard.
+const MAX_SAMPLES: usize = 16;
+/// The tolerance is at least this many times the largest error seen.
+const PEAK_MARGIN: f64 = 3.0;
+/// The search ends when it has at most this many bits to spare.
+const SPARE_BITS: f64 = 0.6;
+const MAX_ROUNDS: usize = 8;
+/// Each sample's error is measured on this many outputs, by running again with other keys, where that is cheap.
+const MEASUREMENTS: usize = 40;
+
+fn input_ports(module: &mut Module) -> impl Iterator<Item = &mut Port> {
+    let listed = !module.header.inputs.is_empty();
+    module.header.inputs.iter_mut().chain(module.args.iter_mut().map(|(_, port)| port).filter(move |_| !listed))
+}
+
+fn output_ports(module: &mut Module) -> impl Iterator<Item = &mut Port> {
+    let listed = !module.header.outputs.is_empty();
+    module.header.outputs.iter_mut().chain(module.results.iter_mut().map(|(_, port)| port).filter(move |_| !listed))
+}
+
+/// Takes the probes out of the module. Without any, the calibration samples serve.
+fn take_samples(module: &mut Module, context: &Context) -> Samples {
+    let probes: Vec<_> = input_ports(module).filter_map(|port| port.probes.take()).collect();
+    let Some(count) = probes.first().map(|probes| probes.shape()[0]) else { return context.samples.to_vec() };
+    let sample = |at: usize| {
+        probes.iter().map(|probes| probes.data()[at * probes.shape()[1]..][..probes.shape()[1]].to_vec()).collect()
+    };
+    (0..count).map(sample).collect()
+}
+
+fn range<'a>(values: impl Iterator<Item = &'a f64>) -> Option<Range> {
+    values.map(|&value| Range { low: value, high: value }).reduce(Range::join)
+}
+
+/// Gives a hand-written module the ranges and tolerances that it lacks, and notes how large its junk gets.
+fn calibrate(module: &mut Module, samples: &Samples, exact: &Run, context: &Context) -> Result<()> {
+    if !exact.largest_slot.is_finite() {
+        bail!("a slot of the result is not finite on the calibration samples"; help: "check the inputs' scale, or try --layout auto");
+    }
+    for (at, port) in input_ports(module).enumerate() {
+        port.range =
+            port.range.or(context.options.input_range).or_else(|| range(samples.iter().flat_map(|sample| &sample[at])));
+    }
+    let largest = range(exact.outputs.iter().flatten().flatten()).map_or(0.0, Range::magnitude);
+    for (at, port) in output_ports(module).enumerate() {
+        port.range = port.range.or_else(|| range(exact.outputs.iter().flat_map(|sample| &sample[at])));
+        port.tolerance =
+            port.tolerance.or(context.options.max_error).or(Some(if largest > 0.0 { largest / 1000.0 } else { 1e-6 }));
+    }
+    let definitions = module.definitions();
+    for at in module.results.iter().filter_map(|(value, _)| definitions[value.index()]) {
+        module.ops[at as usize].notes.range = Some(Range { low: -exact.largest_slot, high: exact.largest_slot });
+    }
+    Ok(())
+}
+
+/// Moves every scale by the same number of bits.
+fn shift(module: &mut Module, bits: f64, context: &Context) {
+    let (moves_inputs, moves_weights) = (context.options.input_bits.is_none(), context.options.weight_bits.is_none());
+    let moved = |old: f64| Some(round_bits(old + bits));
+    for port in input_ports(module).filter(|_| moves_inputs) {
+        port.bits = moved(port.bits.unwrap_or(DEFAULT_BITS));
+    }
+    for op in &mut module.ops {
+        let weight_bits = op.notes.weight_bits.or(Needs::encodes_weights(op).then_some(DEFAULT_WEIGHT_BITS));
+        op.notes.bits = op.notes.bits.and_then(|old| if moves_inputs { moved(old) } else { Some(old) });
+        op.notes.weight_bits = if moves_weights { weight_bits.and_then(moved) } else { op.notes.weight_bits };
+    }
+}
+
+/// The bits that the scales lack, or have to spare if negative, and the largest error seen.
+fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -> Result<(f64, f64)> {
+    let placed = params::select(module, &Needs::of(module, context)?, context.security(), context)?;
+    let outputs = Interface::of(module)?.outputs;
+    let mut options = Options::new(Backend::Noise);
+    options.public_key = true;
+    let mut session = Session::load(&placed, &options)?;
+    let elements = exact.outputs[0].iter().map(Vec::len).min().unwrap_or(1);
+    let is_cheap = crate::cost::predict(&placed, &context.cost_model).iter().sum::<f64>() < 0.2;
+    let rounds = MEASUREMENTS.div_ceil(elements).min(if is_cheap { MEASUREMENTS } else { 2 });
+    let (mut squares, mut ratio, mut largest) = (vec![vec![0.0; outputs.len()]; samples.len()], 0f64, 0f64);
+    for round in 0..rounds {
+        session.rekey(round as u64)?;
+        for ((noisy, exact), squares) in session.run_raw(samples)?.outputs.iter().zip(&exact.outputs).zip(&mut squares)
+        {
+            for (at, output) in outputs.iter().enumerate() {
+                let budget = budget([&output.port].into_iter()).unwrap_or(f64::INFINITY);
+                for error in noisy[at].iter().zip(&exact[at]).map(|(a, b)| (a - b).abs().min(1e150)) {
+                    squares[at] += (error / budget).powi(2) / (rounds * exact[at].len()) as f64;
+                    (ratio, largest) = (ratio.max(PEAK_MARGIN * error / budget), largest.max(error));
+                }
+            }
+        }
+    }
+    let ratio = squares.iter().flatten().map(|square| DEVIATIONS * square.sqrt()).fold(ratio, f64::max);
+    Ok((ratio.log2(), largest))
+}
+
+pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
+    if Stage::of(module) != Stage::Hisa {
+        bail!("search-precision needs a hisa module"; help: "run --lower-to-hisa first");
+    }
+    unplace(module, "search-precision")?;
+    let mut samples = take_samples(module, context);
+    if samples.is_empty() {
+        if let Some(error) = context.options.max_error {
+            bail!("an error of at most {error} cannot be promised without samples"; help: "give --calibrate, or --input-bits and --weight-bits");
+        }
+        return Ok(());
+    }
+    let mut exact = Session::load(module, &Options::new(Backend::Plain))?.run_raw(&samples)?;
+    calibrate(module, &samples, &exact, context)?;
+    if samples.len() > MAX_SAMPLES {
+        let size = |outputs: &Vec<Vec<f64>>| range(outputs.iter().flatten()).map_or(0.0, Range::magnitude);
+        let mut pairs: Vec<_> = samples.into_iter().zip(exact.outputs).collect();
+        pairs.sort_by(|a, b| size(&b.1).total_cmp(&size(&a.1)));
+        (samples, exact.outputs) = pairs.into_iter().take(MAX_SAMPLES).unzip();
+    }
+    if context.options.input_bits.is_some() && context.options.weight_bits.is_some() {
+        return check_fixed(module, &samples, &exact, context);
+    }
+    // The least total shift that is known to be enough, and the greatest that is known not to be.
+    let (mut total, mut enough, mut short, mut least_error) = (0.0, f64::INFINITY, f64::NEG_INFINITY, f64::INFINITY);
+    for round in 0..MAX_ROUNDS {
+        let (lacking, error) = match measure(module, &samples, &exact, context) {
+            Err(_) if enough.is_finite() => break,
+            measured => measured?,
+        };
+        least_error = least_error.min(error);
+        *(if lacking <= 0.0 { &mut enough } else { &mut short }) = total;
+        let is_close = (-SPARE_BITS..=0.0).contains(&lacking) || enough - short <= SPARE_BITS;
+        if is_close || (lacking <= 0.0 && round >= 3) {
+            break;
+        }
+        let next =
+            round_bits(total + (lacking + SPARE_BITS / 2.0).clamp(-12.0, 12.0)).clamp(short + 0.25, enough - 0.25);
+        shift(module, next - total, context);
+        total = next;
+    }
+    if enough.is_infinite() {
+        bail!("the tolerance is out of reach: the least error found is {least_error:.1e}, and a margin is needed above that";
+            help: "allow a larger --max-error, and leave out any --input-bits and --weight-bits");
+    }
+    shift(module, enough - total, context);
+    Ok(())
+}
+
+/// With the paper's fixed precisions there is nothing to search, but the user is still told what error they give.
+fn check_fixed(module: &mut Module, samples: &Samples, exact: &Run, context: &Context) -> Result<()> {
+    let (lacking, error) = measure(module, samples, exact, context)?;
+    if lacking <= 0.0 {
+        return Ok(());
+    }
+    if let Some(asked) = context.options.max_error.filter(|&asked| error > asked) {
+        bail!("--input-bits and --weight-bits give errors of up to {error:.1e}, past the {asked} asked for";
+            help: "raise both by {:.0}, or leave them out", lacking.ceil());
+    }
+    context.notice(format!("at these fixed precisions the error on the hardest samples is up to {error:.1e}"));
+    if context.options.max_error.is_none() {
+        output_ports(module)
+            .for_each(|port| port.tolerance = port.tolerance.map(|tolerance| tolerance.max(PEAK_MARGIN * error)));
+    }
+    Ok(())
+}
