@@ -1,18 +1,20 @@
 //! The inner sums of a linear map, a prime and a tile at a time.
 //!
-//! The tiles of all rotated inputs stay in cache while every sum uses them, so each weight and each key is read from
-//! memory once.
+//! The tiles of a few rotated inputs stay in cache while every sum uses them. Each weight and each key is read from
+//! memory once, and a rotated input need never be written there.
 
 use super::Context;
 use crate::ring::buffer::Buffer;
 use crate::ring::integers::Integers;
-use crate::ring::kernels::{self, Product};
+use crate::ring::kernels::{self, Product, Start};
 use crate::ring::parallel;
 use crate::ring::poly::{Limb, Poly};
 use crate::rlwe::switch::{Decomposition, LimbSwitch, Switch};
 
-/// The doubles of rotated inputs that should fit the second-level cache beside the streams.
-const CACHED_VALUES: usize = 32 << 10;
+/// Values of a limb that are summed at a time. Shorter runs of weights and keys stream too slowly from memory.
+const TILE: usize = 4096;
+/// Rotated inputs whose tiles are in cache together.
+const BLOCK: usize = 8;
 
 /// A rotated input.
 pub(super) enum Baby<'a> {
@@ -88,13 +90,12 @@ impl Context {
         let sums = parallel::map(sums, |terms| {
             let present = terms.iter().filter(|(baby, _)| !matches!(babies[*baby], LimbBaby::Absent));
             let mut terms: Vec<_> = present.map(|(baby, factor)| (*baby, self.limb_factor(factor, prime))).collect();
-            terms.sort_by_key(|(_, factor)| factor.values().len());
+            terms.sort_by_key(|(baby, factor)| (baby / BLOCK, factor.values().len()));
             scheme.count_streamed(terms.iter().map(|(_, factor)| size_of_val(factor.values())).sum());
             terms
         });
 
-        let present = babies.iter().filter(|baby| !matches!(baby, LimbBaby::Absent)).count();
-        let tile = (CACHED_VALUES / (2 * present).next_power_of_two()).clamp(256, 1024).min(ring.slots);
+        let tile = TILE.min(ring.slots);
         let span = if parallel::threads() == 1 { ring.n } else { (ring.n / 4).max(tile) };
         let new_pair = || [(); 2].map(|()| Buffer::new(ring.n));
         let mut results: Vec<_> = sums.iter().map(|terms| (!terms.is_empty()).then(new_pair)).collect();
@@ -129,30 +130,33 @@ impl Context {
     ) {
         let (scheme, ring) = (self.scheme(), &self.scheme().ring);
         let mut scratch = Buffer::new(2 * tile);
-        let mut tiles: Vec<_> =
-            babies.iter().map(|baby| matches!(baby, LimbBaby::Tiled(_)).then(|| Buffer::new(2 * tile))).collect();
+        let mut tiles: Vec<_> = babies.iter().take(BLOCK).map(|_| Buffer::new(2 * tile)).collect();
         for (index, start) in starts.enumerate() {
-            let pairs = babies.iter().zip(&mut tiles).map(|pair| match pair {
-                (LimbBaby::Whole(pair), _) => pair.map(|values| &values[start..][..tile]),
-                (LimbBaby::Tiled(switch), Some(values)) => {
-                    scheme.switch_tile(switch, start, &mut scratch, values.split_at_mut(tile).into());
-                    values.split_at(tile).into()
+            let mut done = vec![0; sums.len()];
+            for (block, babies) in babies.chunks(BLOCK).enumerate() {
+                let pairs = babies.iter().zip(&mut tiles).map(|(baby, values)| match baby {
+                    LimbBaby::Absent => [&[][..]; 2],
+                    LimbBaby::Whole(pair) => pair.map(|values| &values[start..][..tile]),
+                    LimbBaby::Tiled(switch) => {
+                        scheme.switch_tile(switch, start, &mut scratch, values.split_at_mut(tile).into());
+                        values.split_at(tile).into()
+                    }
+                });
+                let (pairs, mut products): (Vec<_>, _) = (pairs.collect(), Vec::new());
+                for ((terms, done), (a, b)) in sums.iter().zip(&mut done).zip(&mut out) {
+                    products.clear();
+                    for (baby, factor) in terms[*done..].iter().take_while(|(baby, _)| baby / BLOCK == block) {
+                        let stretch = ring.n.ilog2() - factor.values().len().ilog2();
+                        let factor = &factor.values()[start >> stretch..][..(tile >> stretch).max(1)];
+                        products.push(Product { factor, pair: pairs[baby % BLOCK] });
+                    }
+                    if !products.is_empty() {
+                        let first = if *done == 0 { Start::Zero } else { Start::Output };
+                        let out = [&mut a[index * tile..][..tile], &mut b[index * tile..][..tile]];
+                        kernels::dot(ring.isa, ring.modulus(prime), [first; 2], &products, out);
+                        *done += products.len();
+                    }
                 }
-                _ => [&[][..]; 2],
-            });
-            let pairs: Vec<_> = pairs.collect();
-            let products = sums.iter().copied().flatten().map(|(baby, factor)| {
-                let factor = factor.values();
-                let stretch = ring.n.ilog2() - factor.len().ilog2();
-                Product { factor: &factor[start >> stretch..][..(tile >> stretch).max(1)], pair: pairs[*baby] }
-            });
-            let products: Vec<_> = products.collect();
-            let mut rest = &products[..];
-            for (terms, (a, b)) in sums.iter().zip(&mut out) {
-                let (terms, later) = rest.split_at(terms.len());
-                let out = [&mut a[index * tile..][..tile], &mut b[index * tile..][..tile]];
-                kernels::dot(ring.isa, ring.modulus(prime), [None; 2], terms, later, out);
-                rest = later;
             }
         }
     }

@@ -5,7 +5,10 @@
 #![allow(unsafe_code, reason = "outputs may overwrite inputs, and inner loops cannot afford bounds checks")]
 
 use super::modulus::{Field, Modulus, SUM_TERMS};
-use super::simd::{LANES, Vector, dispatch, prefetch};
+use super::simd::{LANES, Vector, dispatch};
+
+/// Terms that [`dot`] reads at once when factors are long. With more streams, hardware prefetching falls behind.
+const STREAMED_TERMS: usize = 4;
 
 /// What [`pointwise`] computes from `a` and `b`.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +38,8 @@ unsafe fn load_stretched<V: Vector>(operand: *const f64, stretch: u32, at: usize
         match stretch {
             0 => V::load(operand.add(at)),
             1 => V::load_halves(operand.add(at / 2), operand.add(at / 2)).double_low(),
-            _ => V::splat_halves(*operand.add(at >> stretch), *operand.add((at + 4) >> stretch)),
+            2 => V::splat_halves(*operand.add(at / 4), *operand.add(at / 4 + 1)),
+            _ => V::splat(*operand.add(at >> stretch)),
         }
     }
 }
@@ -153,46 +157,44 @@ pub(crate) struct Product<'a> {
     pub pair: [&'a [f64]; 2],
 }
 
+/// What a sum in [`dot`] starts from.
+#[derive(Clone, Copy)]
+pub(crate) enum Start<'a> {
+    Zero,
+    Output,
+    From(&'a [f64]),
+}
+
 dispatch!(
     /// `out[p] = start[p] + sum of factor * pair[p]`, over at least one term. Factors of one length should be adjacent.
-    /// The factors of `next`, which the next call will read, are fetched on the way.
-    pub(crate) fn dot(m: Modulus, start: [Option<&[f64]>; 2], terms: &[Product], next: &[Product], out: [&mut [f64]; 2])
-        = dot_kernel
+    pub(crate) fn dot(m: Modulus, start: [Start; 2], terms: &[Product], out: [&mut [f64]; 2]) = dot_kernel
 );
 
 #[inline(always)]
-fn dot_kernel<V: Vector>(
-    m: Modulus,
-    start: [Option<&[f64]>; 2],
-    terms: &[Product],
-    upcoming: &[Product],
-    out: [&mut [f64]; 2],
-) {
+fn dot_kernel<V: Vector>(m: Modulus, start: [Start; 2], terms: &[Product], out: [&mut [f64]; 2]) {
     let len = out[0].len();
     assert!(!terms.is_empty() && out[1].len() == len);
     let out = out.map(<[f64]>::as_mut_ptr);
-    let mut first = start.map(|values| values.map(|values| values[..len].as_ptr()));
-    let mut rest = terms;
-    while let Some(head) = rest.first() {
-        let alike = rest.iter().take(SUM_TERMS).take_while(|term| term.factor.len() == head.factor.len()).count();
-        let (chunk, later) = rest.split_at(alike);
+    let mut first = [0, 1].map(|p| match start[p] {
+        Start::Zero => None,
+        Start::Output => Some(out[p].cast_const()),
+        Start::From(values) => Some(values[..len].as_ptr()),
+    });
+    let runs = terms.chunk_by(|a, b| a.factor.len() == b.factor.len());
+    let most = |run: &[Product]| if run[0].factor.len() * LANES > len { STREAMED_TERMS } else { SUM_TERMS };
+    for chunk in runs.flat_map(|run| run.chunks(run.len().div_ceil(run.len().div_ceil(most(run))))) {
         assert!(chunk.iter().all(|term| term.pair[0].len() == len && term.pair[1].len() == len));
-        let mut streams = [[std::ptr::null(); 4]; SUM_TERMS];
-        let mut next = later.iter().chain(upcoming);
-        for (stream, term) in streams.iter_mut().zip(chunk) {
-            let ahead = next.next().filter(|next| next.factor.len() >= term.factor.len()).unwrap_or(term);
-            *stream = [term.factor, term.pair[0], term.pair[1], ahead.factor].map(<[f64]>::as_ptr);
-        }
-        let (f, streams) = (m.splat::<V>(), &streams[..alike]);
+        let f = m.splat::<V>();
         // SAFETY: `stretch` and the assertions checked every length. Constant arguments specialise the loop.
         unsafe {
-            match stretch(head.factor, len) {
-                0 => dot_chunk(f, first, streams, 0, len, out),
-                1 => dot_chunk(f, first, streams, 1, len, out),
-                stretch => dot_chunk(f, first, streams, stretch.max(2), len, out),
+            match stretch(chunk[0].factor, len) {
+                0 => dot_chunk(f, first, chunk, 0, len, out),
+                1 => dot_chunk(f, first, chunk, 1, len, out),
+                2 => dot_chunk(f, first, chunk, 2, len, out),
+                stretch => dot_chunk(f, first, chunk, stretch.max(3), len, out),
             }
         }
-        (first, rest) = (out.map(|out| Some(out.cast_const())), later);
+        first = out.map(|out| Some(out.cast_const()));
     }
 }
 
@@ -200,7 +202,7 @@ fn dot_kernel<V: Vector>(
 unsafe fn dot_chunk<V: Vector>(
     f: Field<V>,
     first: [Option<*const f64>; 2],
-    streams: &[[*const f64; 4]],
+    terms: &[Product],
     stretch: u32,
     len: usize,
     out: [*mut f64; 2],
@@ -209,11 +211,10 @@ unsafe fn dot_chunk<V: Vector>(
         unsafe {
             let mut sum0 = f.start(if let Some(x) = first[0] { V::load(x.add(at)) } else { V::splat(0.0) });
             let mut sum1 = f.start(if let Some(x) = first[1] { V::load(x.add(at)) } else { V::splat(0.0) });
-            for &[factor, pair0, pair1, ahead] in streams {
-                prefetch(ahead.wrapping_add(at >> stretch));
-                let factor = load_stretched::<V>(factor, stretch, at);
-                sum0 = f.accumulate(sum0, factor, V::load(pair0.add(at)));
-                sum1 = f.accumulate(sum1, factor, V::load(pair1.add(at)));
+            for Product { factor, pair } in terms {
+                let factor = load_stretched::<V>(factor.as_ptr(), stretch, at);
+                sum0 = f.accumulate(sum0, factor, V::load(pair[0].as_ptr().add(at)));
+                sum1 = f.accumulate(sum1, factor, V::load(pair[1].as_ptr().add(at)));
             }
             f.finish(sum0).store(out[0].add(at));
             f.finish(sum1).store(out[1].add(at));

@@ -220,16 +220,5 @@ impl<const FUSED: bool> Vector for Portable<FUSED> {
     }
 }
 
-/// Asks for the cache line at `address`, which need not be valid.
-#[inline(always)]
-pub(crate) fn prefetch(address: *const f64) {
-    // SAFETY: SSE is part of x86-64, and a prefetch never faults.
-    #[cfg(target_arch = "x86_64")]
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
-    }
-    let _ = address;
-}
-
 #[cfg(target_arch = "x86_64")]
 pub(crate) mod avx2;

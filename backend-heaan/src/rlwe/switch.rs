@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{KeyKind, Scheme, SwitchingKey};
 use crate::ring::buffer::Buffer;
 use crate::ring::integers::Integers;
-use crate::ring::kernels::{self, Product};
+use crate::ring::kernels::{self, Product, Start};
 use crate::ring::poly::{Limb, Poly};
 use crate::ring::{Automorphism, parallel};
 
@@ -77,11 +77,11 @@ impl Scheme {
         let tile = |values| <[f64]>::split_at(values, source).1.split_at(len).0;
         let terms = switch.products.iter().map(|term| Product { factor: tile(term.factor), pair: term.pair.map(tile) });
         let terms: Vec<_> = terms.collect();
-        let addends = switch.addends.map(|limb| limb.map(|limb| tile(limb)));
+        let addends = switch.addends.map(|limb| limb.map_or(Start::Zero, |limb| Start::From(tile(limb))));
         let m = ring.modulus(switch.prime);
-        let Some(map) = switch.map else { return kernels::dot(ring.isa, m, addends, &terms, &[], out) };
+        let Some(map) = switch.map else { return kernels::dot(ring.isa, m, addends, &terms, out) };
         let (first, second) = scratch.split_at_mut(len);
-        kernels::dot(ring.isa, m, addends, &terms, &[], [first, second]);
+        kernels::dot(ring.isa, m, addends, &terms, [first, second]);
         for (source, out) in scratch.chunks(len).zip(out) {
             ring.permute_tile(map, start, source, out);
         }

@@ -1,7 +1,10 @@
 //! Encrypt, operate, decrypt, and compare with plain arithmetic.
 
 mod linear;
+mod noise;
 mod operations;
+mod refusals;
+mod storage;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -34,7 +37,7 @@ impl Party {
 
     /// Both rings, at the smallest size and at one with several tiles.
     fn each() -> impl Iterator<Item = Self> {
-        RINGS.into_iter().flat_map(|ring| [5, 12].map(|log_n| Self::new(literal(ring, log_n))))
+        RINGS.into_iter().flat_map(|ring| [5, 13].map(|log_n| Self::new(literal(ring, log_n))))
     }
 
     fn keys(&self, steps: impl IntoIterator<Item = i64>, level: usize) -> EvaluationKeys {
