@@ -13,8 +13,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 const HUGE_PAGE: usize = 2 << 20;
 /// Buffers of a page or more lie this far apart, so that equal offsets fall in different cache sets.
 const STAGGER: usize = 5 * 64;
-const IDLE_BYTES: usize = 256 << 20;
-const IDLE_BUFFERS: usize = 4096;
+/// Bounds for each length. They are generous, since keeping what was once in use does not raise the peak.
+const IDLE_BYTES: usize = 2047 << 20;
+const IDLE_BUFFERS: usize = 16384;
 
 /// Idle buffers by log2 of their length, the most recently used last.
 static IDLE: [Mutex<Vec<Piece>>; 18] = [const { Mutex::new(Vec::new()) }; 18];

@@ -1,13 +1,18 @@
 //! The radix-4 passes of the transform, depth first so that most run in the first-level cache.
 //!
-//! Write bounds as multiples `B` of `q`. A product of a value within `B` is within `1/2 + B q/2^53`, and needs
-//! `B q < 2^52`. A *wide* prime, of 2^48 or more, thus has products within `1/2 + B/8` and needs `B < 4`.
+//! Write bounds as multiples `B` of `q`. In a butterfly, the product of a value within `B` is within
+//! `1/2 + 3 B q/2^54`, and all is exact below 2^53. A *wide* prime, of 2^48 or more, thus has products within
+//! `1/2 + 3B/16` and allows `B < 8`. A narrow one has `1/2 + 3B/64` and allows 32.
 //!
-//! * Forward, from `B <= 1.6`. Wide: reducing the one input that is never multiplied takes `B` to
-//!   `1.563 + 0.266 B` a pass, so `B < 2.13`, and no multiplicand exceeds 2.9. Narrow: a stage takes `B` to
-//!   `1/2 + 33 B/32`, so 17 stages end below 14, where 16 is allowed, with no reduction at all.
-//! * Inverse, from reduced values. Wide: the two sums are reduced, and the products are within `1/2 + B/2`, so `B < 1`
-//!   and multiplicands stay below 4. Narrow: only the sum of four is reduced, and `B < 1.15`.
+//! * Forward, from `B <= 1.6`. Wide: reducing the one input that is never multiplied takes `B` to `1.594 + 0.411 B` a
+//!   pass, so `B < 2.71`, and no multiplicand exceeds 3.8. Narrow: 17 stages end below 16.2 with no reduction at all.
+//! * Inverse, from reduced values. Wide: the two sums are reduced, and the products are within `1/2 + 3B/4`, so eight
+//!   passes end below 1.85 and multiplicands stay below 7.4. Narrow: only the sum of four is reduced, and `B < 1.11`.
+//! * The inverse's fold multiplies values within 3.7 by the tighter product, and adds two results. That is within
+//!   1.93, or 2^51, so one reduction makes it canonical.
+//!
+//! Without FMA every product comes back reduced, so the bounds are those above with products of 1/2. Multiplicands
+//! then stay below 2^52, as that path needs.
 #![allow(unsafe_code, reason = "bounds checks in the butterflies would compete with the arithmetic")]
 
 use super::buffer::Buffer;
@@ -169,12 +174,12 @@ impl<V: Vector> Tree<V> {
                 let (low, high) = (self.values.add(k), self.values.add(k + self.n / 2));
                 let (x, y) = (V::load(low), V::load(high));
                 if FORWARD {
-                    let product = f.mul_by(y, w);
+                    let product = f.mul_loosely(y, w);
                     x.add(product).store(low);
                     x.sub(product).store(high);
                 } else {
                     f.reduce(x.add(y)).store(low);
-                    f.mul_by(x.sub(y), w).store(high);
+                    f.mul_loosely(x.sub(y), w).store(high);
                 }
             }
         }
@@ -184,15 +189,15 @@ impl<V: Vector> Tree<V> {
     fn butterfly<const FORWARD: bool, const WIDE: bool>(self, [a, b, c, d]: [V; 4], w: [Factor<V>; 3]) -> [V; 4] {
         let (f, [node, left, right]) = (self.f, w);
         if FORWARD {
-            let (d, c, a) = (f.mul_by(d, node), f.mul_by(c, node), self.reduce_if(WIDE, a));
-            let (x, y) = (f.mul_by(b.add(d), left), f.mul_by(b.sub(d), right));
+            let (d, c, a) = (f.mul_loosely(d, node), f.mul_loosely(c, node), self.reduce_if(WIDE, a));
+            let (x, y) = (f.mul_loosely(b.add(d), left), f.mul_loosely(b.sub(d), right));
             let (low, high) = (a.add(c), a.sub(c));
             [low.add(x), low.sub(x), high.add(y), high.sub(y)]
         } else {
-            let (x, y) = (f.mul_by(a.sub(b), left), f.mul_by(c.sub(d), right));
+            let (x, y) = (f.mul_loosely(a.sub(b), left), f.mul_loosely(c.sub(d), right));
             let (low, high) = (a.add(b), c.add(d));
-            let (sum, difference) = (f.reduce(low.add(high)), f.mul_by(low.sub(high), node));
-            [sum, self.reduce_if(WIDE, x.add(y)), difference, f.mul_by(x.sub(y), node)]
+            let (sum, difference) = (f.reduce(low.add(high)), f.mul_loosely(low.sub(high), node));
+            [sum, self.reduce_if(WIDE, x.add(y)), difference, f.mul_loosely(x.sub(y), node)]
         }
     }
 

@@ -86,13 +86,19 @@ fn rounded_product<V: Vector>(a: V, b: V) -> V {
     a.mul_add(b, V::splat(ROUNDER)).sub(V::splat(ROUNDER))
 }
 
+/// Rounds once more than [`rounded_product`], but needs no constant. Targets without FMA lack its instruction.
+#[inline(always)]
+fn loosely_rounded_product<V: Vector>(a: V, b: V) -> V {
+    if V::FUSED { a.mul(b).round() } else { rounded_product(a, b) }
+}
+
 impl<V: Vector> Field<V> {
     /// Takes `|x| <= 2^53 - q` and gives a reduced residue, which is canonical if `|x| < 2^51`.
     ///
     /// The quotient is off by at most `|x/q| 2^-52` before it is rounded, so the result is within `q/2 + |x| 2^-52`.
     #[inline(always)]
     pub fn reduce(self, x: V) -> V {
-        rounded_product(x, self.reciprocal).neg_mul_add(self.q, x)
+        loosely_rounded_product(x, self.reciprocal).neg_mul_add(self.q, x)
     }
 
     #[inline(always)]
@@ -110,6 +116,13 @@ impl<V: Vector> Field<V> {
     #[inline(always)]
     pub fn mul_by(self, a: V, b: Factor<V>) -> V {
         self.remainder(a, b.value, rounded_product(a, b.over_q))
+    }
+
+    /// Takes `|a| < 2^53` and gives `a b` within `q (1/2 + 3 |a| 2^-54)`. It leaves the butterflies a register.
+    /// Without FMA it is [`Self::mul_by`].
+    #[inline(always)]
+    pub fn mul_loosely(self, a: V, b: Factor<V>) -> V {
+        self.remainder(a, b.value, loosely_rounded_product(a, b.over_q))
     }
 
     /// `a b - quotient q`, exactly: the rounded product and its error are both doubles, and the result is small.
