@@ -57,6 +57,12 @@ impl Diagnostic {
         Self(Box::new(Parts { message: message.into(), ..Parts::default() }))
     }
 
+    /// Starts the message with what it is about, such as a file's name.
+    pub fn context(mut self, subject: &str) -> Self {
+        self.0.message = format!("{subject}: {}", self.0.message);
+        self
+    }
+
     /// Sets the text beside the carets.
     pub fn label(mut self, label: impl Into<String>) -> Self {
         self.0.label = Some(label.into());
@@ -97,6 +103,11 @@ impl Diagnostic {
     /// The first line of the error.
     pub fn message(&self) -> &str {
         &self.0.message
+    }
+
+    /// The way out, if one is set.
+    pub fn advice(&self) -> Option<&str> {
+        self.0.help.as_deref()
     }
 
     /// The line of the error, from 1, if it has one.

@@ -36,7 +36,7 @@ pub use parser::Parser;
 pub use pass::{Pass, PassContext, PassManager};
 pub use pipeline::{PassCall, parse_pipeline};
 pub use source::Source;
-pub use storage::StagedFile;
+pub use storage::{StagedFile, read_bounded};
 
 /// The newest version of the `.chet` format, which is the one that the printer writes.
 pub const FORMAT_VERSION: i64 = 1;

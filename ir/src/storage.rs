@@ -10,7 +10,8 @@ use crate::printer::{write_opening, write_rest};
 use crate::weights::{WeightsFile, WeightsWriter};
 use crate::{Diagnostic, Dialect, Module, Result, Source, ensure, limits};
 
-pub(crate) fn read_bounded(path: &Path, limit: u64) -> Result<Vec<u8>> {
+/// The bytes of a file, if there are at most `limit`.
+pub fn read_bounded(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let failed = |why: io::Error| Diagnostic::new(format!("cannot read {}: {why}", path.display()));
     let file = File::open(path).map_err(failed)?;
     let size = file.metadata().map_err(failed)?.len();

@@ -2,3 +2,5 @@
 
 #[doc(hidden)]
 pub mod cli;
+pub mod data;
+pub mod onnx;

@@ -1,0 +1,80 @@
+//! Arrays as files hold them, and the rule by which they split into samples.
+
+use chet_dialects::{Endpoint, ShapeText};
+use chet_ir::{Diagnostic, Result, bail, ensure};
+
+use super::{MAX_SAMPLES, Sample, quoted};
+
+/// A row-major array.
+#[derive(Debug, PartialEq)]
+pub(super) struct Array {
+    pub shape: Vec<usize>,
+    pub data: Vec<f64>,
+}
+
+pub(super) fn shape_text(shape: &[usize]) -> String {
+    if shape.is_empty() { "() (one number)".into() } else { ShapeText(shape).to_string() }
+}
+
+/// Whether an array of shape `given` holds whole samples of shape `wanted`, one after the other.
+fn holds_samples(given: &[usize], wanted: &[usize]) -> bool {
+    let lacks_leading_ones = wanted.strip_suffix(given).is_some_and(|rest| rest.iter().all(|&size| size == 1));
+    let joined = matches!((given, wanted), ([n, a @ ..], [m, b @ ..]) if a == b && n % m == 0);
+    lacks_leading_ones || joined || given.get(1..) == Some(wanted)
+}
+
+fn mismatch(given: &[usize], input: &Endpoint) -> Diagnostic {
+    let wanted = &input.shape[..];
+    let message = format!(
+        "the array has shape {}, but input {} has shape {}",
+        shape_text(given),
+        quoted(&input.name),
+        shape_text(wanted)
+    );
+    let (own, sample) = (given.get(1..).unwrap_or_default(), wanted.get(1..).unwrap_or_default());
+    let list = |sizes: &[usize]| sizes.iter().map(|size| format!(", {size}")).collect::<String>();
+    let moved =
+        |from: &[usize], to: &[usize]| from.len() > 1 && from[1..] == to[..to.len() - 1] && to.last() == from.first();
+    let help = if own == sample && !wanted.is_empty() {
+        format!("the first axis must be a multiple of {}", wanted[0])
+    } else if own.len() == sample.len() && moved(sample, own) {
+        "if the array has its channels last, move them first: numpy.moveaxis(x, -1, 1)".into()
+    } else if own.len() == sample.len() && moved(own, sample) {
+        "if the array has its channels first, move them last: numpy.moveaxis(x, 1, -1)".into()
+    } else if own.iter().product::<usize>() == sample.iter().product::<usize>() {
+        format!("if the values are in the right order, reshape them: x.reshape(-1{})", list(sample))
+    } else {
+        "give one sample in the input's shape, or several joined along the first axis".into()
+    };
+    Diagnostic::new(message).help(help)
+}
+
+/// Cuts one array for each input into samples.
+pub(super) fn split(arrays: &[Array], inputs: &[Endpoint]) -> Result<Vec<Sample>> {
+    let mut samples: Vec<Sample> = Vec::new();
+    for (array, input) in arrays.iter().zip(inputs) {
+        ensure!(!array.data.is_empty(), "the array has shape {}, and so holds no sample", shape_text(&array.shape));
+        if !holds_samples(&array.shape, &input.shape) {
+            return Err(mismatch(&array.shape, input));
+        }
+        let size: usize = input.shape.iter().product();
+        let count = array.data.len() / size;
+        ensure!(count <= MAX_SAMPLES, "{count} samples are past the limit of {MAX_SAMPLES}"; help: "split the file");
+        if let Some(at) = array.data.iter().position(|value| !value.is_finite()) {
+            bail!("sample {} of input {} holds {} at position {}", at / size, quoted(&input.name), array.data[at], at % size;
+                help: "only finite numbers can be encrypted; fill in or leave out missing values");
+        }
+        if samples.is_empty() {
+            samples.resize(count, Vec::new());
+        }
+        ensure!(
+            count == samples.len(),
+            "there are {} samples of input {}, but {count} of {}",
+            samples.len(),
+            quoted(&inputs[0].name),
+            quoted(&input.name)
+        );
+        samples.iter_mut().zip(array.data.chunks(size)).for_each(|(sample, values)| sample.push(values.to_vec()));
+    }
+    Ok(samples)
+}

@@ -1,0 +1,41 @@
+//! Numbers as spreadsheets spell them.
+
+/// What may stand between groups of thousands, beside the point or comma that is not the decimal mark.
+const SPACERS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '\u{2019}'];
+
+/// The value of a cell in a file whose decimal mark is `mark`, which is `.` or `,`.
+pub(super) fn number(cell: &str, mark: char) -> Option<f64> {
+    if let Some(value) = cell.parse::<f64>().ok().filter(|_| mark == '.') {
+        return value.is_finite().then_some(value);
+    }
+    if let Some(truth) = ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)) {
+        return Some(truth as f64);
+    }
+    let (sign, rest) = match cell.strip_prefix(['-', '\u{2212}']) {
+        Some(rest) => ("-", rest),
+        None => ("", cell.strip_prefix('+').unwrap_or(cell)),
+    };
+    let (whole, tail) = rest.split_at(rest.find([mark, 'e', 'E']).unwrap_or(rest.len()));
+    let other = if mark == '.' { ',' } else { '.' };
+    let groups: Vec<&str> = whole.split(|c| c == other || SPACERS.contains(&c)).collect();
+    let grouped =
+        (1..=3).contains(&groups[0].len()) && !whole.starts_with('0') && groups[1..].iter().all(|g| g.len() == 3);
+    let digits = groups.concat();
+    if !(groups.len() == 1 || grouped) || !digits.bytes().all(|byte| byte.is_ascii_digit()) || tail.contains(other) {
+        return None;
+    }
+    let tail = tail.replace(mark, ".").replace('\u{2212}', "-");
+    format!("{sign}{digits}{tail}").parse().ok().filter(|value: &f64| value.is_finite())
+}
+
+/// Whether a cell is meant as a value, readable or not, and so is no part of a title or a header.
+pub(super) fn is_value(cell: &str) -> bool {
+    const MISSING: [&str; 12] =
+        ["na", "n/a", "nan", "-nan", "null", "none", "inf", "-inf", "infinity", "-infinity", "-", "?"];
+    let is_figure = cell.contains(|c: char| c.is_numeric()) && !cell.contains(char::is_alphabetic);
+    let is_formula_error = cell.starts_with('#') && (cell.ends_with(['!', '?']) || cell == "#N/A");
+    is_figure
+        || is_formula_error
+        || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
+        || ['.', ','].iter().any(|&mark| number(cell, mark).is_some())
+}

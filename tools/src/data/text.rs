@@ -1,0 +1,31 @@
+//! Text, decoded from however a spreadsheet or an editor saved it.
+
+use chet_ir::{Result, bail, ensure};
+
+/// The text of a file, with Unix line ends.
+pub(super) fn decode(bytes: &[u8]) -> Result<String> {
+    let wide = |unit: fn([u8; 4]) -> u32| {
+        let (units, rest) = bytes.as_chunks();
+        units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect::<Option<String>>().filter(|_| rest.is_empty())
+    };
+    let narrow = |unit: fn([u8; 2]) -> u16| {
+        let (units, rest) = bytes.as_chunks();
+        let text = char::decode_utf16(units.iter().map(|&bytes| unit(bytes))).collect::<Result<String, _>>();
+        text.ok().filter(|_| rest.is_empty())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] => wide(u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] => wide(u32::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => narrow(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => narrow(u16::from_be_bytes),
+        // Code pages agree on digits, and differ only in titles and headers, so any of them will do.
+        _ => Some(str::from_utf8(bytes).map_or_else(|_| bytes.iter().map(|&b| char::from(b)).collect(), Into::into)),
+    };
+    let is_binary = |text: &str| text.chars().any(|c| c.is_ascii_control() && !c.is_ascii_whitespace());
+    let text = text.as_deref().map(|text| text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']));
+    let Some(text) = text.filter(|text| !is_binary(text)) else {
+        bail!("the file is not .npy, .npz, PNG, JPEG or CSV text"; help: "save the data in one of these formats")
+    };
+    ensure!(!text.trim().is_empty(), "the file is empty");
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}

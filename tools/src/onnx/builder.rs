@@ -1,0 +1,214 @@
+//! The steps that ONNX ops are made of. Each computes its result if the operands are known, or else appends an op.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use chet_dialects::tensor::{LinearMap, TensorOp, broadcast_shapes, constants, evaluate_op, strides};
+use chet_dialects::{Module, Op};
+use chet_ir::{Dense, Loc, Result, Value, bail, ensure};
+
+use super::constant::{Budget, Constant, Data, element_count};
+use super::value::Tensor;
+
+pub(super) struct Builder<'a> {
+    /// All arguments are added before the first op.
+    pub module: Module,
+    /// The layer that ops are being added for.
+    pub loc: Loc,
+    pub budget: Budget,
+    pub folder: Option<&'a Path>,
+    pub notices: Vec<String>,
+    /// Values that equal a softmax over the last axis of some logits, though they are spelled with a sigmoid.
+    pub softmaxes: HashMap<Value, Tensor>,
+}
+
+/// From a row-major index of `shape` to an offset, with a stride for each axis.
+fn offset(index: usize, shape: &[usize], strides: &[usize]) -> usize {
+    let axes = shape.iter().zip(strides).rev();
+    axes.fold((index, 0), |(rest, offset), (size, stride)| (rest / size, offset + rest % size * stride)).1
+}
+
+fn push_constant(module: &mut Module, constant: &Constant, loc: &Loc) -> Result<Value> {
+    let value = Dense::new(constant.shape.clone(), constant.to_floats())?;
+    module.push(TensorOp::Constant { value }.into(), &[], loc)
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(folder: Option<&'a Path>) -> Self {
+        let (module, loc, budget) = (Module::default(), Loc::default(), Budget::new());
+        Self { module, loc, budget, folder, notices: Vec::new(), softmaxes: HashMap::new() }
+    }
+
+    pub fn notice(&mut self, notice: String) {
+        if !self.notices.contains(&notice) {
+            self.notices.push(notice);
+        }
+    }
+
+    /// The op that computes a tensor, unless it is known or an input.
+    pub fn definition(&self, value: Value) -> Option<&Op> {
+        self.module.ops.get(value.index().checked_sub(self.module.args.len())?)
+    }
+
+    /// Checks that a known tensor of this shape may be computed.
+    pub fn reserve(&mut self, shape: &[usize]) -> Result<()> {
+        self.budget.spend(element_count(shape)?)
+    }
+
+    /// A tensor as a value of the module.
+    pub fn lift(&mut self, tensor: &Tensor) -> Result<Value> {
+        match tensor {
+            Tensor::Secret { value, .. } => Ok(*value),
+            Tensor::Known(constant) => {
+                self.budget.spend(constant.count())?;
+                push_constant(&mut self.module, constant, &self.loc)
+            }
+        }
+    }
+
+    /// Applies any op of the dialect.
+    pub fn emit(&mut self, op: TensorOp, operands: &[&Tensor]) -> Result<Tensor> {
+        let Some(secret) = operands.iter().find(|operand| operand.known().is_none()) else {
+            return self.fold(op, &operands.iter().filter_map(|operand| operand.known()).collect::<Vec<_>>());
+        };
+        let values = operands.iter().map(|operand| self.lift(operand)).collect::<Result<Vec<_>>>()?;
+        let value = self.module.push(op.into(), &values, &self.loc)?;
+        Ok(Tensor::Secret { value, element: secret.element(), shape: self.module.ty(value).shape().into() })
+    }
+
+    fn fold(&mut self, op: TensorOp, operands: &[&Constant]) -> Result<Tensor> {
+        let (mut scratch, mut values) = (Module::default(), Vec::new());
+        for operand in operands {
+            self.budget.spend(operand.count())?;
+            values.push(push_constant(&mut scratch, operand, &self.loc)?);
+        }
+        let known = constants(&scratch)?;
+        let result = scratch.push(op.into(), &values, &self.loc)?;
+        let (shape, op) = (scratch.ty(result).shape().to_vec(), &scratch.ops[values.len()]);
+        let terms = LinearMap::of(&scratch, op, &known).map_or(1.0, |map| map.row_length());
+        self.budget.spend((element_count(&shape)? as f64 * (1.0 + terms / 16.0)) as usize)?;
+        let folded = Constant::floats(shape, &evaluate_op(&scratch, op, &known, &[], 1)?.data[..]);
+        let element = operands[0].element;
+        let exact = element.is_float() || folded.to_floats().iter().all(|x| x.abs() < 2f64.powi(53));
+        ensure!(exact, "it computes an integer past 2^53");
+        Ok(folded.cast(element).into())
+    }
+
+    /// A result with no elements, which is known whatever it was cut from.
+    fn empty(like: &Tensor, shape: Vec<usize>) -> Result<Tensor> {
+        element_count(&shape)?;
+        Ok(Constant::ints(shape, []).cast(like.element()).into())
+    }
+
+    pub fn reshape(&mut self, x: &Tensor, shape: &[usize]) -> Result<Tensor> {
+        ensure!(element_count(shape)? == x.count(), "cannot reshape {:?} into {shape:?}", x.shape());
+        match x {
+            _ if x.shape() == shape => Ok(x.clone()),
+            Tensor::Known(constant) => Ok(Constant { shape: shape.to_vec(), ..constant.clone() }.into()),
+            Tensor::Secret { .. } => self.emit(TensorOp::Reshape { shape: shape.to_vec() }, &[x]),
+        }
+    }
+
+    pub fn transpose(&mut self, x: &Tensor, permutation: &[usize]) -> Result<Tensor> {
+        let complete = permutation.len() == x.rank() && (0..x.rank()).all(|axis| permutation.contains(&axis));
+        ensure!(complete, "{permutation:?} is not a permutation of {} axes", x.rank());
+        let permute = |sizes: &[usize]| permutation.iter().map(|&axis| sizes[axis]).collect::<Vec<_>>();
+        let (shape, steps) = (permute(x.shape()), permute(&strides(x.shape())));
+        match x {
+            _ if permutation.is_sorted() => Ok(x.clone()),
+            Tensor::Known(constant) => {
+                self.reserve(&shape)?;
+                Ok(constant.select(shape.clone(), |index| offset(index, &shape, &steps)).into())
+            }
+            Tensor::Secret { .. } => self.emit(TensorOp::Transpose { permutation: permutation.to_vec() }, &[x]),
+        }
+    }
+
+    /// Makes `axis` `count` long, with position `i` taken from position `source(i)`, which is within the axis.
+    pub fn gather(&mut self, x: &Tensor, axis: usize, count: usize, source: impl Fn(usize) -> usize) -> Result<Tensor> {
+        let (mut shape, size) = (x.shape().to_vec(), x.shape()[axis]);
+        shape[axis] = count;
+        if element_count(&shape)? == 0 {
+            return Self::empty(x, shape);
+        }
+        ensure!(size > 0, "it takes elements from an empty tensor");
+        self.budget.spend(count)?;
+        let indices: Vec<usize> = (0..count).map(source).collect();
+        match x {
+            _ if indices.iter().copied().eq(0..size) => Ok(x.clone()),
+            Tensor::Known(constant) => {
+                self.reserve(&shape)?;
+                let inner: usize = shape[axis + 1..].iter().product();
+                let source = |at: usize| (at / inner / count * size + indices[at / inner % count]) * inner + at % inner;
+                Ok(constant.select(shape, source).into())
+            }
+            Tensor::Secret { .. } => self.emit(TensorOp::Gather { axis, indices }, &[x]),
+        }
+    }
+
+    /// The shape that all of these tensors broadcast to.
+    pub fn common_shape(shapes: &[&[usize]]) -> Result<Vec<usize>> {
+        match shapes.iter().try_fold(Vec::new(), |common, shape| broadcast_shapes(&common, shape)) {
+            Some(common) => Ok(common),
+            None => bail!("the shapes {shapes:?} do not broadcast"),
+        }
+    }
+
+    /// A known tensor, repeated to a shape that it broadcasts to.
+    pub fn spread(&mut self, x: &Constant, shape: &[usize]) -> Result<Constant> {
+        self.reserve(shape)?;
+        let own = x.shape.iter().zip(strides(&x.shape)).map(|(&size, stride)| if size == 1 { 0 } else { stride });
+        let steps: Vec<usize> = std::iter::repeat_n(0, shape.len() - x.shape.len()).chain(own).collect();
+        Ok(x.select(shape.to_vec(), |index| offset(index, shape, &steps)))
+    }
+
+    /// Repeats a tensor to the shape that it and `shape` broadcast to.
+    pub fn broadcast(&mut self, x: &Tensor, shape: &[usize]) -> Result<Tensor> {
+        let shape = Self::common_shape(&[x.shape(), shape])?;
+        match x {
+            _ if element_count(&shape)? == x.count() => self.reshape(x, &shape),
+            _ if shape.contains(&0) => Self::empty(x, shape),
+            Tensor::Known(constant) => self.spread(constant, &shape).map(Tensor::Known),
+            Tensor::Secret { .. } => self.emit(TensorOp::Broadcast { shape }, &[x]),
+        }
+    }
+
+    /// Joins one or more tensors along an axis of the first.
+    pub fn concat(&mut self, parts: &[&Tensor], axis: usize) -> Result<Tensor> {
+        let mut shape = parts[0].shape().to_vec();
+        let fits =
+            |part: &[usize]| part.len() == shape.len() && (0..part.len()).all(|a| a == axis || part[a] == shape[a]);
+        if let Some(part) = parts.iter().find(|part| !fits(part.shape())) {
+            bail!("cannot join {shape:?} and {:?} along axis {axis}", part.shape());
+        }
+        shape[axis] = parts.iter().map(|part| part.shape()[axis]).sum();
+        let filled: Vec<&Tensor> = parts.iter().copied().filter(|part| part.count() > 0).collect();
+        match filled[..] {
+            [] => return Self::empty(parts[0], shape),
+            [only] => return Ok(only.clone()),
+            _ => {}
+        }
+        let Some(known) = filled.iter().map(|part| part.known()).collect::<Option<Vec<_>>>() else {
+            return self.emit(TensorOp::Concat { axis }, &filled);
+        };
+        self.reserve(&shape)?;
+        fn join<T: Copy>(parts: &[impl AsRef<[T]>], rows: usize) -> Vec<T> {
+            let mut joined = Vec::new();
+            for (row, part) in (0..rows).flat_map(|row| parts.iter().map(move |part| (row, part.as_ref()))) {
+                joined.extend_from_slice(&part[row * (part.len() / rows)..][..part.len() / rows]);
+            }
+            joined
+        }
+        let rows = shape[..axis].iter().product();
+        let ints = known.iter().map(|part| if let Data::Ints(ints) = &part.data { Some(ints) } else { None });
+        let (element, data) = match ints.collect::<Option<Vec<_>>>() {
+            Some(ints) => (known[0].element, Data::Ints(join(&ints, rows).into())),
+            None => {
+                let floats: Vec<_> = known.iter().map(|part| part.to_floats()).collect();
+                let element = known.iter().map(|part| part.element).find(|element| element.is_float());
+                (element.unwrap_or(known[0].element), Data::Floats(join(&floats, rows).into()))
+            }
+        };
+        Ok(Constant { element, shape, data }.into())
+    }
+}

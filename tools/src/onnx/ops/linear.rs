@@ -1,0 +1,151 @@
+//! Matrix products, batch normalization and reductions.
+
+use chet_dialects::tensor::{Function, TensorOp, broadcast_shapes};
+use chet_ir::{Result, ensure};
+
+use super::activation::activate;
+use super::arithmetic::{apply, check_float, check_wide, scale};
+use super::folding;
+use crate::onnx::builder::Builder;
+use crate::onnx::constant::Constant;
+use crate::onnx::node::{Node, axes, required};
+use crate::onnx::value::Tensor;
+
+/// NumPy's `matmul`, plus a bias.
+pub(super) fn product(builder: &mut Builder<'_>, a: &Tensor, b: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
+    check_wide(a).and_then(|()| check_wide(b))?;
+    let both_secret = a.known().is_none() && b.known().is_none();
+    let result = match bias {
+        Some(bias @ Tensor::Known(_)) if !both_secret => return builder.emit(TensorOp::MatMul, &[a, b, bias]),
+        _ if both_secret => secret_product(builder, a, b)?,
+        _ => builder.emit(TensorOp::MatMul, &[a, b])?,
+    };
+    bias.map_or(Ok(result.clone()), |bias| apply(builder, "Add", &result, bias))
+}
+
+/// Forms every product of two elements, as (stack, rows, inner, columns), and sums over the inner axis.
+fn secret_product(builder: &mut Builder<'_>, a: &Tensor, b: &Tensor) -> Result<Tensor> {
+    let (mut left, mut right) = (a.shape().to_vec(), b.shape().to_vec());
+    let inner = right.get(right.len().saturating_sub(2));
+    ensure!(inner.is_some() && left.last() == inner, "cannot multiply matrices of shapes {left:?} and {right:?}");
+    left.extend((b.rank() > 1).then_some(1));
+    if a.rank() > 1 && b.rank() > 1 {
+        right.insert(b.rank() - 2, 1);
+    }
+    let mut shape = Builder::common_shape(&[&left, &right])?;
+    let mut spread = |x, own: &[usize]| builder.reshape(x, own).and_then(|x| builder.broadcast(&x, &shape));
+    let (left, right) = (spread(a, &left)?, spread(b, &right)?);
+    let terms = builder.emit(TensorOp::Mul, &[&left, &right])?;
+    let inner = shape.len() - b.rank().min(2);
+    let sums = builder.emit(TensorOp::Sum { axes: vec![inner] }, &[&terms])?;
+    shape.remove(inner);
+    builder.reshape(&sums, &shape)
+}
+
+pub(super) fn matmul(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    product(builder, node.input(0)?, node.input(1)?, None)
+}
+
+pub(super) fn gemm(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let mut matrix = |at, name| {
+        let x = node.input(at)?;
+        ensure!(x.rank() == 2, "it takes matrices, but input {at} has shape {:?}", x.shape());
+        builder.transpose(x, if node.flag(name, false)? { &[1, 0] } else { &[0, 1] })
+    };
+    let mut factors = [matrix(0, "transA")?, matrix(1, "transB")?];
+    let (alpha, beta) = (node.float("alpha", 1.0)?, node.float("beta", 1.0)?);
+    if alpha.fract() != 0.0 || beta.fract() != 0.0 {
+        node.all_inputs()?.into_iter().try_for_each(check_float)?;
+    }
+    let scaled = usize::from(factors[0].known().is_none());
+    factors[scaled] = scale(builder, &factors[scaled], alpha)?;
+    let bias = node.optional(2)?.filter(|_| beta != 0.0).map(|bias| scale(builder, bias, beta)).transpose()?;
+    product(builder, &factors[0], &factors[1], bias.as_ref())
+}
+
+pub(super) fn batch_norm(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let is_training =
+        node.flag("training_mode", false)? || node.proto.outputs.iter().skip(1).any(|name| !name.is_empty());
+    ensure!(!is_training, "it is in training mode"; help: "call model.eval() before export");
+    let (x, epsilon) = (node.input(0)?, node.float("epsilon", 1e-5)?);
+    let variance = required(node.public(4, "var")?, "var")?;
+    ensure!(variance.to_floats().iter().all(|v| v + epsilon > 0.0), "a variance, with `epsilon`, is not above zero");
+    let [gain, bias, mean] = [node.input(1)?, node.input(2)?, node.input(3)?];
+    if x.rank() > 1 && [gain, bias, mean].iter().all(|vector| vector.rank() == 1 && vector.known().is_some()) {
+        return builder.emit(TensorOp::BatchNorm { epsilon }, &[x, gain, bias, mean, node.input(4)?]);
+    }
+    // With `spatial=0` the statistics have all axes but the first.
+    let mut shape = variance.shape.clone();
+    shape.resize(x.rank().saturating_sub(1).max(shape.len()), 1);
+    ensure!(broadcast_shapes(x.shape(), &shape).as_deref() == Some(x.shape()), "its statistics do not fit its input");
+    let inverse = folding::map(builder, variance, |variance| (variance + epsilon).sqrt().recip())?;
+    let factor = apply(builder, "Mul", &inverse, gain)?;
+    [("Sub", mean), ("Mul", &factor), ("Add", bias)].into_iter().try_fold(x.clone(), |x, (op, operand)| {
+        let operand = builder.reshape(operand, &shape)?;
+        apply(builder, op, &x, &operand)
+    })
+}
+
+/// Folds a known tensor along axes, which stay with size one.
+fn fold_axes(builder: &mut Builder<'_>, op: &str, mut x: Tensor, axes: &[usize]) -> Result<Tensor> {
+    for &axis in axes {
+        let mut shape = x.shape().to_vec();
+        if std::mem::replace(&mut shape[axis], 1) == 0 {
+            ensure!(matches!(op, "Add" | "Mul"), "it has no value for an empty tensor");
+            let neutral = Constant::ints(Vec::new(), [i64::from(op == "Mul")]).cast(x.element());
+            x = builder.spread(&neutral, &shape)?.into();
+        }
+        // Each round combines the first half with the second, and carries over an odd one.
+        while let size @ 2.. = x.shape()[axis] {
+            let half = size / 2;
+            let (a, b) = (builder.gather(&x, axis, half, |at| at)?, builder.gather(&x, axis, half, |at| half + at)?);
+            let (pairs, odd) = (apply(builder, op, &a, &b)?, builder.gather(&x, axis, size % 2, |_| size - 1)?);
+            x = builder.concat(&[&pairs, &odd], axis)?;
+        }
+    }
+    Ok(x)
+}
+
+/// Combines the elements along axes, which stay with size one, by the ONNX op of this name. Only `Add` takes secrets.
+pub(super) fn combine(builder: &mut Builder<'_>, op: &str, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
+    let mut axes: Vec<usize> = axes.iter().copied().filter(|&axis| x.shape()[axis] != 1).collect();
+    axes.sort_unstable();
+    if x.known().is_some() || axes.is_empty() {
+        return fold_axes(builder, op, x.clone(), &axes);
+    }
+    check_wide(x)?;
+    builder.emit(TensorOp::Sum { axes }, &[x])
+}
+
+/// The average along axes, which stay with size one.
+pub(super) fn mean(builder: &mut Builder<'_>, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
+    check_float(x)?;
+    let count: usize = axes.iter().map(|&axis| x.shape()[axis]).product();
+    let sum = combine(builder, "Add", x, axes)?;
+    if count == 1 { Ok(sum) } else { apply(builder, "Div", &sum, &Constant::ints(Vec::new(), [count as i64]).into()) }
+}
+
+pub(super) fn reduce(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let x = node.input(0)?;
+    let mut axes = axes(node.list(1, "axes")?.unwrap_or_default(), x.rank())?;
+    if axes.is_empty() && !node.flag("noop_with_empty_axes", false)? {
+        axes.extend(0..x.rank());
+    }
+    let terms = match node.op() {
+        "ReduceSumSquare" => apply(builder, "Mul", x, x)?,
+        "ReduceL1" => activate(builder, x, Function::Abs, [0.0; 2])?,
+        _ => x.clone(),
+    };
+    let reduced = match node.op() {
+        "ReduceMean" => mean(builder, x, &axes)?,
+        "ReduceProd" => combine(builder, "Mul", x, &axes)?,
+        "ReduceMax" => combine(builder, "Max", x, &axes)?,
+        "ReduceMin" => combine(builder, "Min", x, &axes)?,
+        _ => combine(builder, "Add", &terms, &axes)?,
+    };
+    if node.flag("keepdims", true)? {
+        return Ok(reduced);
+    }
+    let kept = (0..x.rank()).filter(|axis| !axes.contains(axis));
+    builder.reshape(&reduced, &kept.map(|axis| x.shape()[axis]).collect::<Vec<_>>())
+}
