@@ -128,6 +128,7 @@ impl Survey {
     }
 
     /// The hardest samples, the hardest first: in turn by gain, by magnitude, and by the most extreme of each.
+    /// Of samples that do the same, it takes one.
     pub fn hardest(&self) -> Vec<usize> {
         let ranking = |of: fn(&Outcome) -> &[f64], power: i32| {
             let mut most = vec![f64::MIN_POSITIVE; self.outcomes.first().map_or(0, |outcome| of(outcome).len())];
@@ -146,9 +147,13 @@ impl Survey {
             ranking(|o| &o.slopes, 32),
             ranking(|o| &o.peaks, 32),
         ];
-        let mut hardest = Vec::new();
+        let mut hardest: Vec<usize> = Vec::new();
+        let effect = |sample: usize| (&self.outcomes[sample].peaks, &self.outcomes[sample].outputs);
         for ranking in rankings.iter().cycle().take(HARDEST) {
-            let next = ranking.iter().map(|(sample, _)| *sample).find(|sample| !hardest.contains(sample));
+            let next = ranking
+                .iter()
+                .map(|(sample, _)| *sample)
+                .find(|&sample| hardest.iter().all(|&other| effect(other) != effect(sample)));
             hardest.extend(next);
         }
         hardest

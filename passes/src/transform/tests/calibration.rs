@@ -53,7 +53,6 @@ fn notes_match_the_evaluator_and_finite_differences() {
         };
         evaluate(&noted, &random::batches(&distinct), observe).unwrap();
 
-        let probes = noted.args[0].1.probes.as_ref().unwrap();
         let longest_row = |sample: &[f64]| {
             let slopes = |element: usize| {
                 let [up, down] = [1e-6, -1e-6].map(|step| {
@@ -66,11 +65,10 @@ fn notes_match_the_evaluator_and_finite_differences() {
             let squares = (0..sample.len()).map(slopes).reduce(|a, b| a.iter().zip(b).map(|(a, b)| a + b).collect());
             (largest(squares.as_ref().unwrap()).sqrt(), squares.unwrap().len())
         };
-        let (least, rows) = longest_row(&probes.data()[..probes.shape()[1]]);
-        let (most, gain) =
-            (longest_row(&distinct[0][0]).0.max(longest_row(&distinct[1][0]).0), noted.args[0].1.gain.unwrap());
+        let ((first, rows), (second, _)) = (longest_row(&distinct[0][0]), longest_row(&distinct[1][0]));
+        let (wanted, gain) = (first.max(second), noted.args[0].1.gain.unwrap());
         if rows <= 256 {
-            assert!(close(gain, gain.clamp(least, most)), "seed {seed}: {gain} is not within {least} and {most}");
+            assert!(close(gain, wanted), "seed {seed}: {gain} is not {wanted}");
             checked += 1;
         }
     }
