@@ -1,9 +1,11 @@
 //! Predicts the time of instructions on one thread, from counts of the backend's inner loops.
 
 mod instructions;
+mod microbench;
 
 pub(crate) use instructions::Steps;
 pub use instructions::predict;
+pub use microbench::measure;
 use serde::{Deserialize, Serialize};
 
 use crate::linear::Rotations;

@@ -29,11 +29,9 @@ impl Rotations {
     pub fn count(terms: impl Iterator<Item = [(usize, usize); 2]>) -> Self {
         let mut sides: [FxHashSet<(usize, usize)>; 2] = Default::default();
         for term in terms {
-            sides
-                .iter_mut()
-                .zip(term)
-                .filter(|(_, (_, step))| *step != 0)
-                .for_each(|(side, pair)| drop(side.insert(pair)));
+            for (side, pair) in sides.iter_mut().zip(term).filter(|(_, (_, step))| *step != 0) {
+                side.insert(pair);
+            }
         }
         let hoisted: FxHashSet<usize> = sides[0].iter().map(|(input, _)| *input).collect();
         let keys: FxHashSet<usize> = sides.iter().flatten().map(|(_, step)| *step).collect();

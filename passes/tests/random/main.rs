@@ -1,0 +1,132 @@
+//! Seeded random programs, compiled and compared with their meaning at every stage.
+//!
+//! `CHET_SEEDS=FROM..TO` tries other seeds than the usual few.
+
+mod instructions;
+mod networks;
+
+use chet_dialects::{Module, Stage};
+use chet_ir::{Source, parse_pipeline};
+use chet_passes::{Context, Options, PASSES, PassManager, Samples, compile_pipeline};
+use chet_runtime::{Backend, Session};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let given = std::env::var("CHET_SEEDS").ok();
+    given
+        .as_ref()
+        .and_then(|text| text.split_once(".."))
+        .map_or(0..usual, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
+}
+
+fn samples(rng: &mut StdRng, sizes: &[usize], count: usize) -> Samples {
+    (0..count)
+        .map(|_| sizes.iter().map(|&size| (0..size).map(|_| rng.random_range(-1.0..1.0)).collect()).collect())
+        .collect()
+}
+
+fn outputs(module: &Module, samples: &Samples, backend: Backend) -> Vec<f64> {
+    let run = Session::load(module, &chet_runtime::Options::new(backend)).and_then(|session| session.run(samples));
+    run.unwrap_or_else(|error| panic!("{error}")).outputs.into_iter().flatten().flatten().collect()
+}
+
+fn assert_close(got: &[f64], want: &[f64], tolerance: f64, what: &str) {
+    assert_eq!(got.len(), want.len(), "{what}");
+    let error = got.iter().zip(want).map(|(a, b)| (a - b).abs()).max_by(f64::total_cmp).unwrap();
+    assert!(error <= tolerance, "{what}: error {error:e}, tolerance {tolerance:e}");
+}
+
+fn assert_round_trip(module: &Module, what: &str) {
+    let text = module.to_string();
+    let parsed = Module::parse(Source::new("printed", &text), None).unwrap_or_else(|error| panic!("{what}: {error}"));
+    assert!(parsed.to_string() == text, "{what}: the text changes when it is read back");
+}
+
+fn check_network(seed: u64, policy: &str) {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut module = networks::random(&mut rng);
+    let sizes: Vec<usize> = module.args.iter().map(|(arg, _)| module.ty(*arg).elements()).collect();
+    let calibration = samples(&mut rng, &sizes, 24);
+    let inputs = calibration[..3].to_vec();
+    let want = outputs(&module, &inputs, Backend::Plain);
+    let largest = want.iter().fold(1f64, |largest, value| largest.max(value.abs()));
+
+    // Around the input's size, so that some tensors just fit a ciphertext and others just do not.
+    let slots = (sizes[0].next_power_of_two() << rng.random_range(0..5)).div_ceil(4).max(8);
+    let mut options = Options::default();
+    let keys = ["exact", "exact", "pow2"][rng.random_range(0..3)];
+    let batch = ["1", "1", "3"][rng.random_range(0..3)];
+    let (slots, error) = (slots.to_string(), (largest * 1e-3).to_string());
+    for (name, value) in
+        [("layout", policy), ("slots", &slots), ("max-error", &error), ("rotation-keys", keys), ("batch", batch)]
+    {
+        options.set(name, value).unwrap();
+    }
+    let (what, context) = (format!("seed {seed}, {policy}, {slots} slots"), Context::new(options, calibration));
+    let compiled =
+        PassManager::new(PASSES, &compile_pipeline(&module), &context).unwrap().run(&mut module, |pass, module, _| {
+            let what = format!("{what}, after {pass}");
+            assert_close(&outputs(module, &inputs, Backend::Plain), &want, largest * 1e-9, &what);
+            if Stage::of(module) != Stage::Hisa || pass == "liveness" {
+                assert_round_trip(module, &what);
+            }
+        });
+    compiled.unwrap_or_else(|error| panic!("{what}: {error}"));
+    assert_close(&outputs(&module, &inputs, Backend::Noise), &want, largest * 1e-3, &format!("{what}, noise"));
+    if seed % 16 == 0 {
+        let count = want.len() / inputs.len();
+        assert_close(
+            &outputs(&module, &inputs[..1].to_vec(), Backend::Ckks),
+            &want[..count],
+            largest * 1e-3,
+            &format!("{what}, ckks"),
+        );
+    }
+    apply(&mut module, "expand-fused");
+    assert_close(&outputs(&module, &inputs, Backend::Plain), &want, largest * 1e-9, &format!("{what}, expanded"));
+}
+
+fn apply(module: &mut Module, pipeline: &str) {
+    let manager = PassManager::new(PASSES, &parse_pipeline(pipeline).unwrap(), &Context::default()).unwrap();
+    manager.run(module, |_, _, _| {}).unwrap_or_else(|error| panic!("{pipeline}: {error}\n{module}"));
+}
+
+#[test]
+fn networks_keep_their_meaning_under_auto() {
+    seeds(60).for_each(|seed| check_network(seed, "auto"));
+}
+
+#[test]
+fn networks_keep_their_meaning_under_the_papers_policies() {
+    for policy in ["hw", "chw", "hw-conv-chw-rest", "chw-fc-hw-before"] {
+        seeds(20).for_each(|seed| check_network(seed, policy));
+    }
+}
+
+#[test]
+fn any_instructions_can_be_placed() {
+    for seed in seeds(150) {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let unplaced = instructions::random(&mut rng);
+        let inputs = samples(&mut rng, &[instructions::SLOTS; 2], 2);
+        let want = outputs(&unplaced, &inputs, Backend::Plain);
+        let tolerance = 1e-4 * want.iter().fold(1f64, |largest, value| largest.max(value.abs()));
+        for (pipeline, encrypt) in [
+            ("insert-rescale", false),
+            ("select-params,insert-rescale", false),
+            ("place-relin,select-params,select-rotation-keys,liveness", seed % 10 == 0),
+            ("select-params,expand-fused,select-rotation-keys{rotation-keys=pow2},liveness", seed % 10 == 1),
+        ] {
+            let (mut module, what) = (unplaced.clone(), format!("seed {seed}, {pipeline}"));
+            apply(&mut module, pipeline);
+            assert_round_trip(&module, &what);
+            assert_close(
+                &outputs(&module, &inputs, if encrypt { Backend::Ckks } else { Backend::Noise }),
+                &want,
+                tolerance,
+                &what,
+            );
+        }
+    }
+}
