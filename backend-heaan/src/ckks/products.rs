@@ -153,7 +153,7 @@ impl Context {
                     if !products.is_empty() {
                         let first = if *done == 0 { Start::Zero } else { Start::Output };
                         let out = [&mut a[index * tile..][..tile], &mut b[index * tile..][..tile]];
-                        kernels::dot(ring.isa, ring.modulus(prime), [first; 2], &products, out);
+                        kernels::dot(ring.isa, ring.modulus(prime), [first; 2], &products, None, out);
                         *done += products.len();
                     }
                 }

@@ -165,13 +165,66 @@ pub(crate) enum Start<'a> {
     From(&'a [f64]),
 }
 
+/// A rotation of one aligned tile, which lands on another.
+#[derive(Clone, Copy)]
+pub(crate) struct Rotation<'a> {
+    /// The bit reversal of the index of each group of four.
+    pub reversal: &'a [u32],
+    /// Slot `j` moves to slot `j + shift`.
+    pub shift: usize,
+    /// The first group of the tile that moves.
+    pub first: usize,
+}
+
+impl Rotation<'_> {
+    fn check(&self, len: usize) {
+        assert!(len.is_power_of_two() && len >= LANES);
+        assert!(self.reversal.len().is_power_of_two() && self.first + len / 4 <= self.reversal.len());
+    }
+
+    /// Stores the line at `at` of each of `lines` where it lands in a tile of `len`, which [`Self::check`] passed.
+    #[inline(always)]
+    unsafe fn scatter<V: Vector, const K: usize>(&self, lines: [V; K], at: usize, len: usize, out: [*mut f64; K]) {
+        let (reversal, groups) = (self.reversal.as_ptr(), self.reversal.len());
+        unsafe {
+            // A slot's low bits choose its group, and its top two bits its lane.
+            let low = *reversal.add(self.first + at / 4) as usize + self.shift;
+            let high = low + groups / 2;
+            let target = (4 * *reversal.add(low & (groups - 1)) as usize) & (len - 1);
+            let back = |slot: usize| (slot >> groups.trailing_zeros()).wrapping_neg();
+            for (line, out) in lines.into_iter().zip(out) {
+                line.shift_halves(back(low), back(high)).store_halves(out.add(target), out.add(target ^ 4));
+            }
+        }
+    }
+}
+
 dispatch!(
-    /// `out[p] = start[p] + sum of factor * pair[p]`, over at least one term. Factors of one length should be adjacent.
-    pub(crate) fn dot(m: Modulus, start: [Start; 2], terms: &[Product], out: [&mut [f64]; 2]) = dot_kernel
+    /// Moves one tile of a rotation.
+    pub(crate) fn rotate(rotation: Rotation, source: &[f64], out: &mut [f64]) = rotate_kernel
 );
 
 #[inline(always)]
-fn dot_kernel<V: Vector>(m: Modulus, start: [Start; 2], terms: &[Product], out: [&mut [f64]; 2]) {
+fn rotate_kernel<V: Vector>(rotation: Rotation, source: &[f64], out: &mut [f64]) {
+    rotation.check(out.len());
+    for (i, &line) in source[..out.len()].as_chunks().0.iter().enumerate() {
+        // SAFETY: checked above.
+        unsafe { rotation.scatter([V::from_array(line)], i * LANES, out.len(), [out.as_mut_ptr()]) };
+    }
+}
+
+/// A rotation to apply to a result, and room for two tiles of partial sums.
+pub(crate) type Rotated<'a> = Option<(Rotation<'a>, &'a mut [f64])>;
+
+dispatch!(
+    /// `out[p] = start[p] + sum of factor * pair[p]`, over at least one term, and rotated as it is stored if asked.
+    /// Factors of one length should be adjacent.
+    pub(crate) fn dot(m: Modulus, start: [Start; 2], terms: &[Product], rotated: Rotated, out: [&mut [f64]; 2])
+        = dot_kernel
+);
+
+#[inline(always)]
+fn dot_kernel<V: Vector>(m: Modulus, start: [Start; 2], terms: &[Product], rotated: Rotated, out: [&mut [f64]; 2]) {
     let len = out[0].len();
     assert!(!terms.is_empty() && out[1].len() == len);
     let out = out.map(<[f64]>::as_mut_ptr);
@@ -180,21 +233,32 @@ fn dot_kernel<V: Vector>(m: Modulus, start: [Start; 2], terms: &[Product], out: 
         Start::Output => Some(out[p].cast_const()),
         Start::From(values) => Some(values[..len].as_ptr()),
     });
+    let (rotation, partial) = rotated.map_or((None, out), |(rotation, scratch)| {
+        rotation.check(len);
+        let (low, high) = scratch[..2 * len].split_at_mut(len);
+        (Some(rotation), [low.as_mut_ptr(), high.as_mut_ptr()])
+    });
     let runs = terms.chunk_by(|a, b| a.factor.len() == b.factor.len());
     let most = |run: &[Product]| if run[0].factor.len() * LANES > len { STREAMED_TERMS } else { SUM_TERMS };
+    let mut left = terms.len();
     for chunk in runs.flat_map(|run| run.chunks(run.len().div_ceil(run.len().div_ceil(most(run))))) {
         assert!(chunk.iter().all(|term| term.pair[0].len() == len && term.pair[1].len() == len));
+        left -= chunk.len();
         let f = m.splat::<V>();
         // SAFETY: `stretch` and the assertions checked every length. Constant arguments specialise the loop.
         unsafe {
-            match stretch(chunk[0].factor, len) {
-                0 => dot_chunk(f, first, chunk, 0, len, out),
-                1 => dot_chunk(f, first, chunk, 1, len, out),
-                2 => dot_chunk(f, first, chunk, 2, len, out),
-                stretch => dot_chunk(f, first, chunk, stretch.max(3), len, out),
+            match (stretch(chunk[0].factor, len), rotation.filter(|_| left == 0)) {
+                (stretch, Some(rotation)) => {
+                    assert_eq!(stretch, 0, "only key products are rotated");
+                    dot_chunk(f, first, chunk, 0, len, Some(rotation), out)
+                }
+                (0, _) => dot_chunk(f, first, chunk, 0, len, None, partial),
+                (1, _) => dot_chunk(f, first, chunk, 1, len, None, partial),
+                (2, _) => dot_chunk(f, first, chunk, 2, len, None, partial),
+                (stretch, _) => dot_chunk(f, first, chunk, stretch.max(3), len, None, partial),
             }
         }
-        first = out.map(|out| Some(out.cast_const()));
+        first = partial.map(|sum| Some(sum.cast_const()));
     }
 }
 
@@ -205,6 +269,7 @@ unsafe fn dot_chunk<V: Vector>(
     terms: &[Product],
     stretch: u32,
     len: usize,
+    rotation: Option<Rotation>,
     out: [*mut f64; 2],
 ) {
     for at in (0..len).step_by(LANES) {
@@ -216,29 +281,13 @@ unsafe fn dot_chunk<V: Vector>(
                 sum0 = f.accumulate(sum0, factor, V::load(pair[0].as_ptr().add(at)));
                 sum1 = f.accumulate(sum1, factor, V::load(pair[1].as_ptr().add(at)));
             }
-            f.finish(sum0).store(out[0].add(at));
-            f.finish(sum1).store(out[1].add(at));
+            let lines = [f.finish(sum0), f.finish(sum1)];
+            if let Some(rotation) = rotation {
+                rotation.scatter(lines, at, len, out);
+            } else {
+                lines[0].store(out[0].add(at));
+                lines[1].store(out[1].add(at));
+            }
         }
-    }
-}
-
-dispatch!(
-    /// Fills one tile of a left rotation by `step`, from the tile that it comes from.
-    /// `reversal` reverses the index of a group of four, and the output starts at group `first`.
-    pub(crate) fn rotate(reversal: &[u32], step: usize, first: usize, source: &[f64], out: &mut [f64]) = rotate_kernel
-);
-
-#[inline(always)]
-fn rotate_kernel<V: Vector>(reversal: &[u32], step: usize, first: usize, source: &[f64], out: &mut [f64]) {
-    assert!(source.len() == out.len() && source.len().is_power_of_two() && source.len() >= LANES);
-    let (bits, mask, within) = (reversal.len().ilog2(), reversal.len() - 1, source.len() / 4 - 1);
-    let groups = reversal[first..][..out.len() / 4].as_chunks::<2>().0;
-    for (out, &[low, high]) in out.as_chunks_mut().0.iter_mut().zip(groups) {
-        // A slot's low bits choose its group, and its top two bits its lane.
-        let (low, high) = (low as usize + step, high as usize + step);
-        let group = |slot: usize| source.as_ptr().wrapping_add(4 * (reversal[slot & mask] as usize & within));
-        // SAFETY: `within` keeps both groups inside `source`.
-        let groups = unsafe { V::load_halves(group(low), group(high)) };
-        *out = groups.shift_halves(low >> bits, high >> bits).to_array();
     }
 }

@@ -18,7 +18,7 @@ mod tests;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub(crate) use butterflies::MIN_LEN;
-use kernels::Op;
+use kernels::{Op, Rotation};
 use modulus::Modulus;
 use ntt::{Ntt, reverse_bits};
 use poly::{Limb, Poly};
@@ -103,24 +103,23 @@ impl Ring {
         });
     }
 
-    /// Where the tile `start..start + len` of a permuted limb comes from. `len` divides `start` and the slot count.
-    pub fn source_tile(&self, map: Automorphism, start: usize, len: usize) -> usize {
-        let Automorphism::Rotate(step) = map else { return start ^ self.slots };
+    /// Where the tile `start..start + len` of a permuted limb comes from, and how its values move if they do.
+    /// `len` divides `start` and the slot count.
+    pub fn source_tile(&self, map: Automorphism, start: usize, len: usize) -> (usize, Option<Rotation<'_>>) {
+        let Automorphism::Rotate(step) = map else { return (start ^ self.slots, None) };
         let slot = self.reversal[(start & (self.slots - 1)) / 4] as usize + step;
-        (start & self.slots) + ((4 * self.reversal[slot & (self.slots / 4 - 1)] as usize) & !(len - 1))
-    }
-
-    /// Fills the tile at `start` of a permuted limb from its [`Self::source_tile`].
-    pub fn permute_tile(&self, map: Automorphism, start: usize, source: &[f64], out: &mut [f64]) {
-        let Automorphism::Rotate(step) = map else { return out.copy_from_slice(source) };
-        kernels::rotate(self.isa, &self.reversal, step, (start & (self.slots - 1)) / 4, source, out);
+        let source = (4 * self.reversal[slot & (self.slots / 4 - 1)] as usize) & !(len - 1);
+        let rotation = Rotation { reversal: &self.reversal, shift: self.slots - step, first: source / 4 };
+        ((start & self.slots) + source, Some(rotation))
     }
 
     pub fn permute(&self, map: Automorphism, limb: &Limb) -> Limb {
         let mut values = limb.scratch();
         for (half, out) in values.chunks_mut(self.slots).enumerate() {
-            let source = self.source_tile(map, half * self.slots, self.slots);
-            self.permute_tile(map, half * self.slots, &limb[source..][..self.slots], out);
+            match self.source_tile(map, half * self.slots, self.slots) {
+                (source, Some(rotation)) => kernels::rotate(self.isa, rotation, &limb[source..], out),
+                (source, None) => out.copy_from_slice(&limb[source..][..self.slots]),
+            }
         }
         Limb::new(limb.prime, values)
     }

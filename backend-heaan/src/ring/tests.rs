@@ -124,7 +124,7 @@ fn sums_of_products_match_integers() {
             let terms = rows.iter().map(|[x, a, b]| Product { factor: &x[..n >> stretch], pair: [a, b] });
             let (first, mut out) = (reduced(rng, n, q, style), [(); 2].map(|()| vec![0.0; n]));
             let (start, terms) = ([Start::From(&first), Start::Zero], terms.collect::<Vec<_>>());
-            kernels::dot(isa, m, start, &terms, out.each_mut().map(|out| &mut out[..]));
+            kernels::dot(isa, m, start, &terms, None, out.each_mut().map(|out| &mut out[..]));
             let sum =
                 |p: usize, i: usize| rows.iter().map(|r| r[0][i >> stretch] as i128 * r[p][i] as i128).sum::<i128>();
             assert_residues(q, 2, &out[0], |i| first[i] as i128 + sum(1, i));

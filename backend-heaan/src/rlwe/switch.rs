@@ -9,8 +9,8 @@ use crate::ring::kernels::{self, Product, Start};
 use crate::ring::poly::{Limb, Poly};
 use crate::ring::{Automorphism, parallel};
 
-/// Values of a limb that are switched before they are permuted.
-const TILE: usize = 2048;
+/// Values of a limb that are switched at a time. A rotation scatters them over a tile that stays in cache.
+const TILE: usize = 4096;
 
 /// A polynomial cut into centred digits. Any number of keys can share it.
 pub(crate) struct Decomposition<'a> {
@@ -73,18 +73,13 @@ impl Scheme {
     /// Computes the tile at `start` of both parts. `scratch` is twice as long as a tile.
     pub fn switch_tile(&self, switch: &LimbSwitch, start: usize, scratch: &mut [f64], out: [&mut [f64]; 2]) {
         let (ring, len) = (&self.ring, out[0].len());
-        let source = switch.map.map_or(start, |map| ring.source_tile(map, start, len));
+        let (source, rotation) = switch.map.map_or((start, None), |map| ring.source_tile(map, start, len));
         let tile = |values| <[f64]>::split_at(values, source).1.split_at(len).0;
         let terms = switch.products.iter().map(|term| Product { factor: tile(term.factor), pair: term.pair.map(tile) });
         let terms: Vec<_> = terms.collect();
         let addends = switch.addends.map(|limb| limb.map_or(Start::Zero, |limb| Start::From(tile(limb))));
-        let m = ring.modulus(switch.prime);
-        let Some(map) = switch.map else { return kernels::dot(ring.isa, m, addends, &terms, out) };
-        let (first, second) = scratch.split_at_mut(len);
-        kernels::dot(ring.isa, m, addends, &terms, [first, second]);
-        for (source, out) in scratch.chunks(len).zip(out) {
-            ring.permute_tile(map, start, source, out);
-        }
+        let rotated = rotation.map(|rotation| (rotation, scratch));
+        kernels::dot(ring.isa, ring.modulus(switch.prime), addends, &terms, rotated, out);
     }
 
     /// Each switch of `poly`, as an extended ciphertext.

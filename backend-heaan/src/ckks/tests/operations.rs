@@ -108,7 +108,8 @@ fn degrees_mix_in_sums() {
 
 #[test]
 fn rotations_move_slots_left_with_keys_of_any_sufficient_level() {
-    for party in Party::each() {
+    let many_digits = ParametersLiteral { digits: vec![1; TOP + 1], ..literal(RingKind::Complex, 14) };
+    for party in Party::each().chain([Party::new(many_digits)]) {
         let (c, slots) = (&party.context, party.context.slots() as i64);
         let (x, steps) = (random(c.slots(), 10), [1, -1, 0, 5, slots / 4, slots / 2 + 3, slots, 3 * slots / 4, 5]);
         for (key_level, level) in [(TOP, TOP), (TOP, 2), (3, 3), (3, 0)] {
