@@ -156,6 +156,7 @@ impl Dialect for Chet {
                 };
                 ensure!(own == stage, "{} cannot stand in a {stage} module", op.kind;
                     help: "a module keeps to the dialect of its arguments, apart from tensor.constant");
+                interface::check_packing(module, op.notes.packing.as_ref())?;
                 let Notes { bits, weight_bits, gain, rms, .. } = op.notes;
                 interface::check_notes(&[bits, weight_bits], &[gain, rms])
             };

@@ -146,8 +146,11 @@ record! {
         /// The least scale, in bits, at which the op's weights may be encoded.
         weight_bits: Option<f64> = None,
         /// In `tensor`, once layouts are assigned: the result's `ctensor` type. A secret op without one will be fused.
+        /// In `hisa`: the tensor that the op's results are part of.
         packing: Option<CipherTensor> = None,
-        /// In `tensor`, once layouts are assigned: the op's `kernel` and `fold`.
+        /// In `hisa`: for each result, which ciphertext of `packing` it is. A number past the last stands for none.
+        parts: Vec<usize> = Vec::new(),
+        /// Once layouts are assigned, the `kernel` and `fold`: of the op in `tensor`, and of its layer in `hisa`.
         schedule: Option<Schedule> = None,
     }
 }

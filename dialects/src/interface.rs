@@ -112,7 +112,13 @@ pub(crate) fn check_notes(bits: &[Option<f64>], magnitudes: &[Option<f64>]) -> R
     Ok(())
 }
 
-fn verify_endpoint(Endpoint { shape, port, .. }: &Endpoint) -> Result<()> {
+/// Checks a `packing` attribute, so that whoever reads it can walk its layout.
+pub(crate) fn check_packing(module: &Module, packing: Option<&CipherTensor>) -> Result<()> {
+    packing.map_or(Ok(()), |packing| packing.verify(module.header.slots.unwrap_or(hisa::MAX_SLOTS)))
+}
+
+fn verify_endpoint(module: &Module, Endpoint { shape, port, .. }: &Endpoint) -> Result<()> {
+    check_packing(module, port.packing.as_ref())?;
     check_notes(&[port.bits], &[port.gain, port.approximation_error])?;
     ensure!(port.tolerance.is_none_or(|tolerance| tolerance > 0.0), "a tolerance must be above zero");
     let elements: usize = shape.iter().product();
@@ -134,14 +140,16 @@ fn verify_endpoint(Endpoint { shape, port, .. }: &Endpoint) -> Result<()> {
     Ok(())
 }
 
-fn verify_endpoints(side: &str, endpoints: &[Endpoint]) -> Result<()> {
-    let note = |error: Diagnostic, name: &str| error.note(format!("in {side} `{}`", name.escape_debug()));
-    endpoints.iter().try_for_each(|endpoint| verify_endpoint(endpoint).map_err(|error| note(error, &endpoint.name)))
+fn verify_endpoints(module: &Module, side: &str, endpoints: &[Endpoint]) -> Result<()> {
+    endpoints.iter().try_for_each(|endpoint| {
+        let note = |error: Diagnostic| error.note(format!("in {side} `{}`", endpoint.name.escape_debug()));
+        verify_endpoint(module, endpoint).map_err(|error| module.error_at_value(endpoint.values[0], note(error)))
+    })
 }
 
 pub(crate) fn verify_inputs(module: &Module) -> Result<()> {
     let (stage, header) = (Stage::of(module), &module.header);
-    hisa::verify_header(header, stage)?;
+    hisa::verify_header(header, stage).map_err(|error| module.error_at_header(error))?;
     for (arg, _) in &module.args {
         let checked = match (stage, module.ty(*arg)) {
             (Stage::Tensor, Type::Secret(_)) => Ok(()),
@@ -152,14 +160,18 @@ pub(crate) fn verify_inputs(module: &Module) -> Result<()> {
         };
         checked.map_err(|error| module.error_at_value(*arg, error))?;
     }
-    let inputs = endpoints(module, "input", &module.args, &header.inputs)?;
+    verify_input_ports(module).map_err(|error| module.error_at_header(error))
+}
+
+fn verify_input_ports(module: &Module) -> Result<()> {
+    let inputs = endpoints(module, "input", &module.args, &module.header.inputs)?;
     ensure!(inputs.iter().all(|input| input.port.finish.is_none()), "only an output has `finish`");
     let probes = |input: &Endpoint| input.port.probes.as_ref().map(|probes| probes.shape().first().copied());
     ensure!(
         inputs.iter().all(|input| probes(input) == probes(&inputs[0])),
         "the inputs differ in their number of `probes`"
     );
-    verify_endpoints("input", &inputs)
+    verify_endpoints(module, "input", &inputs)
 }
 
 pub(crate) fn verify_outputs(module: &Module) -> Result<()> {
@@ -175,5 +187,6 @@ pub(crate) fn verify_outputs(module: &Module) -> Result<()> {
             return Err(module.error_at_value(*value, format!("a {stage} module cannot return {}", module.ty(*value))));
         }
     }
-    verify_endpoints("output", &endpoints(module, "output", &module.results, &module.header.outputs)?)
+    let outputs = endpoints(module, "output", &module.results, &module.header.outputs);
+    verify_endpoints(module, "output", &outputs.map_err(|error| module.error_at_header(error))?)
 }

@@ -67,14 +67,19 @@ macro_rules! record {
 /// Declares an enum whose variants are written as bare words.
 #[macro_export]
 macro_rules! words {
-    ($(#[$meta:meta])* $vis:vis enum $name:ident { $($(#[$vmeta:meta])* $variant:ident = $word:literal,)+ }) => {
+    ($(#[$meta:meta])* $vis:vis enum $name:ident {
+        $($(#[doc = $doc:literal])* $(#[default $($none:tt)?])? $variant:ident = $word:literal,)+
+    }) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-        $vis enum $name { $($(#[$vmeta])* $variant,)+ }
+        $vis enum $name { $($(#[doc = $doc])* $(#[default $($none)?])? $variant,)+ }
 
         impl $name {
             /// Every variant, in the order declared.
             pub const ALL: &'static [Self] = &[$(Self::$variant),+];
+
+            /// Each word and its doc comment, for reference pages.
+            pub const WORDS: &'static [(&'static str, &'static str)] = &[$(($word, concat!($($doc, "\n"),*))),+];
 
             /// How it is written.
             pub fn word(self) -> &'static str {

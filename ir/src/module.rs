@@ -1,6 +1,7 @@
 //! Modules, ops and values, and the means to build and rewrite them.
 
 use std::fmt::{Debug, Display};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -105,6 +106,9 @@ pub struct Module<D: Dialect> {
     pub results: Vec<(Value, D::Port)>,
     values: Vec<ValueData<D>>,
     pub(crate) source: Option<Arc<Source>>,
+    /// Where the text gives the module's attributes, or would give them.
+    pub(crate) header_span: Option<Span>,
+    pub(crate) weights_path: Option<PathBuf>,
 }
 
 /// What a type rule may know of an op's surroundings.
@@ -138,7 +142,16 @@ impl<'a, D: Dialect> Operands<'a, D> {
 
 impl<D: Dialect> Default for Module<D> {
     fn default() -> Self {
-        Self { header: D::Header::default(), args: vec![], ops: vec![], results: vec![], values: vec![], source: None }
+        Self {
+            header: D::Header::default(),
+            args: vec![],
+            ops: vec![],
+            results: vec![],
+            values: vec![],
+            source: None,
+            header_span: None,
+            weights_path: None,
+        }
     }
 }
 
@@ -175,6 +188,16 @@ impl<D: Dialect> Module<D> {
     /// Places an error at an op of this module.
     pub fn error_at(&self, loc: &Loc, error: impl Into<Diagnostic>) -> Diagnostic {
         error.into().at(loc).in_source(self.source.as_ref())
+    }
+
+    /// Places an error at the module's attributes.
+    pub fn error_at_header(&self, error: impl Into<Diagnostic>) -> Diagnostic {
+        self.error_at(&Loc { span: self.header_span, layer: None }, error)
+    }
+
+    /// The weights file that the module was read with, if there was one.
+    pub fn weights_path(&self) -> Option<&Path> {
+        self.weights_path.as_deref()
     }
 
     /// Places an error where a value is defined.

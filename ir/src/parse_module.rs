@@ -76,6 +76,7 @@ fn whole<R: Record>(mut attrs: Attrs, span: Span) -> Result<R> {
 
 impl<'a, D: Dialect> Reader<'a, D> {
     fn file(&mut self, folder: Option<&Path>) -> Result<()> {
+        self.module.header_span = Some(self.parser.span());
         let wrapped = self.parser.eat("module");
         if wrapped {
             self.header(folder)?;
@@ -103,6 +104,7 @@ impl<'a, D: Dialect> Reader<'a, D> {
         if self.parser.eat("weights") {
             let file: WeightsFile = whole(self.attrs.optional_dict(&mut self.parser)?, span)?;
             self.attrs.weights = Some(WeightsReader::open(&file, folder).map_err(|error| error.at_span(span))?);
+            self.module.weights_path = folder.map(|folder| folder.join(&file.file));
         }
         let span = self.parser.span();
         if self.parser.eat("attributes") {

@@ -124,9 +124,14 @@ impl<D: Dialect> Module<D> {
 
     /// Writes a `.chet` file. Large constants go beside it, under its name plus `.safetensors`.
     pub fn save(&self, path: &Path) -> Result<()> {
+        self.stage(path)?.into_iter().try_for_each(StagedFile::commit)
+    }
+
+    /// The files of [`Module::save`], to be committed in order.
+    pub fn stage(&self, path: &Path) -> Result<Vec<StagedFile>> {
         let name = path.file_name().and_then(|name| name.to_str());
         let Some(name) = name.filter(|_| !path.metadata().is_ok_and(|metadata| !metadata.is_file())) else {
-            return StagedFile::with_contents(path, self.to_string().as_bytes())?.commit();
+            return Ok(vec![StagedFile::with_contents(path, self.to_string().as_bytes())?]);
         };
         let unprintable = |_| Diagnostic::new("cannot print the module");
         let (mut text, mut rest, mut writer) = (String::new(), String::new(), WeightsWriter::default());
@@ -139,7 +144,6 @@ impl<D: Dialect> Module<D> {
         }
         write_opening(&mut text, reference.as_ref()).map_err(unprintable)?;
         let text = StagedFile::with_contents(path, (text + &rest).as_bytes())?;
-        weights.map_or(Ok(()), StagedFile::commit)?;
-        text.commit()
+        Ok(weights.into_iter().chain([text]).collect())
     }
 }

@@ -59,6 +59,11 @@ macro_rules! options {
         pub const OPTIONS: &[OptionInfo] = &[$(OptionInfo { name: $name, value: $value, doc: concat!($($doc),+) }),+];
 
         impl Options {
+            /// The names of the options that differ from their defaults.
+            pub fn given(&self) -> Vec<&'static str> {
+                [$((self.$field != <$ty>::default()).then_some($name)),+].into_iter().flatten().collect()
+            }
+
             /// Sets the option of this name from its text, or says what it expects.
             pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
                 match name {

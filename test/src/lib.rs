@@ -2,6 +2,7 @@
 
 mod binaries;
 mod check;
+mod page;
 mod pattern;
 mod run;
 mod script;
@@ -28,11 +29,18 @@ impl fmt::Debug for Failure {
 
 impl std::error::Error for Failure {}
 
+fn run_with(path: &Path, run: fn(&Path, &str) -> Result<(), String>) -> Result<(), Failure> {
+    let read = || std::io::Result::Ok((path.canonicalize()?, std::fs::read_to_string(path)?));
+    let outcome = read().map_err(|why| why.to_string()).and_then(|(path, text)| run(&path, &text));
+    outcome.map_err(|why| Failure(format!("{}: {why}", path.display())))
+}
+
 /// Runs one test file in a fresh temporary folder.
 pub fn run_file(path: &Path) -> Result<(), Failure> {
-    let run = || {
-        let path = path.canonicalize().map_err(|why| why.to_string())?;
-        run::run_test(&path, &std::fs::read_to_string(&path).map_err(|why| why.to_string())?)
-    };
-    run().map_err(|why| Failure(format!("{}: {why}", path.display())))
+    run_with(path, run::run_test)
+}
+
+/// Runs the commands and verifies the programs of one Markdown page, in a fresh temporary folder.
+pub fn run_page(path: &Path) -> Result<(), Failure> {
+    run_with(path, |_, text| page::run(text))
 }

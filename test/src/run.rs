@@ -8,7 +8,8 @@ use std::process;
 use crate::script::{self, Command};
 use crate::{binaries, check};
 
-struct Test<'a> {
+/// A file whose commands are being run.
+pub(crate) struct Test<'a> {
     text: &'a str,
     folder: &'a Path,
     /// Whether any command so far has compared something.
@@ -29,12 +30,10 @@ pub(crate) fn run_test(path: &Path, text: &str) -> Result<(), String> {
             None => format!("{done}%{piece}"),
         })
     };
-    let mut test = Test { text, folder: folder.path(), checked: false, prefixes: Vec::new() };
+    let mut test = Test::new(text, folder.path());
     let lines = script::run_lines(text)?;
     for (number, line) in &lines {
-        let outcome = script::parse(line, expand)
-            .and_then(|commands| commands.iter().try_fold(Vec::new(), |input, command| test.command(command, input)));
-        outcome.map_err(|why| format!("line {number}: RUN:{line}\n{why}"))?;
+        test.pipeline(line, expand).map_err(|why| format!("line {number}: RUN:{line}\n{why}"))?;
     }
     if lines.is_empty() {
         Err("the file has no RUN line".into())
@@ -47,7 +46,16 @@ pub(crate) fn run_test(path: &Path, text: &str) -> Result<(), String> {
     }
 }
 
-impl Test<'_> {
+impl<'a> Test<'a> {
+    pub(crate) fn new(text: &'a str, folder: &'a Path) -> Self {
+        Self { text, folder, checked: false, prefixes: Vec::new() }
+    }
+
+    /// Runs one line, and returns its output.
+    pub(crate) fn pipeline(&mut self, line: &str, expand: impl Fn(&str) -> String) -> Result<Vec<u8>, String> {
+        script::parse(line, expand)?.iter().try_fold(Vec::new(), |input, command| self.command(command, input))
+    }
+
     fn read(&self, file: &str) -> Result<Vec<u8>, String> {
         fs::read(self.folder.join(file)).map_err(|why| format!("cannot read {file}: {why}"))
     }

@@ -87,3 +87,28 @@ fn each_wrong_file_fails() {
         assert!(error.contains(why), "{wrong}: {error}");
     }
 }
+
+#[test]
+fn each_wrong_page_fails() {
+    let page = "```chet\n// a.chet\nfunc @main(%x: tensor<1, secret>) { return %x }\n```\n\
+        ```console\n$ echo 2 > x.csv\n$ chet-run a.chet --input x.csv \\\n  --backend plain\n...\n  2.001\n```\n\
+        ```sh\npip install numpy\ncargo run --release --bin chet-opt -- a.chet  # verifies\n```\n";
+    assert_eq!(crate::page::run(page), Ok(()));
+    for (old, new, why) in [
+        ("return %x", "return %y", "%y is not defined"),
+        ("2.001", "2.1", "no match"),
+        ("--backend", "--back-end", "not 0"),
+        ("-- a.chet", "-- b.chet", "cannot read b.chet"),
+    ] {
+        let error = crate::page::run(&page.replace(old, new)).expect_err(new);
+        assert!(error.contains(why), "{new}: {error}");
+    }
+}
+
+#[test]
+fn the_pages_at_the_root_run() {
+    let entries = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("..")).unwrap();
+    for path in entries.map(|entry| entry.unwrap().path()).filter(|path| path.extension() == Some("md".as_ref())) {
+        crate::run_page(&path).unwrap();
+    }
+}

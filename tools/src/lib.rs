@@ -1,6 +1,44 @@
 //! A compiler and runtime for neural-network inference on encrypted data.
+//!
+//! [`Program::load`] reads an ONNX model or a `.chet` file. [`Program::compile`] chooses layouts, precisions,
+//! encryption parameters and keys. A [`Session`] runs the result under RNS-CKKS, as both client and server.
+//!
+//! ```
+//! use chet::{CompileOptions, Program, RunOptions, Session};
+//!
+//! let model = Program::parse(
+//!     "func @main(%x: tensor<3, secret>) {
+//!        %y = tensor.poly %x {coefficients = [1, 0, 2]}
+//!        return %y
+//!      }",
+//! )?;
+//! let program = model.compile(&CompileOptions::new().input_range(-1.0, 1.0).max_error(0.001))?;
+//! let session = Session::new(&program, &RunOptions::new())?;
+//! let outputs = session.run(&[vec![vec![0.0, 0.5, -1.0]]])?;
+//! for (got, wanted) in outputs[0][0].iter().zip([1.0, 1.5, 3.0]) {
+//!     assert!((got - wanted).abs() <= 0.001);
+//! }
+//! # Ok::<(), chet::Error>(())
+//! ```
+//!
+//! Work spreads over the current [rayon](https://docs.rs/rayon) thread pool.
 
 #[doc(hidden)]
 pub mod cli;
-pub mod data;
-pub mod onnx;
+mod compile;
+mod data;
+mod error;
+mod inspect;
+mod onnx;
+mod program;
+mod session;
+mod summary;
+
+pub use compile::CompileOptions;
+pub use error::{Error, Result};
+pub use program::{Inputs, Program, TensorInfo};
+pub use session::{Backend, RunOptions, Session};
+pub use summary::Summary;
+
+/// One row-major tensor for each input of a program, or for each output.
+pub type Sample = Vec<Vec<f64>>;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use chet_ir::{Diagnostic, Result, Value, ensure};
+use chet_ir::{Diagnostic, Result, Value};
 
 use super::{Ct, HisaOp, Scale};
 use crate::{Kind, Module, Op, Type};
@@ -67,8 +67,10 @@ fn verify_lives(module: &Module) -> Result<()> {
 }
 
 pub(crate) fn verify_whole(module: &Module) -> Result<()> {
-    let is_client = module.ops.iter().any(|op| matches!(op.kind, Kind::Hisa(HisaOp::Server { .. })));
-    ensure!(!is_client || module.ops.len() == 1, "hisa.server must be the only op of its module");
+    let server = module.ops.iter().find(|op| matches!(op.kind, Kind::Hisa(HisaOp::Server { .. })));
+    if let Some(server) = server.filter(|_| module.ops.len() > 1) {
+        return Err(Diagnostic::new("hisa.server must be the only op of its module").at(&server.loc));
+    }
     verify_lives(module)?;
     verify_keys(module)
 }

@@ -45,6 +45,7 @@ impl Expander<'_> {
     fn product(&mut self, instruction: HisaOp, operands: &[Value]) -> Result<Value> {
         let product = self.new.push_op(instruction.into(), operands, &[], &self.op.loc)?;
         product.notes.clone_from(&self.op.notes);
+        product.notes.parts.clear();
         product.notes.weight_bits.get_or_insert(DEFAULT_WEIGHT_BITS);
         Ok(product.results[0])
     }

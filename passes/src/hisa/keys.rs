@@ -202,6 +202,7 @@ impl Composer<'_> {
             (HisaOp::Linear { outputs: outputs.len(), scale, terms: new_terms }, Vec::from_iter(inputs));
         let new = self.rewriter.new.push_op(linear.into(), &inputs, &[], &op.loc)?;
         new.notes.clone_from(&op.notes);
+        new.notes.parts.clear();
         let mut sums = vec![None; op.results.len()];
         for ((output, by), part) in outputs.into_iter().zip(new.results.clone()) {
             let part = self.rotate(part, by, level, &op.loc)?;

@@ -1,5 +1,6 @@
 //! Appends unplaced instructions, with the precision that each needs.
 
+use chet_dialects::ctensor::{CipherTensor, Schedule};
 use chet_dialects::hisa::{HisaOp, Scale, Term};
 use chet_dialects::{Module, Notes};
 use chet_ir::{Loc, Result, Sparse, Value};
@@ -104,6 +105,16 @@ impl Emitter {
             self.module.ops[start..].iter_mut().filter(|op| op.results.iter().any(|result| values.contains(result)))
         {
             op.notes.bits = op.notes.bits.or(bits);
+        }
+    }
+
+    /// Notes which tensor `values` hold, on the ops from `start` on that define them, for whoever explains the program.
+    pub fn note_tensor(&mut self, start: usize, values: &[Value], packing: &CipherTensor, schedule: Option<&Schedule>) {
+        let parts: rustc_hash::FxHashMap<_, _> = values.iter().zip(0..).collect();
+        for op in self.module.ops[start..].iter_mut().filter(|op| op.results.iter().any(|x| parts.contains_key(x))) {
+            op.notes.parts =
+                op.results.iter().map(|result| parts.get(result).copied().unwrap_or(values.len())).collect();
+            (op.notes.packing, op.notes.schedule) = (Some(packing.clone()), schedule.cloned());
         }
     }
 

@@ -53,6 +53,10 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
             let values =
                 lowering.op(&mut emitter, op, cipher, prices).map_err(|error| module.error_at(&op.loc, error))?;
             emitter.note_bits(start, &values, op.notes.bits);
+            if let Type::Cipher(packing) = module.ty(op.results[0]) {
+                let is_linear = !is_slotwise(&cipher.op, op.operands.iter().map(|&value| module.ty(value)));
+                emitter.note_tensor(start, &values, packing, is_linear.then_some(&cipher.schedule));
+            }
             lowering.values[op.results[0].index()] = values;
         }
     }

@@ -129,7 +129,7 @@ fn content(module: &Module, op: &Op, outline: u64) -> u64 {
 fn same(module: &Module, a: &Op, b: &Op) -> bool {
     let types = |op: &Op| op.results.iter().map(|&result| module.ty(result)).collect::<SmallVec<[_; 1]>>();
     operands(a) == operands(b)
-        && (&a.notes.packing, &a.notes.schedule) == (&b.notes.packing, &b.notes.schedule)
+        && (a.kind.hisa().is_some() || (&a.notes.packing, &a.notes.schedule) == (&b.notes.packing, &b.notes.schedule))
         && a.notes.weight_bits.is_some() == b.notes.weight_bits.is_some()
         && types(a) == types(b)
         && a.kind == b.kind

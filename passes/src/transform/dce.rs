@@ -59,6 +59,7 @@ fn remove_dead_results(op: &mut Op, live: &[bool]) {
         }
         _ => return,
     }
+    op.notes.parts = select(&op.notes.parts, &used).collect();
     op.results = select(&op.results, &used).collect();
 }
 

@@ -60,7 +60,8 @@ impl Backend {
         ensure!(self == Self::Plain || params.is_some(), "the {self} backend needs encryption parameters, and this {stage} module has none";
             help: "compile it with `chet-opt --compile`, or run it on the plain backend");
         ensure!(self != Self::Ckks || params.is_some_and(|params| params.modulus_bits.is_none()),
-            "the ckks backend needs `primes`, and this module has `modulus_bits`"; help: "run it on the plain or noise backend");
+            "the ckks backend needs `primes`, and this module has `modulus_bits`";
+            help: "give it primes with `chet-opt --select-params`, or run it on the plain or noise backend");
         Ok(())
     }
 }

@@ -6,7 +6,11 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
 /// One flag for each option of the compiler.
 #[derive(Clone, Debug, Default)]
-pub(super) struct OptionFlags(pub Options);
+pub(super) struct OptionFlags {
+    pub options: Options,
+    /// Whether any was given, even with its default value.
+    pub any: bool,
+}
 
 impl Args for OptionFlags {
     fn augment_args(command: Command) -> Command {
@@ -15,7 +19,7 @@ impl Args for OptionFlags {
             let arg =
                 arg.value_parser(|text: &str| Options::default().set(option.name, text).map(|()| text.to_owned()));
             match option.value {
-                "" => arg.num_args(0).default_missing_value("true"),
+                "" => arg.action(ArgAction::Set).num_args(0).default_missing_value("true"),
                 value => arg.value_name(value).allow_hyphen_values(true),
             }
         }))
@@ -35,7 +39,8 @@ impl FromArgMatches for OptionFlags {
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
         for option in OPTIONS {
             if let Some(text) = matches.get_one::<String>(option.name) {
-                let set = self.0.set(option.name, text);
+                self.any = true;
+                let set = self.options.set(option.name, text);
                 set.map_err(|why| clap::Error::raw(clap::error::ErrorKind::InvalidValue, why))?;
             }
         }

@@ -1,8 +1,13 @@
 //! The two command-line tools. Nothing here is part of the library's interface.
 
+mod compiling;
+mod demo;
 mod expect;
+mod files;
 mod flags;
+mod microbench;
 mod opt;
+mod run;
 mod terminal;
 
 use std::process::ExitCode;
@@ -27,6 +32,12 @@ impl<E: Into<Diagnostic>> From<E> for Stop {
     }
 }
 
+impl Stop {
+    fn usage(message: impl Into<String>, help: &str) -> Self {
+        Self::Usage(Diagnostic::new(message).help(help))
+    }
+}
+
 fn exit(outcome: Result<(), Stop>) -> ExitCode {
     if let Err(Stop::Failed(error) | Stop::Usage(error)) = &outcome {
         terminal::error(error);
@@ -41,4 +52,16 @@ fn exit(outcome: Result<(), Stop>) -> ExitCode {
 /// Runs `chet-opt` on this process's arguments.
 pub fn chet_opt() -> ExitCode {
     exit(opt::main())
+}
+
+/// Runs `chet-run` on this process's arguments.
+pub fn chet_run() -> ExitCode {
+    exit(run::main())
+}
+
+/// Prints the script that completes a tool's arguments in a shell.
+fn completions(mut command: clap::Command, shell: clap_complete::Shell) -> Result<(), Stop> {
+    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    terminal::print(String::from_utf8_lossy(&script))
 }

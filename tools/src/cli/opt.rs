@@ -2,119 +2,161 @@
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use chet_dialects::{Module, hisa};
-use chet_ir::{Diagnostic, Result, Source, StagedFile, limits};
-use chet_passes::{Context, PASSES, PassManager, compile_pipeline, erases_placement};
-use clap::Parser;
+use chet_ir::{Result, Source, limits};
+use chet_passes::{Context, PASSES, PassManager, erases_placement};
+use clap::{CommandFactory, Parser};
 
-use super::expect::{self, Expected};
-use super::flags::{OptionFlags, PassFlags};
+use super::compiling::{Compiling, Describing, compile};
+use super::expect::{self, Expected, SEPARATOR};
+use super::files::{Outputs, check_outputs, is_standard, weights_beside};
+use super::flags::PassFlags;
 use super::{Stop, terminal};
+use crate::Program;
+use crate::program::is_onnx;
+
+const EXAMPLES: &str = "\
+Examples:
+  chet-opt model.onnx --compile --calibrate samples.npy --max-error 0.01 -o model.chet
+  chet-opt model.chet --explain --emit-client client.chet
+  chet-opt model.onnx --canonicalize --cse --dce";
 
 /// Verifies, transforms and compiles programs for encrypted inference.
 #[derive(Parser)]
-#[command(name = "chet-opt", version)]
+#[command(name = "chet-opt", version, after_help = EXAMPLES, arg_required_else_help = true)]
 struct Opt {
-    /// A .chet file at any level, or `-` for standard input.
-    input: PathBuf,
-    /// Where the result goes.
-    #[arg(short, long, value_name = "OUT", default_value = "-")]
-    output: PathBuf,
+    /// An .onnx model, a .chet file at any level, or `-` for standard input.
+    #[arg(required_unless_present = "completions")]
+    input: Option<PathBuf>,
+    /// Where the result goes. Default: standard output, unless a description of the program is asked for.
+    #[arg(short, long, value_name = "OUT.chet")]
+    output: Option<PathBuf>,
     /// After the passes named, runs all those that the program still needs.
     #[arg(long)]
     compile: bool,
-    /// Prints the module to standard error after each pass.
-    #[arg(long)]
-    print_ir_after_all: bool,
-    /// Treats each piece between `// -----` lines as a module of its own.
-    #[arg(long)]
-    split_input_file: bool,
-    /// Succeeds when the errors are those that `// expected-error {{text}}` comments announce.
-    #[arg(long)]
-    verify_diagnostics: bool,
-    /// Prints each pass's time to standard error.
-    #[arg(long)]
-    timing: bool,
+    /// Prints the script that completes this tool's arguments in a shell.
+    #[arg(long, value_name = "SHELL", exclusive = true)]
+    completions: Option<clap_complete::Shell>,
     #[command(flatten)]
-    options: OptionFlags,
+    compiling: Compiling,
+    #[command(flatten)]
+    describing: Describing,
     #[command(flatten)]
     passes: PassFlags,
+    /// Prints the module to standard error after each pass.
+    #[arg(long, help_heading = "Debugging")]
+    print_ir_after_all: bool,
+    /// Prints each pass's time to standard error.
+    #[arg(long, help_heading = "Debugging")]
+    timing: bool,
+    /// Treats each piece between `// -----` lines as a module of its own.
+    #[arg(long, help_heading = "Debugging", conflicts_with = "Describing")]
+    split_input_file: bool,
+    /// Succeeds when the errors are those that `// expected-error {{text}}` comments announce.
+    #[arg(long, help_heading = "Debugging", conflicts_with = "Describing")]
+    verify_diagnostics: bool,
 }
 
-fn is_standard(path: &Path) -> bool {
-    path == Path::new("-")
+pub(super) fn read_source(input: &Path) -> Result<Source> {
+    if !is_standard(input) {
+        return Source::read(input);
+    }
+    let mut bytes = Vec::new();
+    let read = std::io::stdin().take(limits::MAX_TEXT_BYTES + 1).read_to_end(&mut bytes);
+    read.map_err(|why| format!("cannot read standard input: {why}"))?;
+    Source::decode("<stdin>", bytes)
 }
 
 impl Opt {
-    fn source(&self) -> Result<Source> {
-        if !is_standard(&self.input) {
-            return Source::read(&self.input);
-        }
-        let mut bytes = Vec::new();
-        let read = std::io::stdin().take(limits::MAX_TEXT_BYTES + 1).read_to_end(&mut bytes);
-        read.map_err(|why| format!("cannot read standard input: {why}"))?;
-        Source::decode("<stdin>", bytes)
-    }
-
-    fn parse_module(&self, source: Source) -> Result<Module> {
-        let mut module = Module::parse_unverified(source, self.input.parent())?;
+    fn parse_module(&self, input: &Path, source: Source) -> Result<Module> {
+        let mut module = Module::parse_unverified(source, input.parent())?;
         if self.passes.0.first().is_some_and(|call| erases_placement(&call.name)) {
             hisa::erase_placement(&mut module);
         }
         module.infer_and_verify().map(|()| module)
     }
 
-    fn transform(&self, mut module: Module, context: &Context) -> Result<Module> {
-        let run = |calls: &[_], module: &mut Module| {
-            let outcome = PassManager::new(PASSES, calls, context)?.run(module, |name, module, time| {
-                context.take_notices().iter().for_each(terminal::note);
-                if self.print_ir_after_all {
-                    terminal::log(format_args!("// IR after {name}\n{module}"));
-                }
-                if self.timing {
-                    terminal::log(format_args!("{:9.3} s  {name}\n", time.as_secs_f64()));
-                }
-            });
+    fn transform(&self, mut module: Module) -> Result<Program> {
+        let context = self.compiling.context(&module, &[])?;
+        let after = |name: &str, module: &Module, time: Duration| {
             context.take_notices().iter().for_each(terminal::note);
-            outcome
+            if self.print_ir_after_all {
+                terminal::log(format_args!("// IR after {name}\n{module}"));
+            }
+            if self.timing {
+                terminal::log(format_args!("{:9.3} s  {name}\n", time.as_secs_f64()));
+            }
         };
-        run(&self.passes.0, &mut module)?;
+        let outcome = PassManager::new(PASSES, &self.passes.0, &context)?.run(&mut module, after);
+        context.take_notices().iter().for_each(terminal::note);
+        outcome?;
         if self.compile {
-            run(&compile_pipeline(&module), &mut module)?;
+            let unread = compile(&mut module, &context, after)?;
+            unread.iter().filter(|_| self.passes.0.is_empty()).for_each(terminal::note);
         }
-        Ok(module)
+        Ok(Program::new(module, Vec::new())?)
     }
 
-    /// The result of one piece of the input, or `None` if it fails as it says that it will.
-    fn piece(&self, source: Source, context: &Context) -> Result<Option<Module>> {
-        let expected = if self.verify_diagnostics { Expected::find(&source)? } else { None };
-        let outcome = self.parse_module(source).and_then(|module| self.transform(module, context));
-        match expected {
-            Some(expected) => expected.check(outcome.err()).map(|()| None),
-            None => outcome.map(Some),
+    fn check_files(&self, input: &Path, weights: Option<&Path>) -> Result<(), Stop> {
+        let inputs: Vec<_> = self.compiling.inputs().chain([input]).chain(weights).collect();
+        let is_file = |path: &&Path| !is_standard(path) && !path.metadata().is_ok_and(|metadata| !metadata.is_file());
+        let beside = self.output.as_deref().filter(is_file).map(weights_beside);
+        let outputs = self.output.as_deref().into_iter().chain(beside.as_deref()).chain(self.describing.outputs());
+        check_outputs(&inputs, &outputs.collect::<Vec<_>>())
+    }
+
+    /// Reads a file of tests: several modules, or ones that announce their errors.
+    fn run_tests(&self, input: &Path) -> Result<(), Stop> {
+        self.check_files(input, None)?;
+        let piece = |source: Source| {
+            let expected = if self.verify_diagnostics { Expected::find(&source)? } else { None };
+            let outcome = self.parse_module(input, source).and_then(|module| self.transform(module));
+            match expected {
+                Some(expected) => expected.check(outcome.err()).map(|()| None),
+                None => outcome.map(|program| Some(program.to_string())),
+            }
+        };
+        let source = read_source(input)?;
+        let pieces = if self.split_input_file { expect::split(&source) } else { vec![source] };
+        let outcomes = pieces.into_iter().map(|source| piece(source).map_err(terminal::error)).collect::<Vec<_>>();
+        let texts = outcomes.into_iter().filter_map(Result::transpose).collect::<Result<Vec<_>, ()>>();
+        let text = texts.map_err(|()| Stop::Reported)?.join(&format!("\n{SEPARATOR}\n\n"));
+        let mut outputs = Outputs::default();
+        outputs.text(self.output.as_deref().unwrap_or(Path::new("-")), &text)?;
+        outputs.finish()
+    }
+
+    fn run(&self, input: &Path) -> Result<(), Stop> {
+        let module = if is_onnx(input) {
+            let model = Program::load(input)?;
+            model.notices().iter().for_each(terminal::note);
+            model.module
+        } else {
+            self.parse_module(input, read_source(input)?)?
+        };
+        self.check_files(input, module.weights_path())?;
+        let (program, mut outputs) = (self.transform(module)?, Outputs::default());
+        let standard = self.describing.outputs().next().is_none().then_some(Path::new("-"));
+        if let Some(path) = self.output.as_deref().or(standard) {
+            outputs.module(path, &program.module)?;
         }
+        self.describing.describe(input, &program, &self.compiling.cost_model()?, &mut outputs)?;
+        self.describing.report(&program, Default::default(), &mut outputs)?;
+        outputs.finish()
     }
 }
 
 pub(super) fn main() -> Result<(), Stop> {
     let opt = Opt::parse();
-    let context = Context::new(opt.options.0.clone(), Vec::new());
-    PassManager::new(PASSES, &opt.passes.0, &context).map_err(Stop::Usage)?;
-    let source = opt.source()?;
-    let pieces = if opt.split_input_file { expect::split(&source) } else { vec![source] };
-    let outcomes: Vec<_> = pieces
-        .into_iter()
-        .map(|piece| opt.piece(piece, &context).inspect_err(|error| terminal::error(error)))
-        .collect();
-    let modules: Vec<_> = outcomes.into_iter().collect::<Result<_, Diagnostic>>().map_err(|_| Stop::Reported)?;
-    if let ([Some(module)], false) = (&modules[..], is_standard(&opt.output)) {
-        return Ok(module.save(&opt.output)?);
+    if let Some(shell) = opt.completions {
+        return super::completions(Opt::command(), shell);
     }
-    let texts: Vec<_> = modules.iter().flatten().map(Module::to_string).collect();
-    let text = texts.join(&format!("\n{}\n\n", expect::SEPARATOR));
-    if is_standard(&opt.output) {
-        return terminal::print(text);
+    PassManager::new(PASSES, &opt.passes.0, &Context::default()).map_err(Stop::Usage)?;
+    if opt.compiling.is_given() && !opt.compile && opt.passes.0.is_empty() {
+        return Err(Stop::usage("options for compiling are given, but no pass is run", "add --compile"));
     }
-    Ok(StagedFile::with_contents(&opt.output, text.as_bytes())?.commit()?)
+    let input = opt.input.as_deref().unwrap_or(Path::new("-"));
+    if opt.split_input_file || opt.verify_diagnostics { opt.run_tests(input) } else { opt.run(input) }
 }

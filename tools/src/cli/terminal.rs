@@ -2,8 +2,16 @@
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Write};
+use std::sync::{LazyLock, Mutex};
+use std::time::Duration;
+
+use chet_runtime::Progress;
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Stop;
+
+/// The bars on standard error. They are drawn only if that is a terminal.
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// Writes to standard output.
 pub(super) fn print(text: impl Display) -> Result<(), Stop> {
@@ -16,8 +24,10 @@ pub(super) fn print(text: impl Display) -> Result<(), Stop> {
 
 /// Writes to standard error. A failure has nowhere to be reported.
 pub(super) fn log(text: impl Display) {
-    let mut out = BufWriter::new(io::stderr().lock());
-    write!(out, "{text}").and_then(|()| out.flush()).ok();
+    BARS.suspend(|| {
+        let mut out = BufWriter::new(io::stderr().lock());
+        write!(out, "{text}").and_then(|()| out.flush()).ok();
+    });
 }
 
 fn tagged(tag: &str, colour: u8, text: impl Display) {
@@ -35,4 +45,30 @@ pub(super) fn error(text: impl Display) {
 
 pub(super) fn note(text: impl Display) {
     tagged("note", 36, text);
+}
+
+/// A bar that shows until it is dropped.
+pub(super) fn bar(task: &str, total: u64) -> ProgressBar {
+    if BARS.is_hidden() {
+        return ProgressBar::hidden();
+    }
+    let style = ProgressStyle::with_template("{msg:24} [{bar:30}] {percent:>3}%  {elapsed}");
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+    let bar = BARS.add(ProgressBar::new(total)).with_style(style).with_finish(ProgressFinish::AndClear);
+    bar.set_message(task.to_owned());
+    bar.enable_steady_tick(Duration::from_millis(250));
+    bar
+}
+
+/// Shows the runtime's long tasks as bars.
+pub(super) fn progress() -> Progress {
+    let shown = Mutex::new(None::<ProgressBar>);
+    Progress::new(move |task, done, total| {
+        if let Ok(mut shown) = shown.lock() {
+            shown.take_if(|bar| done == total || bar.message() != task);
+            if done < total {
+                shown.get_or_insert_with(|| bar(task, total)).set_position(done);
+            }
+        }
+    })
 }

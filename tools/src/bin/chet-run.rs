@@ -1,0 +1,5 @@
+//! Runs programs under encryption.
+
+fn main() -> std::process::ExitCode {
+    chet::cli::chet_run()
+}

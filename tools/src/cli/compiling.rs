@@ -1,0 +1,150 @@
+//! The flags that both tools have for compiling a program and describing it.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use chet_dialects::{Endpoint, Interface, Module};
+use chet_ir::{Diagnostic, Result, Source};
+use chet_passes::cost::{CostModel, predict};
+use chet_passes::{Context, compile_pipeline};
+use clap::Args;
+use serde_json::{Map, Value};
+
+use super::files::Outputs;
+use super::flags::OptionFlags;
+use super::{Stop, terminal};
+use crate::{Program, Sample, compile, data, inspect};
+
+/// Reads a data file, and passes on what there is to say about it.
+pub(super) fn read_samples(path: &Path, inputs: &[Endpoint]) -> Result<Vec<Sample>> {
+    let loaded = data::read(path, inputs)?;
+    loaded.notices.iter().for_each(terminal::note);
+    Ok(loaded.samples)
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Compiling")]
+pub(super) struct Compiling {
+    /// Sample inputs, from which ranges are taken: .npy, .npz, .csv, PNG or JPEG.
+    #[arg(long, value_name = "FILE")]
+    calibrate: Option<PathBuf>,
+    /// The rates that `chet-run microbench` measured, by which layouts and parameters are priced.
+    #[arg(long, value_name = "FILE.json")]
+    cost_model: Option<PathBuf>,
+    #[command(flatten)]
+    options: OptionFlags,
+}
+
+impl Compiling {
+    /// Whether the user has asked anything of the compiler.
+    pub(super) fn is_given(&self) -> bool {
+        self.calibrate.is_some() || self.options.any
+    }
+
+    pub(super) fn inputs(&self) -> impl Iterator<Item = &Path> {
+        self.calibrate.as_deref().into_iter().chain(self.cost_model.as_deref())
+    }
+
+    pub(super) fn cost_model(&self) -> Result<CostModel> {
+        let Some(path) = &self.cost_model else { return Ok(CostModel::default()) };
+        CostModel::from_json(Source::read(path)?.text()).map_err(|why| {
+            Diagnostic::new(format!("{} is not a cost model: {why}", path.display()))
+                .help("make one with `chet-run microbench`")
+        })
+    }
+
+    /// The context for a module's passes. `fallback` has the samples to use without `--calibrate`.
+    pub(super) fn context(&self, module: &Module, fallback: &[Sample]) -> Result<Context> {
+        let samples = match &self.calibrate {
+            Some(path) => read_samples(path, &Interface::of(module)?.inputs)?,
+            None => fallback.to_vec(),
+        };
+        let mut context = Context::new(self.options.options.clone(), samples);
+        context.cost_model = self.cost_model()?;
+        Ok(context)
+    }
+}
+
+/// Runs the passes that a module still needs, under a progress bar, and passes on their notices.
+pub(super) fn compile(
+    module: &mut Module,
+    context: &Context,
+    mut after: impl FnMut(&str, &Module, Duration),
+) -> Result<Vec<String>> {
+    let calls = compile_pipeline(module);
+    let (bar, mut names) = (terminal::bar("compiling", calls.len() as u64), calls.iter().skip(1));
+    let outcome = compile::compile(module, context, |name, module, time| {
+        context.take_notices().iter().for_each(terminal::note);
+        after(name, module, time);
+        bar.inc(1);
+        bar.set_message(names.next().map(|call| call.name.clone()).unwrap_or_default());
+    });
+    context.take_notices().iter().for_each(terminal::note);
+    outcome
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Describing the program")]
+pub(super) struct Describing {
+    /// Prints a table by layer, over the parameters and the sizes of keys and requests.
+    #[arg(long)]
+    explain: bool,
+    /// Writes the parameters and sizes as JSON.
+    #[arg(long, value_name = "R.json")]
+    report: Option<PathBuf>,
+    /// Writes the encryptor and decryptor: parameters, layouts and the list of keys, with no weights.
+    #[arg(long, value_name = "CLIENT.chet")]
+    emit_client: Option<PathBuf>,
+    /// Writes the graph for Graphviz, grouped by layer.
+    #[arg(long, value_name = "FILE.dot")]
+    emit_dot: Option<PathBuf>,
+    /// Writes one page with the table, the modulus that each layer spends, and where each tensor lies in its slots.
+    #[arg(long, value_name = "FILE.html")]
+    emit_html: Option<PathBuf>,
+}
+
+impl Describing {
+    pub(super) fn outputs(&self) -> impl Iterator<Item = &Path> {
+        let explained = self.explain.then_some(Path::new("-"));
+        let files = [&self.report, &self.emit_client, &self.emit_dot, &self.emit_html];
+        files.into_iter().filter_map(Option::as_deref).chain(explained)
+    }
+
+    /// Adds all that was asked for but the report. `source` names the program.
+    pub(super) fn describe(
+        &self,
+        source: &Path,
+        program: &Program,
+        rates: &CostModel,
+        outputs: &mut Outputs,
+    ) -> Result<(), Stop> {
+        let has_primes = program.module.header.params.as_ref().is_some_and(|params| !params.primes.is_empty());
+        let seconds =
+            (has_primes && (self.explain || self.emit_html.is_some())).then(|| predict(&program.module, rates));
+        if self.explain {
+            outputs.text(Path::new("-"), &inspect::explain(program, seconds.as_deref()))?;
+        }
+        if let Some(path) = &self.emit_client {
+            outputs.text(path, &program.client()?.to_string())?;
+        }
+        if let Some(path) = &self.emit_dot {
+            outputs.text(path, &inspect::dot(&program.module, &program.interface))?;
+        }
+        if let Some(path) = &self.emit_html {
+            let title = source.file_name().unwrap_or_default().to_string_lossy();
+            outputs.text(path, &inspect::html(&title, program, seconds.as_deref()))?;
+        }
+        Ok(())
+    }
+
+    /// Adds the report, if one was asked for: the program's figures, and those of a run.
+    pub(super) fn report(&self, program: &Program, run: Map<String, Value>, outputs: &mut Outputs) -> Result<(), Stop> {
+        let Some(path) = &self.report else { return Ok(()) };
+        let mut fields = program.summary().map(|summary| summary.fields()).unwrap_or_default();
+        fields.extend(run);
+        if fields.is_empty() {
+            return Err(Stop::usage("the program has no parameters to report", "add --compile"));
+        }
+        outputs.text(path, &format!("{:#}\n", Value::Object(fields)))
+    }
+}

@@ -1,0 +1,48 @@
+//! The library's one error type.
+
+use std::fmt;
+
+use chet_ir::Diagnostic;
+
+/// What went wrong. `Display` gives the cause, its place and the way out, on one or more lines.
+#[derive(Clone)]
+pub struct Error(pub(crate) Diagnostic);
+
+/// The result of anything that can fail with an [`Error`].
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    /// The cause alone, without its place or advice.
+    pub fn message(&self) -> &str {
+        self.0.message()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// As `Display`, since this is what a `main` that returns the error prints.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Error {}
+
+#[doc(hidden)]
+impl From<Diagnostic> for Error {
+    fn from(diagnostic: Diagnostic) -> Self {
+        Self(diagnostic)
+    }
+}
+
+#[doc(hidden)]
+impl From<Error> for Diagnostic {
+    fn from(error: Error) -> Self {
+        error.0
+    }
+}

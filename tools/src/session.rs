@@ -1,0 +1,69 @@
+//! Runs a program in one process, which plays both the client and the server.
+
+use std::fmt;
+
+use crate::{Program, Result, Sample};
+
+/// What carries out a program.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backend {
+    /// RNS-CKKS. The only one that encrypts.
+    #[default]
+    Ckks,
+    /// Exact arithmetic in the clear. The only one that runs a program before it is compiled.
+    Plain,
+    /// Arithmetic in the clear, with errors drawn as CKKS makes them.
+    Noise,
+}
+
+/// How a program is loaded.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct RunOptions(pub(crate) chet_runtime::Options);
+
+impl RunOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The backend. The default is [`Backend::Ckks`].
+    pub fn backend(mut self, backend: Backend) -> Self {
+        self.0.backend = match backend {
+            Backend::Ckks => chet_runtime::Backend::Ckks,
+            Backend::Plain => chet_runtime::Backend::Plain,
+            Backend::Noise => chet_runtime::Backend::Noise,
+        };
+        self
+    }
+
+    /// The most bytes of weights to keep encoded. The rest are encoded at each use. The default fits the machine.
+    pub fn memory_limit(mut self, bytes: u64) -> Self {
+        self.0.memory_limit = Some(bytes);
+        self
+    }
+}
+
+/// A program with its weights encoded and its keys made. Several threads may run it at once.
+pub struct Session<'a>(chet_runtime::Session<'a>);
+
+impl<'a> Session<'a> {
+    /// Encodes the weights and makes fresh keys, which last as long as the session.
+    pub fn new(program: &'a Program, options: &RunOptions) -> Result<Self> {
+        Ok(Self(chet_runtime::Session::load(&program.module, &options.0)?))
+    }
+
+    /// Encrypts, evaluates and decrypts each sample.
+    ///
+    /// An input that is far outside the compiled range is refused, and so is a result that has overflowed.
+    pub fn run(&self, samples: &[Sample]) -> Result<Vec<Sample>> {
+        Ok(self.0.run(samples)?.outputs)
+    }
+}
+
+impl fmt::Debug for Session<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,109 @@
+//! The figures that describe a compiled program.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use chet_dialects::Module;
+use chet_dialects::hisa::{KeyUse, key_uses};
+use chet_runtime::{Sizes, literal};
+use serde_json::{Map, Value, json};
+
+use crate::inspect::Bytes;
+
+/// The parameters of a compiled program, and the sizes of what its client and server exchange.
+///
+/// The sizes are `None` for a power-of-two modulus, which only the simulating backends follow.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The base-2 logarithm of the ring's dimension.
+    pub log_n: usize,
+    /// The bits of the whole modulus, special primes included.
+    pub log_qp: f64,
+    /// The bits of security.
+    pub security: usize,
+    /// The highest level: how many primes can be rescaled away.
+    pub levels: usize,
+    /// The slots of a ciphertext for one sample.
+    pub slots: usize,
+    /// The samples in one evaluation.
+    pub batch: usize,
+    /// The layout policy, or `manual` for a program that came with its layouts.
+    pub layout: String,
+    /// The number of rotation keys.
+    pub rotation_keys: usize,
+    /// The bytes of all evaluation keys.
+    pub key_bytes: Option<u64>,
+    /// The bytes of one request, encrypted under the secret key.
+    pub request_bytes: Option<u64>,
+    /// The bytes of one response.
+    pub response_bytes: Option<u64>,
+    max_log_qp: u32,
+}
+
+impl Summary {
+    pub(crate) fn of(module: &Module) -> Option<Self> {
+        let (header, params) = (&module.header, module.header.params.as_ref()?);
+        let (sizes, literal) = (Sizes::of(module).ok(), literal(params));
+        let used = || {
+            let uses = module.ops.iter().flat_map(|op| key_uses(module, op).0);
+            uses.filter(|key| *key != KeyUse::Relin).collect::<BTreeSet<_>>().len()
+        };
+        Some(Self {
+            log_n: params.log_n,
+            log_qp: params.log_qp(),
+            security: params.security,
+            levels: params.top_level(),
+            slots: header.slots?,
+            batch: header.batch.unwrap_or(1),
+            layout: header.layout.clone().unwrap_or_else(|| "manual".into()),
+            rotation_keys: header.keys.as_ref().map_or_else(used, |keys| keys.rotations.len()),
+            key_bytes: sizes.map(|sizes| sizes.eval_keys),
+            request_bytes: sizes.map(|sizes| sizes.request),
+            response_bytes: sizes.map(|sizes| sizes.response),
+            max_log_qp: literal.security.max_log_qp(literal.log_n).unwrap_or(0),
+        })
+    }
+
+    /// The fields of a `--report`.
+    pub(crate) fn fields(&self) -> Map<String, Value> {
+        macro_rules! fields {
+            ($($field:ident),+) => { Map::from_iter([$((stringify!($field).into(), json!(self.$field))),+]) };
+        }
+        fields!(
+            log_n,
+            log_qp,
+            security,
+            levels,
+            slots,
+            batch,
+            layout,
+            rotation_keys,
+            key_bytes,
+            request_bytes,
+            response_bytes
+        )
+    }
+
+    /// A heading and a sentence for each group of figures.
+    pub(crate) fn lines(&self) -> Vec<(&'static str, String)> {
+        let Self { log_n, log_qp, security, levels, slots, batch, layout, rotation_keys, max_log_qp, .. } = self;
+        let batch = if *batch > 1 { format!(" for each of {batch} samples") } else { String::new() };
+        let size = self.key_bytes.map(|bytes| format!(", {} in all", Bytes(bytes))).unwrap_or_default();
+        let mut lines = vec![
+            ("parameters", format!("N = 2^{log_n}, {levels} levels, {slots} slots{batch}, layout {layout}")),
+            ("security", format!("{security}-bit: the modulus has {log_qp:.1} bits, of {max_log_qp} allowed")),
+            ("keys", format!("{rotation_keys} for rotations{size}")),
+        ];
+        let traffic = self.request_bytes.zip(self.response_bytes);
+        lines.extend(traffic.map(|(up, down)| ("traffic", format!("request {}, response {}", Bytes(up), Bytes(down)))));
+        lines
+    }
+}
+
+/// A few lines for people to read.
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.lines().iter().try_for_each(|(heading, text)| writeln!(f, "{heading:12}{}", text.escape_debug()))
+    }
+}
