@@ -43,6 +43,15 @@ pub(crate) fn is_onnx(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("onnx"))
 }
 
+/// Reads a `.chet` file. One that is neither text nor named so is more likely a model.
+pub(crate) fn read_text(path: &Path) -> chet_ir::Result<Source> {
+    Source::read(path).map_err(|error| match path.extension() {
+        Some(extension) if extension.eq_ignore_ascii_case("chet") => error,
+        _ if path.is_file() => error.help("give a .chet file, or an ONNX model whose name ends in .onnx"),
+        _ => error,
+    })
+}
+
 impl Program {
     pub(crate) fn new(module: Module, notices: Vec<String>) -> Result<Self> {
         check_params(&module)?;
@@ -55,7 +64,7 @@ impl Program {
         if is_onnx(path) {
             return onnx::import(path).map(|Imported { module, notices }| Self::new(module, notices))?;
         }
-        Self::new(Module::load(path)?, Vec::new())
+        Self::new(Module::parse(read_text(path)?, path.parent())?, Vec::new())
     }
 
     /// Imports an ONNX model that holds its own weights. It reads no file.

@@ -73,7 +73,7 @@ impl Demo {
         let error = got.iter().zip(clear).fold(0.0, |worst: f64, (got, clear)| worst.max((got - clear).abs()));
         let row = |logits: &[f64]| logits.iter().map(|logit| format!("{logit:8.3}")).collect::<String>();
         terminal::print(format_args!(
-            "times       compile {}, keys and encoding {}, encrypted evaluation {} on {} threads\n\n\
+            "times       compile {}, keys and encoding {}, encrypted evaluation {} (threads: {})\n\n\
              class     {}\nencrypted {}\nclear     {}\n\n\
              prediction  {} (the label is {})\nerror       {error:.4} at most, of {MAX_ERROR} allowed\n",
             Seconds(compile_seconds),

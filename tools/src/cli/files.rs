@@ -9,7 +9,7 @@ use super::{Stop, terminal};
 
 /// Whether a path stands for standard input or output.
 pub(super) fn is_standard(path: &Path) -> bool {
-    path == Path::new("-")
+    path == Path::new("-") || path == Path::new("/dev/stdout")
 }
 
 /// Where [`Module::save`] puts large constants.

@@ -15,7 +15,7 @@ use super::files::{Outputs, check_outputs, is_standard, weights_beside};
 use super::flags::PassFlags;
 use super::{Stop, terminal};
 use crate::Program;
-use crate::program::is_onnx;
+use crate::program::{is_onnx, read_text};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,7 +61,7 @@ struct Opt {
 
 pub(super) fn read_source(input: &Path) -> Result<Source> {
     if !is_standard(input) {
-        return Source::read(input);
+        return read_text(input);
     }
     let mut bytes = Vec::new();
     let read = std::io::stdin().take(limits::MAX_TEXT_BYTES + 1).read_to_end(&mut bytes);
@@ -156,6 +156,9 @@ pub(super) fn main() -> Result<(), Stop> {
     PassManager::new(PASSES, &opt.passes.0, &Context::default()).map_err(Stop::Usage)?;
     if opt.compiling.is_given() && !opt.compile && opt.passes.0.is_empty() {
         return Err(Stop::usage("options for compiling are given, but no pass is run", "add --compile"));
+    }
+    if opt.output.as_deref().is_some_and(is_onnx) {
+        return Err(Stop::usage("chet-opt writes .chet files, not ONNX models", "end the output's name in .chet"));
     }
     let input = opt.input.as_deref().unwrap_or(Path::new("-"));
     if opt.split_input_file || opt.verify_diagnostics { opt.run_tests(input) } else { opt.run(input) }

@@ -75,6 +75,9 @@ struct Running {
 }
 
 fn load(path: &Path) -> Result<Program, Stop> {
+    if let Some(name) = path.to_str().filter(|name| Command::has_subcommand(name) && !path.exists()) {
+        return Err(Stop::usage(format!("`{name}` is a command, and must come first"), "put the flags after it"));
+    }
     if is_standard(path) {
         return Ok(Program::new(Module::parse(opt::read_source(path)?, path.parent())?, Vec::new())?);
     }

@@ -10,6 +10,7 @@ use chet_runtime::{Backend, Options, Session};
 use indexmap::IndexMap;
 
 use super::layer_of;
+use super::layers::room;
 use super::table::{Table, or_dash};
 use crate::{Program, Sample};
 
@@ -84,9 +85,8 @@ fn figure(value: f64) -> String {
 }
 
 fn headroom(module: &Module, value: Value, slots: &[f64]) -> Option<f64> {
-    let (params, place) = (module.header.params.as_ref()?, module.ty(value).place()?);
     let largest = slots.iter().fold(0.0, |largest: f64, slot| largest.max(slot.abs()));
-    (largest > 0.0).then(|| params.bits_at(place.level) - 1.0 - place.scale.0 - largest.log2())
+    room(module, value).filter(|_| largest > 0.0).map(|room| room - 1.0 - largest.log2())
 }
 
 /// The contents of each watched value, for each sample.

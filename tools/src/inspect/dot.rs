@@ -40,7 +40,9 @@ pub(crate) fn dot(module: &Module, interface: &Interface) -> String {
         layers.entry(layer_of(op)).or_default().push(at);
     }
     let merged = layers.values().map(Vec::len).sum::<usize>() > MAX_NODES && layers.len() > 1;
-    let mut text = String::from("digraph program {\n  node [shape=box, fontname=\"Helvetica\"];\n");
+    let mut text = String::from(
+        "digraph program {\n  fontname=\"Helvetica-Bold\";\n  labeljust=l;\n  node [shape=box, fontname=\"Helvetica\"];\n",
+    );
     let mut op_nodes = vec![String::new(); module.ops.len()];
     for (number, (name, ops)) in layers.iter().enumerate() {
         ops.iter().for_each(|&at| op_nodes[at] = if merged { format!("layer{number}") } else { format!("op{at}") });

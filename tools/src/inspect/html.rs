@@ -1,9 +1,9 @@
 //! One self-contained page about a program.
 
-use chet_dialects::ShapeText;
 use chet_dialects::hisa::Params;
+use chet_dialects::{Module, ShapeText};
 
-use super::layers::{Layer, layers, table};
+use super::layers::{Layer, layers, room, table};
 use super::table::Table;
 use super::{printable, slots};
 use crate::Program;
@@ -25,23 +25,27 @@ fn grid(table: &Table) -> String {
     )
 }
 
-/// A bar for each layer that rescales, which starts where the modulus stands when the layer is done.
-fn modulus(params: &Params, layers: &[Layer]) -> String {
+/// A bar for each layer that spends bits, which starts where the modulus stands when the layer is done.
+fn modulus(module: &Module, params: &Params, layers: &[Layer]) -> String {
     let (whole, data) = (params.log_qp(), params.bits_at(params.top_level()));
     let bar = |class: &str, name: &str, from: f64, bits: f64| {
-        let style = format!("margin-left: {:.2}%; width: {:.2}%", 100.0 * from / whole, 100.0 * bits / whole);
+        let style = format!(
+            "margin-left: {:.2}%; width: {:.2}%",
+            100.0 * from / whole,
+            100.0 * bits.min(whole - from).max(0.0) / whole
+        );
         let track = format!(r#"<td class="track"><div class="bar" style="{style}"></div></td>"#);
         format!("<tr class=\"{class}\"><td>{}</td><td class=\"figure\">{bits:.1} bits</td>{track}</tr>\n", escape(name))
     };
     let mut rows = bar("kept", "key switching", data, whole - data);
-    let mut left = data;
-    for layer in layers.iter().filter(|layer| layer.spent > 0.0) {
-        let after = layer.levels.map_or(0.0, |(_, low)| params.bits_at(low));
-        rows += &bar("spent", &layer.name, after, layer.spent.min(data - after));
-        left = left.min(after);
+    for layer in layers.iter().filter(|layer| layer.spent >= 0.05) {
+        let after = layer.room.unwrap_or(0.0).clamp(0.0, data);
+        rows += &bar("spent", &layer.name, after, layer.spent);
     }
-    rows += &bar("kept", "left for the result", 0.0, left);
-    format!("<h2>Modulus</h2>\n<p>The bits that each layer rescales away, from the top.</p>\n<table>\n{rows}</table>\n")
+    let left = module.results.iter().filter_map(|(value, _)| room(module, *value)).reduce(f64::min);
+    rows += &bar("kept", "left above the result's scale", 0.0, left.unwrap_or(0.0));
+    let intro = "The bits that each layer turns into scale, from the top. A later layer may be the one to rescale.";
+    format!("<h2>Modulus</h2>\n<p>{intro}</p>\n<table>\n{rows}</table>\n")
 }
 
 fn tensors(layers: &[Layer], slots: usize) -> String {
@@ -75,7 +79,7 @@ pub(crate) fn html(title: &str, program: &Program, seconds: Option<&[f64]>) -> S
          <title>{title}</title>\n<style>\n{}</style>\n<h1>{title}</h1>\n<dl>\n{facts}</dl>\n{}{}{}</html>\n",
         include_str!("page.css"),
         grid(&table(&program.module, &layers)),
-        header.params.as_ref().map(|params| modulus(params, &layers)).unwrap_or_default(),
+        header.params.as_ref().map(|params| modulus(&program.module, params, &layers)).unwrap_or_default(),
         header.slots.map(|slots| tensors(&layers, slots)).unwrap_or_default(),
     )
 }

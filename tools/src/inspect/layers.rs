@@ -4,7 +4,8 @@ use std::collections::HashSet;
 
 use chet_dialects::ctensor::{CipherTensor, Kernel};
 use chet_dialects::hisa::HisaOp;
-use chet_dialects::{Endpoint, Kind, Module, Op, ShapeText, Type};
+use chet_dialects::{Endpoint, Kind, Module, Op, Shape, ShapeText, Type};
+use chet_ir::Value;
 use indexmap::IndexMap;
 
 use super::table::{Table, or_dash};
@@ -15,15 +16,18 @@ use crate::Program;
 #[derive(Default)]
 pub(super) struct Layer {
     pub name: String,
+    shape: Option<Shape>,
     /// Its result.
     pub packing: Option<CipherTensor>,
     kernel: Option<Kernel>,
     /// How many times its ciphertexts are sent, for an input.
     shifts: usize,
     /// The highest level that it reads, and the lowest that it writes.
-    pub levels: Option<(usize, usize)>,
-    /// The most bits of the modulus that any path through it rescales away.
+    levels: Option<(usize, usize)>,
+    /// The most bits of the modulus that any path through it turns into scale, whichever layer then rescales them away.
     pub spent: f64,
+    /// The bits that this path leaves above the scale.
+    pub room: Option<f64>,
     rotations: Option<usize>,
     seconds: Option<f64>,
 }
@@ -40,13 +44,26 @@ impl Layer {
         let ty = module.ty(input.values[0]);
         let packing = if let Type::Cipher(cipher) = ty { Some(cipher.clone()) } else { input.port.packing.clone() };
         let levels = ty.place().map(|place| (place.level, place.level));
-        Self { name: input.name.clone(), packing, shifts: input.port.shifts.len(), levels, ..Self::default() }
+        let (spent, room) = (ty.place().map_or(0.0, |place| place.scale.0), room(module, input.values[0]));
+        Self {
+            name: input.name.clone(),
+            shape: Some(input.shape.clone()),
+            spent,
+            room,
+            packing,
+            shifts: input.port.shifts.len(),
+            levels,
+            ..Self::default()
+        }
     }
 
     fn add(&mut self, module: &Module, op: &Op) {
         let result = op.results.first().map(|&result| module.ty(result));
         if let (Kind::Cipher(cipher), Some(Type::Cipher(packing))) = (&op.kind, result) {
             (self.packing, self.kernel) = (Some(packing.clone()), Some(cipher.schedule.kernel));
+        }
+        if let Some(Type::Secret(shape) | Type::Fused(shape)) = result {
+            self.shape = Some(shape.clone());
         }
         self.packing = op.notes.packing.clone().or(self.packing.take());
         self.kernel = op.notes.schedule.as_ref().map(|schedule| schedule.kernel).or(self.kernel);
@@ -71,7 +88,13 @@ impl Layer {
             self.levels.map(|(high, low)| if high == low { high.to_string() } else { format!("{high}→{low}") });
         vec![
             self.name.clone(),
-            or_dash(self.packing.as_ref().map(|packing| ShapeText(&packing.shape))),
+            or_dash(
+                self.packing
+                    .as_ref()
+                    .map(|packing| &packing.shape)
+                    .or(self.shape.as_ref())
+                    .map(|shape| ShapeText(shape)),
+            ),
             or_dash(layout),
             or_dash(self.kernel),
             or_dash(layout.map(|layout| layout.ciphertexts() * self.shifts.max(1))),
@@ -97,16 +120,27 @@ pub(super) fn layers(Program { module, interface, .. }: &Program, seconds: Optio
             *layer.seconds.get_or_insert(0.0) += seconds[at];
         }
         let own = op.operands.iter().map(|operand| spent[operand.index()]).filter(|(owner, _)| *owner == name);
-        let bits = own.fold(0.0, |most: f64, (_, bits)| most.max(bits)) + rescaled_bits(module, op).unwrap_or(0.0);
+        let bits = own.fold(0.0, |most: f64, (_, bits)| most.max(bits)) + spent_bits(module, op).unwrap_or(0.0);
         op.results.iter().for_each(|result| spent[result.index()] = (name, bits));
-        layer.spent = layer.spent.max(bits);
+        if bits >= layer.spent {
+            (layer.spent, layer.room) = (bits, room(module, op.results[0]));
+        }
     }
     interface.inputs.iter().map(|input| Layer::input(module, input)).chain(layers.into_values()).collect()
 }
 
-fn rescaled_bits(module: &Module, op: &Op) -> Option<f64> {
-    let (HisaOp::Rescale { .. } | HisaOp::DivScalar { .. }) = op.kind.hisa()? else { return None };
-    Some(module.ty(op.operands[0]).place()?.scale.0 - module.ty(op.results[0]).place()?.scale.0)
+/// The bits of a value's modulus that lie above its scale. Rescaling leaves them as they are.
+pub(super) fn room(module: &Module, value: Value) -> Option<f64> {
+    let place = module.ty(value).place()?;
+    Some(module.header.params.as_ref()?.bits_at(place.level) - place.scale.0)
+}
+
+fn spent_bits(module: &Module, op: &Op) -> Option<f64> {
+    if matches!(op.kind.hisa()?, HisaOp::DropLevel { .. } | HisaOp::Bootstrap | HisaOp::Server { .. }) {
+        return None;
+    }
+    let ciphertexts = op.operands.iter().filter(|&&operand| module.ty(operand).is_secret());
+    Some(ciphertexts.filter_map(|&operand| room(module, operand)).reduce(f64::min)? - room(module, op.results[0])?)
 }
 
 pub(super) fn table(module: &Module, layers: &[Layer]) -> Table {

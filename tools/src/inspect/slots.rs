@@ -10,13 +10,13 @@ pub(super) const SHOWN: usize = 2;
 /// One SVG for each of the first ciphertexts: its slots in rows, coloured by channel, and paler in the copies.
 pub(super) fn pictures(packing: &CipherTensor, slots: usize) -> Vec<String> {
     let layout = &packing.layout;
-    let channels = packing.shape.iter().copied().find(|&size| size > 1).unwrap_or(1);
+    let channels = if let [batch, channels, _, ..] = packing.shape[..] { batch * channels } else { 1 };
     let (per_channel, copies) = (layout.elements() / channels, layout.copy_offsets());
     let mut shades = vec![vec![None; slots]; layout.ciphertexts().min(SHOWN)];
     for (element, position) in layout.positions().into_iter().enumerate() {
         let Some(ciphertext) = shades.get_mut(position.ciphertext as usize) else { continue };
         for &copy in &copies {
-            let colour = if per_channel > 1 { element / per_channel % COLOURS } else { 0 };
+            let colour = element / per_channel % COLOURS;
             ciphertext[position.slot as usize + copy] = Some(2 * colour + usize::from(copy > 0));
         }
     }
@@ -25,7 +25,7 @@ pub(super) fn pictures(packing: &CipherTensor, slots: usize) -> Vec<String> {
 
 /// The slots in a row of the picture.
 pub(super) fn row_length(slots: usize) -> usize {
-    (2 << (slots.ilog2() / 2)).max(16).min(slots)
+    (1 << slots.ilog2().div_ceil(2)).max(16).min(slots)
 }
 
 fn picture(shades: &[Option<usize>], junk: bool) -> String {
