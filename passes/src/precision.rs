@@ -9,7 +9,7 @@ use chet_ir::Result;
 use crate::Context;
 
 /// The deviation of a slot's error after a rescale, in bits.
-const RESCALE_NOISE_BITS: f64 = 13.0;
+pub(crate) const RESCALE_NOISE_BITS: f64 = 13.0;
 /// The deviation of a slot's error after encoding, in bits.
 const ENCODING_NOISE_BITS: f64 = 5.7;
 /// The deviation of the error of rounding a scalar, in bits.

@@ -8,11 +8,9 @@ use chet_ir::{Result, Value};
 use crate::LayoutPolicy;
 use crate::depth::has_weights;
 use crate::linear::Matrices;
-use crate::lower::degree;
+use crate::lower::bears_junk;
 use crate::precision::notes_by_value;
 
-/// Above this degree, a polynomial would blow junk up far enough to harm other slots.
-const JUNK_SAFE_DEGREE: usize = 4;
 /// The most ops in a fused value, and the most operands of an op that others are fused into.
 const MAX_FUSED: usize = 48;
 
@@ -74,7 +72,7 @@ fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
             }
             let (kind, other) = (if fills(1 - lead) { TensorOp::Identity } else { whole() }, 1 - lead);
             operands[other] = convert(new, kind, operands[other], op.operands[other], Demand::Like(operands[lead]))?;
-        } else if degree(kind) > JUNK_SAFE_DEGREE || changes_tiling {
+        } else if !bears_junk(kind) || changes_tiling {
             let demand = if changes_tiling { Demand::Hw } else { Demand::Clean };
             operands[0] = convert(new, TensorOp::Identity, operands[0], op.operands[0], demand)?;
         }

@@ -9,6 +9,6 @@ pub(crate) mod to_hisa;
 
 use chet_dialects::hisa::HisaOp;
 pub(crate) use kernels::{computed_copies, replicas};
-pub(crate) use polynomial::degree;
+pub(crate) use polynomial::{bears_junk, degree};
 pub(crate) use shift::{Shape, shared_rotations};
 pub(crate) use to_hisa::slotwise_junk;
