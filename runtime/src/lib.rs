@@ -18,7 +18,7 @@ mod session;
 
 pub use backend::Backend;
 pub use client::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, output_shape};
-pub use deploy::{Sizes, client_module};
+pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key};
 pub use interpreter::{Timing, Timings};
 pub use options::{Options, Progress};
 pub use params::{check_params, literal};

@@ -19,13 +19,18 @@ impl Progress {
         Self(Some(Arc::new(report)))
     }
 
+    /// Tells the listener, if there is one.
+    pub fn report(&self, task: &str, done: u64, total: u64) {
+        self.0.iter().filter(|_| total > 0).for_each(|report| report(task, done, total));
+    }
+
     /// Starts a task, and returns the function that counts work done on it.
     pub(crate) fn start(&self, task: &'static str, total: u64) -> impl Fn(u64) + Send + Sync + use<> {
-        let (report, done) = (self.0.clone().filter(|_| total > 0), std::sync::Mutex::new(0));
+        let (progress, done) = (self.clone(), std::sync::Mutex::new(0));
         let advance = move |amount| {
-            if let (Some(report), Ok(mut done)) = (&report, done.lock()) {
+            if let Ok(mut done) = done.lock() {
                 *done += amount;
-                report(task, *done, total);
+                progress.report(task, *done, total);
             }
         };
         advance(0);

@@ -115,3 +115,10 @@ pub(super) fn of_program(module: &Module, contract: &Contract) -> String {
     }
     digest.counts(module.results.iter().map(|(value, _)| numbers[value.index()])).0.finalize().to_hex().to_string()
 }
+
+/// What the header of each file holds. It covers the contract again, since a client file can be edited.
+pub(super) fn of_files(contract: &Contract, program: &str) -> Hash {
+    let mut digest = Digest::new("CHET files 1");
+    add_contract(digest.bytes(program.as_bytes()), contract);
+    digest.0.finalize()
+}

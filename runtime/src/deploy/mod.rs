@@ -1,18 +1,42 @@
 //! The split between a client and a server: the client's module, and the files that pass between them.
 
+/// Shows a type's name, and none of its contents.
+macro_rules! opaque_debug {
+    ($($name:ident),+) => {$(
+        impl std::fmt::Debug for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )+};
+}
+
+mod client;
+mod file;
 mod fingerprint;
+mod server;
 mod shapes;
 
 use chet_dialects::hisa::HisaOp;
 use chet_dialects::{Module, Port, Type};
 use chet_ir::{Diagnostic, Loc, Result, ensure};
+pub use client::{Client, PublicKey, SecretKey};
+pub use file::holds_secret_key;
+pub use server::{EvalKeys, Server};
 pub use shapes::Sizes;
 
 use crate::Backend;
 use crate::contract::Contract;
 
+/// The fingerprint that a client file holds, or `None` for any other module.
+fn program_of(module: &Module) -> Option<&str> {
+    if let HisaOp::Server { program } = module.ops.first()?.kind.hisa()? { Some(program) } else { None }
+}
+
 /// Checks that a server can run the module.
 fn admit(module: &Module) -> Result<()> {
+    ensure!(module.header.params.is_some(), "this program is not compiled, so it has no client or server yet";
+        help: "run `chet-opt IN --compile -o PROGRAM.chet --emit-client CLIENT.chet`");
     Backend::Ckks.admit(module)?;
     if let Some(op) = module.ops.iter().find(|op| op.kind.hisa() == Some(&HisaOp::Decrypt)) {
         let error = Diagnostic::new("hisa.decrypt needs the secret key, which a server never has");

@@ -5,12 +5,10 @@ use chet_dialects::Module;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, bail};
 
+use super::file::{CHECKSUM_BYTES, HEADER_BYTES, Kind};
 use crate::backend::key_list;
 use crate::contract::Contract;
 use crate::literal;
-
-pub(super) const HEADER_BYTES: usize = 128;
-pub(super) const CHECKSUM_BYTES: usize = 32;
 
 /// The exact bytes of each file that a program's client and server exchange.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,15 +42,16 @@ pub(super) struct Shapes {
     pub public_level: usize,
     pub arguments: Vec<Ct>,
     pub results: Vec<Ct>,
+    /// The samples in one evaluation.
+    pub batch: u64,
 }
 
 pub(super) fn form(ty: &Ct, seeded: bool) -> CiphertextForm {
     CiphertextForm { level: ty.place.map_or(0, |place| place.level), degree: 1 + usize::from(ty.quadratic), seeded }
 }
 
-/// The bytes of records of these sizes, with their checksums.
-fn body(records: impl IntoIterator<Item = u64>) -> u64 {
-    records.into_iter().map(|bytes| bytes + CHECKSUM_BYTES as u64).sum()
+pub(super) fn scale(ty: &Ct) -> f64 {
+    ty.place.map_or(1.0, |place| place.scale.factor())
 }
 
 impl Shapes {
@@ -66,19 +65,34 @@ impl Shapes {
             public_level: contract.arguments.iter().map(|ty| form(ty, false).level).max().unwrap_or(0),
             arguments: contract.arguments.clone(),
             results: contract.results.clone(),
+            batch: contract.batch as u64,
         })
     }
 
-    pub fn sizes(&self) -> Sizes {
-        let (params, header) = (&self.params, HEADER_BYTES as u64);
-        let ciphertexts = |types: &[Ct], seeded| body(types.iter().map(|ty| params.ciphertext_bytes(form(ty, seeded))));
-        Sizes {
-            secret_key: header + body([params.secret_key_bytes()]),
-            public_key: header + body([params.public_key_bytes(self.public_level)]),
-            eval_keys: header + body(self.keys.iter().map(|&(_, level)| params.switching_key_bytes(level))),
-            request: header + ciphertexts(&self.arguments, true),
-            public_request: header + ciphertexts(&self.arguments, false),
-            response: header + ciphertexts(&self.results, false),
+    /// The bytes of each record of a key file, or of one evaluation.
+    pub fn records(&self, kind: Kind) -> Vec<u64> {
+        let params = &self.params;
+        let ciphertexts =
+            |types: &[Ct], seeded| types.iter().map(|ty| params.ciphertext_bytes(form(ty, seeded))).collect();
+        match kind {
+            Kind::SecretKey => vec![params.secret_key_bytes()],
+            Kind::PublicKey => vec![params.public_key_bytes(self.public_level)],
+            Kind::EvalKeys => self.keys.iter().map(|&(_, level)| params.switching_key_bytes(level)).collect(),
+            Kind::Request => ciphertexts(&self.arguments, true),
+            Kind::PublicRequest => ciphertexts(&self.arguments, false),
+            Kind::Response => ciphertexts(&self.results, false),
         }
+    }
+
+    /// The length of a file. A file of keys has no samples.
+    pub fn file_bytes(&self, kind: Kind, samples: u64) -> u64 {
+        let round: u64 = self.records(kind).iter().map(|bytes| bytes + CHECKSUM_BYTES as u64).sum();
+        round.saturating_mul(samples.div_ceil(self.batch).max(1)).saturating_add(HEADER_BYTES as u64)
+    }
+
+    pub fn sizes(&self) -> Sizes {
+        let [secret_key, public_key, eval_keys, request, public_request, response] =
+            Kind::ALL.map(|kind| self.file_bytes(kind, 0));
+        Sizes { secret_key, public_key, eval_keys, request, public_request, response }
     }
 }

@@ -2,7 +2,7 @@
 
 mod constants;
 mod execute;
-mod memory;
+pub(crate) mod memory;
 mod plan;
 mod schedule;
 mod timings;

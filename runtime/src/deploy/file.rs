@@ -1,0 +1,256 @@
+//! The container of keys and ciphertexts, as docs/formats.md gives it: a header, then records with chained checksums.
+//!
+//! The size of each record comes from the program and never from the file, so no file can cause a large allocation.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use blake3::{Hash, Hasher};
+use chet_backend_heaan::Error;
+use chet_ir::{Diagnostic, Result, bail, ensure};
+use rand::TryRngCore;
+use rand::rngs::OsRng;
+use zeroize::Zeroize;
+
+use super::shapes::Shapes;
+use crate::params::refusal;
+
+const MAGIC: [u8; 8] = *b"\x89CHET\r\n\x1a";
+const VERSION: u32 = 1;
+pub(super) const HEADER_BYTES: usize = 128;
+pub(super) const CHECKSUM_BYTES: usize = 32;
+const FIELD_BYTES: usize = HEADER_BYTES - CHECKSUM_BYTES;
+
+/// Tells one secret key, or one request, from all others.
+pub(super) type Id = [u8; 16];
+
+pub(super) fn fresh_id() -> Result<Id> {
+    let mut id = Id::default();
+    OsRng.try_fill_bytes(&mut id).map_err(|why| format!("the operating system gave no randomness: {why}"))?;
+    Ok(id)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    SecretKey = 1,
+    PublicKey,
+    EvalKeys,
+    Request,
+    PublicRequest,
+    Response,
+}
+
+impl Kind {
+    pub const ALL: [Self; 6] =
+        [Self::SecretKey, Self::PublicKey, Self::EvalKeys, Self::Request, Self::PublicRequest, Self::Response];
+
+    /// What errors call such a file, and where one comes from.
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::SecretKey => ("secret key", "`keygen --secret-key`"),
+            Self::PublicKey => ("public key", "`keygen --public-key`"),
+            Self::EvalKeys => ("file of evaluation keys", "`keygen --eval-keys`"),
+            Self::Request | Self::PublicRequest => ("request", "`encrypt`"),
+            Self::Response => ("response", "`eval`"),
+        }
+    }
+
+    fn has_samples(self) -> bool {
+        matches!(self, Self::Request | Self::PublicRequest | Self::Response)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Header {
+    pub kind: Kind,
+    pub key: Id,
+    /// Random in a request, and repeated in its response. Zero in a file of keys.
+    pub request: Id,
+    pub samples: u64,
+}
+
+impl Header {
+    pub fn of_keys(kind: Kind, key: Id) -> Self {
+        Self { kind, key, request: Id::default(), samples: 0 }
+    }
+}
+
+/// The files of one program.
+pub(super) struct Format {
+    pub shapes: Shapes,
+    pub fingerprint: Hash,
+}
+
+/// One record at a time, and the checksum of all that came before it.
+struct Chain {
+    record: Vec<u8>,
+    checksum: Hash,
+    secret: bool,
+}
+
+impl Chain {
+    fn new(format: &Format, kind: Kind, checksum: Hash) -> Self {
+        let secret = kind == Kind::SecretKey;
+        // A vector that grew would leave a copy of the secret behind.
+        let room = if secret { format.shapes.params.secret_key_bytes() as usize + CHECKSUM_BYTES } else { 0 };
+        Self { record: Vec::with_capacity(room), checksum, secret }
+    }
+
+    fn advance(&mut self, bytes: usize) {
+        self.checksum = Hasher::new().update(self.checksum.as_bytes()).update(&self.record[..bytes]).finalize();
+    }
+}
+
+impl Drop for Chain {
+    fn drop(&mut self) {
+        if self.secret {
+            self.record.zeroize();
+        }
+    }
+}
+
+pub(super) struct Writer<'a> {
+    output: &'a mut dyn Write,
+    kind: Kind,
+    chain: Chain,
+}
+
+fn write_all(output: &mut dyn Write, kind: Kind, bytes: &[u8]) -> Result<()> {
+    let written = output.write_all(bytes).and_then(|()| output.flush());
+    written.map_err(|why| format!("cannot write the {}: {why}", kind.words().0).into())
+}
+
+impl Writer<'_> {
+    /// Writes what `fill` gives as one record, and returns the bytes written.
+    pub fn record(&mut self, fill: impl FnOnce(&mut Vec<u8>) -> Result<(), Error>) -> Result<u64> {
+        let chain = &mut self.chain;
+        chain.record.clear();
+        fill(&mut chain.record).map_err(refusal)?;
+        chain.advance(chain.record.len());
+        chain.record.extend(chain.checksum.as_bytes());
+        write_all(self.output, self.kind, &chain.record).map(|()| chain.record.len() as u64)
+    }
+}
+
+pub(super) struct Reader<'a> {
+    input: &'a mut dyn Read,
+    pub header: Header,
+    /// The length that the file must have.
+    pub length: u64,
+    pub position: u64,
+    records: std::iter::Cycle<std::vec::IntoIter<u64>>,
+    chain: Chain,
+}
+
+/// Reads until `buffer` has `count` bytes or the input ends.
+fn read_up_to(input: &mut dyn Read, kind: Kind, count: u64, buffer: &mut Vec<u8>) -> Result<()> {
+    let failed = |why: io::Error| Diagnostic::new(format!("cannot read the {}: {why}", kind.words().0));
+    buffer.clear();
+    buffer.try_reserve_exact(count as usize).map_err(|why| failed(why.into()))?;
+    input.take(count).read_to_end(buffer).map(drop).map_err(failed)
+}
+
+fn field<const N: usize>(header: &[u8], at: usize) -> [u8; N] {
+    std::array::from_fn(|index| header[at + index])
+}
+
+/// Whether a regular file holds a secret key, of any program.
+pub fn holds_secret_key(path: &Path) -> bool {
+    let mut start = [0; 16];
+    let read = path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok();
+    read && start[..8] == MAGIC && u32::from_le_bytes(field(&start, 12)) == Kind::SecretKey as u32
+}
+
+const COPY_AGAIN: &str = "copy it again, or make it again";
+
+impl Format {
+    pub fn write<'a>(&self, header: Header, output: &'a mut dyn Write) -> Result<Writer<'a>> {
+        let Header { kind, key, request, samples } = header;
+        let [version, code] = [VERSION, kind as u32].map(u32::to_le_bytes);
+        let [samples, length] = [samples, self.shapes.file_bytes(kind, samples)].map(u64::to_le_bytes);
+        let fields =
+            [&MAGIC[..], &version, &code, self.fingerprint.as_bytes(), &key, &request, &samples, &length].concat();
+        let checksum = blake3::hash(&fields);
+        write_all(output, kind, &[&fields[..], checksum.as_bytes()].concat())?;
+        Ok(Writer { output, kind, chain: Chain::new(self, kind, checksum) })
+    }
+
+    /// Reads and checks a header. Either kind of request will do for the other.
+    pub fn read<'a>(&self, wanted: Kind, input: &'a mut dyn Read) -> Result<Reader<'a>> {
+        let ((noun, maker), mut bytes) = (wanted.words(), Vec::new());
+        read_up_to(input, wanted, HEADER_BYTES as u64, &mut bytes)?;
+        ensure!(!bytes.is_empty(), "the {noun} is empty"; help: "{maker} writes one");
+        ensure!(bytes.iter().zip(MAGIC).all(|(a, b)| *a == b), "this is not a {noun}: it does not begin as CHET's key and ciphertext files do";
+            help: "give the file that {maker} wrote, copied as binary and not as text");
+        ensure!(bytes.len() == HEADER_BYTES, "the {noun} is truncated: it ends in its header, after {} bytes", bytes.len(); help: "{COPY_AGAIN}");
+        let [version, code] = [8, 12].map(|at| u32::from_le_bytes(field(&bytes, at)));
+        let [samples, stated] = [80, 88].map(|at| u64::from_le_bytes(field(&bytes, at)));
+        let checksum = blake3::hash(&bytes[..FIELD_BYTES]);
+        let intact = checksum == bytes[FIELD_BYTES..];
+        ensure!(version <= VERSION, "the {noun} has the newer format version {version}, and this release reads up to {VERSION}";
+            help: "upgrade CHET{}", if intact { "" } else { "; if it came from this release, it is damaged" });
+        ensure!(intact, "the {noun} is damaged: the checksum of its header does not match"; help: "{COPY_AGAIN}");
+        let Some(kind) = Kind::ALL.into_iter().find(|&kind| version > 0 && kind as u32 == code) else {
+            bail!("the {noun} is damaged: format version {version} has no kind {code}"; help: "{COPY_AGAIN}")
+        };
+        ensure!(kind.words() == wanted.words(), "wrong kind of file: this is a {}, and a {noun} is needed", kind.words().0;
+            help: "give the file that {maker} wrote");
+        ensure!(self.fingerprint == bytes[16..48], "wrong program: the {noun} was made for another program, or another compilation of it";
+            help: "use the client file that was emitted with the server's program, and keys made from that file");
+        let length = self.shapes.file_bytes(kind, samples);
+        ensure!(stated == length && length < u64::MAX && kind.has_samples() == (samples > 0),
+            "the {noun} has a false length: its header states {stated} bytes and {samples} samples, which does not fit this program";
+            help: "make it again with {maker}");
+        let header = Header { kind, key: field(&bytes, 48), request: field(&bytes, 64), samples };
+        let (records, chain) = (self.shapes.records(kind).into_iter().cycle(), Chain::new(self, kind, checksum));
+        Ok(Reader { input, header, length, position: HEADER_BYTES as u64, records, chain })
+    }
+}
+
+impl Reader<'_> {
+    /// Checks that the file was made with the same secret key as `other`.
+    pub fn check_key(&self, key: Id, other: &str) -> Result<()> {
+        let short = |id: Id| format!("{:08x}", u32::from_be_bytes(field(&id, 0)));
+        ensure!(self.header.key == key, "wrong key: the {} belongs to key {}, and {other} to key {}", self.header.kind.words().0, short(self.header.key), short(key);
+            help: "use the files of one keygen throughout");
+        Ok(())
+    }
+
+    /// Checks that the file has `found` bytes.
+    pub fn check_length(&self, found: u64) -> Result<()> {
+        let (noun, length) = (self.header.kind.words().0, self.length);
+        ensure!(found >= length, "the {noun} is truncated: it ends after {found} of its {length} bytes"; help: "{COPY_AGAIN}");
+        ensure!(found == length, "the {noun} goes on past its {length} bytes"; help: "{COPY_AGAIN}; files cannot be joined");
+        Ok(())
+    }
+
+    /// Checks the next record, and gives it to `parse`.
+    pub fn record<T>(&mut self, parse: impl FnOnce(&[u8]) -> Result<T, Error>) -> Result<T> {
+        let (size, start, noun) =
+            (self.records.next().unwrap_or(0) as usize, self.position, self.header.kind.words().0);
+        read_up_to(self.input, self.header.kind, (size + CHECKSUM_BYTES) as u64, &mut self.chain.record)?;
+        self.position += self.chain.record.len() as u64;
+        if self.chain.record.len() < size + CHECKSUM_BYTES {
+            self.check_length(self.position)?;
+        }
+        self.chain.advance(size);
+        let (record, checksum) = self.chain.record.split_at(size);
+        ensure!(self.chain.checksum == *checksum, "the {noun} is damaged: the checksum of bytes {start} to {} does not match", self.position;
+            help: "{COPY_AGAIN}");
+        parse(record).map_err(|error| match error {
+            Error::UnreducedResidue { value, modulus } => {
+                Diagnostic::new(format!("the {noun} holds an unreduced residue: {value} is not below {modulus}"))
+                    .help(format!("make it again with {}", self.header.kind.words().1))
+            }
+            other => refusal(other),
+        })
+    }
+
+    /// Checks that nothing follows, and returns the last checksum, which stands for the whole file.
+    pub fn finish(self) -> Result<Hash> {
+        let mut rest = Vec::new();
+        read_up_to(self.input, self.header.kind, 1, &mut rest)?;
+        self.check_length(self.position + rest.len() as u64).map(|()| self.chain.checksum)
+    }
+}

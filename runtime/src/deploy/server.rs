@@ -1,0 +1,126 @@
+//! The side that has the weights. Nothing here can hold or read a secret key.
+
+use std::io::{Read, Write};
+use std::time::Instant;
+
+use blake3::Hash;
+use chet_backend_heaan::EvaluationKeys;
+use chet_dialects::Module;
+use chet_ir::{Result, bail, ensure};
+
+use super::file::{Format, Header, Id, Kind};
+use super::shapes::{Shapes, form, scale};
+use super::{Sizes, client_module, fingerprint, program_of};
+use crate::backend::Ckks;
+use crate::contract::Contract;
+use crate::interpreter::{Call, Held, Program, memory};
+use crate::{Backend, Options, Progress};
+
+/// A compiled program with its weights encoded. Any number of threads may evaluate it at once, for any clients.
+pub struct Server {
+    program: Program<Ckks>,
+    format: Format,
+    client_file: String,
+}
+
+/// One client's evaluation keys.
+pub struct EvalKeys {
+    keys: EvaluationKeys,
+    id: Id,
+    program: Hash,
+    checksum: Hash,
+}
+
+opaque_debug!(Server, EvalKeys);
+
+impl EvalKeys {
+    /// The last 32 bytes of their file, in hexadecimal. It is a hash of the whole file, so other keys cannot claim it.
+    pub fn name(&self) -> String {
+        self.checksum.to_hex().to_string()
+    }
+}
+
+impl Server {
+    /// Loads a compiled program. `memory_limit` is as in [`Options`].
+    pub fn new(module: &Module, memory_limit: Option<u64>, progress: &Progress) -> Result<Self> {
+        let (client, contract) = (client_module(module)?, Contract::of(module)?);
+        let fingerprint = fingerprint::of_files(&contract, program_of(&client).unwrap_or_default());
+        let format = Format { shapes: Shapes::of(&contract)?, fingerprint };
+        let options = Options { memory_limit, progress: progress.clone(), ..Options::new(Backend::Ckks) };
+        let program = Program::load(Ckks::new(&contract)?, contract, module, &options)?;
+        Ok(Self { program, format, client_file: client.to_string() })
+    }
+
+    /// The text of the program's client file.
+    pub fn client_file(&self) -> &str {
+        &self.client_file
+    }
+
+    /// The size of each file.
+    pub fn sizes(&self) -> Sizes {
+        self.format.shapes.sizes()
+    }
+
+    /// How many clients' evaluation keys would fit in the memory that is free now.
+    pub fn room_for_keys(&self) -> u64 {
+        memory::free() / memory::key_bytes(&self.program.contract).max(1)
+    }
+
+    /// Reads a client's evaluation keys.
+    pub fn read_eval_keys(&self, mut input: impl Read, progress: &Progress) -> Result<EvalKeys> {
+        let (context, list) = (&self.program.backend.context, &self.format.shapes.keys);
+        let (mut file, mut keys) = (self.format.read(Kind::EvalKeys, &mut input)?, EvaluationKeys::new());
+        let advance = progress.start("reading keys", list.len() as u64);
+        for &(kind, level) in list {
+            keys.insert(file.record(|bytes| context.read_switching_key(kind, level, bytes))?);
+            advance(1);
+        }
+        Ok(EvalKeys { keys, id: file.header.key, program: self.format.fingerprint, checksum: file.finish()? })
+    }
+
+    /// Reads a request and writes its response, one evaluation at a time. Returns the seconds of each evaluation.
+    /// After an error, what was written is to be thrown away.
+    pub fn evaluate(
+        &self,
+        keys: &EvalKeys,
+        mut request: impl Read,
+        mut response: impl Write,
+        progress: &Progress,
+    ) -> Result<Vec<f64>> {
+        self.respond(keys, &mut request, &mut response, progress)
+    }
+
+    fn respond(
+        &self,
+        keys: &EvalKeys,
+        input: &mut dyn Read,
+        output: &mut dyn Write,
+        progress: &Progress,
+    ) -> Result<Vec<f64>> {
+        ensure!(
+            keys.program == self.format.fingerprint,
+            "wrong program: the evaluation keys were read by another program's server"
+        );
+        let (contract, context) = (&self.program.contract, &self.program.backend.context);
+        let mut request = self.format.read(Kind::Request, input)?;
+        request.check_key(keys.id, "the evaluation keys")?;
+        let mut response = self.format.write(Header { kind: Kind::Response, ..request.header }, output)?;
+        let (count, seeded) =
+            (request.header.samples.div_ceil(contract.batch as u64), request.header.kind == Kind::Request);
+        let call = Call { keys: &keys.keys, secret: None, draw: 0, parallel: true, watcher: None, stopwatch: None };
+        let (advance, mut seconds) = (progress.start("evaluating", count), Vec::new());
+        for _ in 0..count {
+            let read = |ty| request.record(|bytes| context.read_ciphertext(form(ty, seeded), scale(ty), bytes));
+            let (arguments, start) = (contract.arguments.iter().map(read).collect::<Result<_>>()?, Instant::now());
+            let results = self.program.lower(self.program.evaluate(&call, arguments)?)?;
+            seconds.push(start.elapsed().as_secs_f64());
+            for result in results {
+                let Held::Ct(mut cipher) = result else { bail!("a server can return only ciphertexts") };
+                cipher.forget_seed();
+                response.record(|bytes| context.write_ciphertext(&cipher, bytes))?;
+            }
+            advance(1);
+        }
+        request.finish().map(|_| seconds)
+    }
+}

@@ -1,0 +1,125 @@
+//! Scheduling, memory limits, observers and timings.
+
+use std::sync::{Arc, Mutex};
+
+use chet_dialects::hisa::{Ct, HisaOp};
+use chet_dialects::{Port, Type};
+use chet_ir::Loc;
+use chet_runtime::{Progress, Session};
+
+use super::*;
+
+fn on_threads<T: Send>(threads: usize, work: impl FnOnce() -> T + Send) -> T {
+    rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(256 << 10).build().unwrap().install(work)
+}
+
+/// A module in which op `i` adds, subtracts or rotates the values that `reads(i)` numbers, and what it gives for `x`.
+fn graph(count: usize, x: [f64; 2], mut reads: impl FnMut(usize) -> [usize; 2]) -> (Module, [f64; 2]) {
+    let mut module = Module::default();
+    module.header.slots = Some(2);
+    let mut values = vec![(module.add_arg(Type::Ct(Ct::default()), Port::default()), x)];
+    for at in 0..count {
+        let [(a, x), (b, y)] = reads(at).map(|read| values[read]);
+        let (op, operands, slots) = match at % 3 {
+            0 => (
+                HisaOp::WeightedSum { weights: vec![0.25, 0.75], scale: chet_dialects::hisa::Scale::ONE },
+                vec![a, b],
+                [0, 1].map(|i| 0.25 * x[i] + 0.75 * y[i]),
+            ),
+            1 => (HisaOp::AddScalar { value: 1.0 }, vec![a], x.map(|x| x + 1.0)),
+            _ => (HisaOp::RotLeft { by: 1 }, vec![a], [x[1], x[0]]),
+        };
+        values.push((module.push(op.into(), &operands, &Loc::default()).unwrap(), slots));
+    }
+    module.results.push((values[count].0, Port::default()));
+    (module, values[count].1)
+}
+
+#[test]
+fn long_wide_and_tangled_graphs_run_on_small_stacks() {
+    let (x, mut rng) = ([0.5, -3.0], ChaCha8Rng::seed_from_u64(5));
+    let chain = graph(100_000, x, |at| [at, at]);
+    let wide = graph(100_000, x, |at| if at < 50_000 { [0, 0] } else { [at, at - 50_000] });
+    let tangled = graph(20_000, x, |at| [8, 200].map(|reach| at - rng.random_range(0..=at.min(reach))));
+    for (module, wanted) in [chain, wide, tangled] {
+        let session = Session::load(&module, &Options::new(Backend::Plain)).unwrap();
+        for threads in [1, 4] {
+            assert_eq!(on_threads(threads, || session.run(&[vec![x.to_vec()]])).unwrap().outputs, [[wanted]]);
+        }
+    }
+}
+
+fn layers() -> Module {
+    let (long, short) = (sparse(&random(1, 1024)), sparse(&random(2, 32).repeat(32)));
+    let function = format!(
+        "(%x: {CT}) {{
+           %w = hisa.encode {{values = {long}}} : !hisa.pt<level 2, scale 2^36>
+           %p = hisa.mul_plain %x, %w loc(\"first\")
+           %l = hisa.linear %x {{scale = 2^72, terms = [{{baby = 1, weights = {long}}}, {{giant = 2, weights = {short}}}]}} loc(\"second\")
+           %s = hisa.add %p, %l loc(\"second\")
+           return %s
+         }}"
+    );
+    parse(&format!("slots = 1024, {}", usual_params()), &function)
+}
+
+#[test]
+fn the_memory_limit_changes_what_is_kept_and_not_the_result() {
+    let (module, samples) = (layers(), [vec![random(3, 1024)]]);
+    let wanted = run(&module, &samples, Backend::Plain).unwrap();
+    // The long vector is shared, and has four limbs. The short one has three of 32 values.
+    let (long, short) = (4 * 1024 * 8, 3 * 32 * 8);
+    for (limit, kept) in [(0, 0), (short, 1), (long + short - 1, 1), (long + short, 2), (u64::MAX, 2)] {
+        let (mut options, encoded) = (Options::new(Backend::Ckks), Arc::new(Mutex::new(0)));
+        let count = encoded.clone();
+        options.memory_limit = Some(limit);
+        options.progress = Progress::new(move |task, done, _| {
+            *count.lock().unwrap() += u64::from(task == "encoding weights" && done > 0)
+        });
+        let outputs = chet_runtime::run(&module, &samples, &options).unwrap().outputs;
+        assert_close(&outputs[0][0], &wanted[0][0], 1e-4, "limited");
+        assert_eq!(*encoded.lock().unwrap(), kept, "within {limit} bytes");
+    }
+}
+
+#[test]
+fn several_threads_share_one_session() {
+    let module = layers();
+    let session = Session::load(&module, &Options::new(Backend::Ckks)).unwrap();
+    std::thread::scope(|scope| {
+        for seed in 0..4 {
+            let (samples, module, session) = ([vec![random(seed, 1024)]], &module, &session);
+            scope.spawn(move || {
+                let wanted = run(module, &samples, Backend::Plain).unwrap();
+                assert_close(&session.run(&samples).unwrap().outputs[0][0], &wanted[0][0], 1e-4, "shared");
+            });
+        }
+    });
+}
+
+#[test]
+fn an_observer_sees_a_value_that_would_have_been_merged_away() {
+    let function = format!("(%x: {CT}) {{\n%m = hisa.mul %x, %x\n%r = hisa.rescale %m\nreturn %r\n}}");
+    let module = parse(&format!("slots = 2, batch = 2, {}", usual_params()), &function);
+    for backend in BACKENDS {
+        let (mut options, seen) = (Options::new(backend), Mutex::new(vec![0.0; 6]));
+        options.watch = vec![module.ops[0].results[0]];
+        let observer = |sample: usize, _, slots: &[f64]| seen.lock().unwrap()[2 * sample..][..2].copy_from_slice(slots);
+        let samples = [1.0, 2.0, 3.0].map(|x| vec![vec![x, -0.5]]);
+        let run = Session::load(&module, &options).unwrap().run_observed(&samples, &observer).unwrap();
+        assert_close(&seen.lock().unwrap(), &[1.0, 0.25, 4.0, 0.25, 9.0, 0.25], 1e-6, "observed");
+        assert_close(&[run.largest_slot, run.eval_seconds.len() as f64], &[9.0, 2.0], 1e-4, "run");
+    }
+}
+
+#[test]
+fn timings_go_by_layer_and_by_instruction() {
+    let mut options = Options::new(Backend::Plain);
+    options.profile = true;
+    let timings = chet_runtime::run(&layers(), &[vec![random(3, 1024)]], &options).unwrap().timings.unwrap();
+    let counts = |rows: &[chet_runtime::Timing]| {
+        rows.iter().map(|row| format!("{} {}", row.count, row.name)).collect::<Vec<_>>()
+    };
+    assert_eq!(counts(&timings.layers), ["1 first", "2 second"]);
+    assert_eq!(counts(&timings.instructions), ["1 mul_plain", "1 linear", "1 add"]);
+}
