@@ -2,6 +2,7 @@
 //!
 //! [`Program::load`] reads an ONNX model or a `.chet` file. [`Program::compile`] chooses layouts, precisions,
 //! encryption parameters and keys. A [`Session`] runs the result under RNS-CKKS, as both client and server.
+//! A [`Client`] and a [`Server`] split those two between machines.
 //!
 //! ```
 //! use chet::{CompileOptions, Program, RunOptions, Session};
@@ -27,7 +28,9 @@
 pub mod cli;
 mod compile;
 mod data;
+mod deploy;
 mod error;
+mod http;
 mod inspect;
 mod onnx;
 mod program;
@@ -35,6 +38,7 @@ mod session;
 mod summary;
 
 pub use compile::CompileOptions;
+pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server};
 pub use error::{Error, Result};
 pub use program::{Inputs, Program, TensorInfo};
 pub use session::{Backend, RunOptions, Session};

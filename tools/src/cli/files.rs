@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use chet_dialects::Module;
-use chet_ir::StagedFile;
+use chet_ir::{Diagnostic, StagedFile};
+use chet_runtime::holds_secret_key;
 
 use super::{Stop, terminal};
 
@@ -28,8 +29,20 @@ fn identity(path: &Path) -> Option<PathBuf> {
     }
 }
 
-/// Refuses, before any work, to write over a file that the call reads, to write one twice, or to write where it cannot.
+/// Makes every check of a call's outputs, before any work.
 pub(super) fn check_outputs(inputs: &[&Path], outputs: &[&Path]) -> Result<(), Stop> {
+    check_names(inputs, outputs).and_then(|()| spare_secret_keys(outputs))
+}
+
+/// Refuses to write over a secret key.
+pub(super) fn spare_secret_keys(outputs: &[&Path]) -> Result<(), Stop> {
+    let Some(path) = outputs.iter().find(|path| !is_standard(path) && holds_secret_key(path)) else { return Ok(()) };
+    let error = Diagnostic::new(format!("{} holds a secret key, and would be overwritten", path.display()));
+    Err(error.help("write to another name").into())
+}
+
+/// Refuses to write over a file that the call reads, to write one twice, or to write where it cannot.
+pub(super) fn check_names(inputs: &[&Path], outputs: &[&Path]) -> Result<(), Stop> {
     let (read, mut written) = (inputs.iter().filter_map(|path| identity(path)).collect::<Vec<_>>(), Vec::new());
     for path in outputs.iter().filter(|path| !is_standard(path)) {
         let (real, name) = (identity(path), path.display());

@@ -2,6 +2,7 @@
 
 mod compiling;
 mod demo;
+mod deploy;
 mod expect;
 mod files;
 mod flags;

@@ -9,6 +9,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::{Map, Value, json};
 
 use super::compiling::{Compiling, Describing, compile, read_samples};
+use super::deploy::Deploy;
 use super::files::{Outputs, check_outputs, is_standard};
 use super::{Stop, demo, microbench, opt, terminal};
 use crate::{Program, data, inspect};
@@ -18,7 +19,10 @@ Examples:
   chet-run demo
   chet-run model.onnx --input samples.npy --max-error 0.01 --output results.npy
   chet-run model.chet --input digit.png
-  chet-run model.chet --input samples.npy --backend noise --compare";
+  chet-run model.chet --input samples.npy --backend noise --compare
+  chet-run serve model.chet --listen 127.0.0.1:8080
+  chet-run keygen client.chet --secret-key my.sk --eval-keys my.ek
+  chet-run query client.chet --server http://127.0.0.1:8080 --secret-key my.sk --eval-keys my.ek --input digit.png";
 
 /// Runs programs on encrypted data.
 #[derive(Parser)]
@@ -41,6 +45,8 @@ struct Cli {
 enum Command {
     /// Classifies a handwritten digit under encryption, with a model that is built in.
     Demo(demo::Demo),
+    #[command(flatten)]
+    Deploy(Deploy),
     /// Measures this machine, and writes the rates for --cost-model. Run it while the machine is idle.
     Microbench(microbench::Microbench),
 }
@@ -158,6 +164,7 @@ pub(super) fn main() -> Result<(), Stop> {
     pool.map_err(|why| format!("cannot start the threads: {why}"))?;
     match cli.command {
         Some(Command::Demo(demo)) => demo.run(),
+        Some(Command::Deploy(command)) => command.run(),
         Some(Command::Microbench(microbench)) => microbench.run(),
         None => cli.running.run(cli.running.program.as_deref().unwrap_or(Path::new("-"))),
     }

@@ -1,0 +1,169 @@
+//! `keygen`, `encrypt`, `eval` and `decrypt`.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use chet_ir::{Diagnostic, StagedFile};
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use clap::{ArgGroup, Args};
+use indicatif::DecimalBytes;
+use serde_json::json;
+
+use super::{ClientFile, ProgramFile, Results, open, reading, report};
+use crate::cli::compiling::read_samples;
+use crate::cli::files::{check_names, check_outputs, is_standard, spare_secret_keys};
+use crate::cli::{Stop, terminal};
+
+/// Parses the name of a key or ciphertext file that is to be written.
+fn binary_output() -> impl TypedValueParser<Value = PathBuf> {
+    let refusal = "keys and ciphertexts go to files; for standard output, name /dev/stdout";
+    PathBufValueParser::new().try_map(move |path| if is_standard(&path) { Err(refusal) } else { Ok(path) })
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Keygen {
+    #[command(flatten)]
+    client: ClientFile,
+    /// Where the secret key goes. It never leaves the client.
+    #[arg(long, value_name = "SK", value_parser = binary_output())]
+    secret_key: PathBuf,
+    /// Where the evaluation keys go. The server needs them.
+    #[arg(long, value_name = "EK", value_parser = binary_output())]
+    eval_keys: PathBuf,
+    /// Where a public key goes, with which others can encrypt.
+    #[arg(long, value_name = "PK", value_parser = binary_output())]
+    public_key: Option<PathBuf>,
+    /// Replaces an existing secret key. What was encrypted under it is lost.
+    #[arg(long)]
+    force: bool,
+}
+
+impl Keygen {
+    pub(super) fn run(self) -> Result<(), Stop> {
+        let client = self.client.open()?;
+        let shared: Vec<&Path> = [&*self.eval_keys].into_iter().chain(self.public_key.as_deref()).collect();
+        check_names(&[&self.client.client], &[&shared[..], &[&self.secret_key]].concat())?;
+        spare_secret_keys(&shared)?;
+        if !self.force && self.secret_key.symlink_metadata().is_ok() {
+            let error = Diagnostic::new(format!("{} already exists", self.secret_key.display()));
+            return Err(error
+                .help("choose another name, or give --force and lose all that was encrypted under it")
+                .into());
+        }
+        terminal::note(format_args!("the evaluation keys will take {}", DecimalBytes(client.sizes().eval_keys)));
+
+        let (secret, mut secret_file) = (client.generate_secret_key()?, StagedFile::create_private(&self.secret_key)?);
+        let mut files = shared.iter().map(|path| StagedFile::create(path)).collect::<Result<Vec<_>, _>>()?;
+        client.write_secret_key(&secret, &mut secret_file)?;
+        client.write_eval_keys(&secret, &mut files[0], &terminal::progress())?;
+        files[1..].iter_mut().try_for_each(|file| client.write_public_key(&secret, file))?;
+        files.iter_mut().try_for_each(StagedFile::sync)?;
+        if self.force { secret_file.commit() } else { secret_file.commit_new() }?;
+        Ok(files.into_iter().try_for_each(StagedFile::commit)?)
+    }
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("key").required(true))]
+pub(in crate::cli) struct Encrypt {
+    #[command(flatten)]
+    client: ClientFile,
+    /// The secret key.
+    #[arg(long, value_name = "SK", group = "key")]
+    secret_key: Option<PathBuf>,
+    /// The public key, in its place. The request is twice as large.
+    #[arg(long, value_name = "PK", group = "key")]
+    public_key: Option<PathBuf>,
+    /// One or more samples: .npy, .npz, .csv, PNG or JPEG.
+    #[arg(long, value_name = "X")]
+    input: PathBuf,
+    /// Where the request goes.
+    #[arg(short, long, value_name = "X.ct", value_parser = binary_output())]
+    output: PathBuf,
+}
+
+impl Encrypt {
+    pub(super) fn run(self) -> Result<(), Stop> {
+        let client = self.client.open()?;
+        let inputs = [&self.client.client, &self.input].into_iter().chain(&self.secret_key).chain(&self.public_key);
+        check_outputs(&inputs.map(PathBuf::as_path).collect::<Vec<_>>(), &[&self.output])?;
+        let (samples, progress) = (read_samples(&self.input, &client.interface().inputs)?, terminal::progress());
+        let mut request = StagedFile::create(&self.output)?;
+        if let Some(path) = &self.secret_key {
+            client.encrypt(&reading(path, |file| client.read_secret_key(file))?, &samples, &mut request, &progress)?;
+        } else if let Some(path) = &self.public_key {
+            client.encrypt_public(
+                &reading(path, |file| client.read_public_key(file))?,
+                &samples,
+                &mut request,
+                &progress,
+            )?;
+        }
+        Ok(request.commit()?)
+    }
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Eval {
+    #[command(flatten)]
+    program: ProgramFile,
+    /// The client's evaluation keys.
+    #[arg(long, value_name = "EK")]
+    eval_keys: PathBuf,
+    /// The request.
+    #[arg(long, value_name = "X.ct")]
+    input: PathBuf,
+    /// Where the response goes.
+    #[arg(short, long, value_name = "Y.ct", value_parser = binary_output())]
+    output: PathBuf,
+    /// Writes `setup_seconds` and `eval_seconds` as JSON.
+    #[arg(long, value_name = "R.json")]
+    report: Option<PathBuf>,
+}
+
+impl Eval {
+    pub(super) fn run(self) -> Result<(), Stop> {
+        let (start, program, progress) = (Instant::now(), self.program.load()?, terminal::progress());
+        let inputs =
+            [&*self.program.program, &self.eval_keys, &self.input].into_iter().chain(program.module.weights_path());
+        let outputs = [&*self.output].into_iter().chain(self.report.as_deref());
+        check_outputs(&inputs.collect::<Vec<_>>(), &outputs.collect::<Vec<_>>())?;
+        let (keys, request) = (open(&self.eval_keys)?, open(&self.input)?);
+        let named = |path: &Path| {
+            let name = path.display().to_string();
+            move |error: Diagnostic| error.context(&name)
+        };
+        let server = self.program.encode(program)?;
+        let keys = server.read_eval_keys(keys, &progress).map_err(named(&self.eval_keys))?;
+        let (setup_seconds, mut response) = (start.elapsed().as_secs_f64(), StagedFile::create(&self.output)?);
+        let eval_seconds = server.evaluate(&keys, request, &mut response, &progress).map_err(named(&self.input))?;
+        let report =
+            report(self.report.as_deref(), json!({"setup_seconds": setup_seconds, "eval_seconds": eval_seconds}))?;
+        response.commit()?;
+        report.finish()
+    }
+}
+
+#[derive(Args)]
+pub(in crate::cli) struct Decrypt {
+    #[command(flatten)]
+    client: ClientFile,
+    /// The secret key.
+    #[arg(long, value_name = "SK")]
+    secret_key: PathBuf,
+    /// The response.
+    #[arg(long, value_name = "Y.ct")]
+    input: PathBuf,
+    #[command(flatten)]
+    results: Results,
+}
+
+impl Decrypt {
+    pub(super) fn run(self) -> Result<(), Stop> {
+        let client = self.client.open()?;
+        check_outputs(&[&self.client.client, &self.secret_key, &self.input], self.results.path().as_slice())?;
+        self.results.check(&client)?;
+        let secret = reading(&self.secret_key, |file| client.read_secret_key(file))?;
+        self.results.write(&client, &reading(&self.input, |file| client.decrypt(&secret, file))?, Default::default())
+    }
+}

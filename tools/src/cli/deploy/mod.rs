@@ -1,0 +1,123 @@
+//! The subcommands of `chet-run` that split the client from the server.
+
+mod by_files;
+mod by_http;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use chet_ir::{Diagnostic, Result};
+use chet_passes::parse_size;
+use chet_runtime::{Client, Server};
+use clap::{Args, Subcommand};
+use serde_json::Value;
+
+use super::files::{Outputs, is_standard};
+use super::{Stop, terminal};
+use crate::{Program, Sample, data};
+
+#[derive(Subcommand)]
+pub(super) enum Deploy {
+    /// Client: makes a secret key, and the evaluation keys for the server.
+    Keygen(by_files::Keygen),
+    /// Client: encrypts samples into a request.
+    Encrypt(by_files::Encrypt),
+    /// Server: evaluates a request into a response.
+    Eval(by_files::Eval),
+    /// Client: decrypts a response.
+    Decrypt(by_files::Decrypt),
+    /// Server: answers requests over HTTP.
+    Serve(by_http::Serve),
+    /// Client: encrypts samples, has a server evaluate them, and decrypts.
+    Query(by_http::Query),
+}
+
+impl Deploy {
+    pub(super) fn run(self) -> Result<(), Stop> {
+        match self {
+            Self::Keygen(command) => command.run(),
+            Self::Encrypt(command) => command.run(),
+            Self::Eval(command) => command.run(),
+            Self::Decrypt(command) => command.run(),
+            Self::Serve(command) => command.run(),
+            Self::Query(command) => command.run(),
+        }
+    }
+}
+
+#[derive(Args)]
+struct ClientFile {
+    /// The client file, from `chet-opt --emit-client` or from a server's /v1/client.
+    #[arg(value_name = "CLIENT")]
+    client: PathBuf,
+}
+
+impl ClientFile {
+    fn open(&self) -> Result<Client> {
+        Client::new(&Program::load(&self.client)?.module)
+    }
+}
+
+#[derive(Args)]
+struct ProgramFile {
+    /// The compiled program.
+    #[arg(value_name = "PROGRAM")]
+    program: PathBuf,
+    /// The most that encoded weights may take, such as 2GB. The rest are encoded at each use. Default: fits the machine.
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory_limit: Option<u64>,
+}
+
+impl ProgramFile {
+    fn load(&self) -> Result<Program> {
+        Ok(Program::load(&self.program)?)
+    }
+
+    fn encode(&self, program: Program) -> Result<Server> {
+        Server::new(&program.module, self.memory_limit, &terminal::progress())
+    }
+}
+
+/// Opens a file, unbuffered so that a secret leaves no copy.
+fn open(path: &Path) -> Result<File> {
+    File::open(path).map_err(|why| Diagnostic::new(format!("cannot read {}: {why}", path.display())))
+}
+
+/// Reads a file with `read`, and names it in any error.
+fn reading<T>(path: &Path, read: impl FnOnce(File) -> Result<T>) -> Result<T> {
+    read(open(path)?).map_err(|error| error.context(&path.display().to_string()))
+}
+
+#[derive(Args)]
+struct Results {
+    /// Where the results go: .npy, .npz, .csv or .json. Default: the terminal.
+    #[arg(short, long, value_name = "Y")]
+    output: Option<PathBuf>,
+}
+
+impl Results {
+    fn path(&self) -> Option<&Path> {
+        self.output.as_deref().filter(|path| !is_standard(path))
+    }
+
+    fn check(&self, client: &Client) -> Result<(), Stop> {
+        self.path()
+            .map_or(Ok(()), |path| data::check_destination(path, &client.interface().outputs))
+            .map_err(Stop::Usage)
+    }
+
+    fn write(&self, client: &Client, samples: &[Sample], mut others: Outputs) -> Result<(), Stop> {
+        let endpoints = &client.interface().outputs;
+        match self.path() {
+            Some(path) => data::write(path, endpoints, samples)?,
+            None => others.text(Path::new("-"), &data::render(endpoints, samples)?)?,
+        }
+        others.finish()
+    }
+}
+
+/// The outputs of a call, starting with its report if one is asked for.
+fn report(path: Option<&Path>, figures: Value) -> Result<Outputs, Stop> {
+    let mut outputs = Outputs::default();
+    path.map_or(Ok(()), |path| outputs.text(path, &format!("{figures:#}\n"))).map(|()| outputs)
+}

@@ -1,0 +1,116 @@
+//! The two sides of a deployment. What passes between them is bytes, which any transport can carry.
+
+use std::io::{Read, Write};
+
+use chet_runtime::Progress;
+pub use chet_runtime::{PublicKey, SecretKey};
+
+use crate::{Program, Result, RunOptions, Sample};
+
+/// The side that has the secret key. It needs no weights.
+///
+/// ```
+/// use chet::{Client, CompileOptions, Program, RunOptions, Server};
+///
+/// let model = Program::parse("func @main(%x: tensor<2, secret>) { %y = tensor.mul %x, %x return %y }")?;
+/// let program = model.compile(&CompileOptions::new().input_range(-2.0, 2.0).max_error(0.001))?;
+/// let (client, server) = (Client::new(&program.client()?)?, Server::new(&program, &RunOptions::new())?);
+///
+/// let (mut keys, mut request, mut response) = (Vec::new(), Vec::new(), Vec::new());
+/// let secret = client.generate_secret_key()?;
+/// client.write_eval_keys(&secret, &mut keys)?;
+/// client.encrypt(&secret, &[vec![vec![0.5, -2.0]]], &mut request)?;
+///
+/// server.evaluate(&server.read_eval_keys(&keys[..])?, &request[..], &mut response)?;
+///
+/// let outputs = client.decrypt(&secret, &response[..])?;
+/// assert!((outputs[0][0][1] - 4.0).abs() <= 0.001);
+/// # Ok::<(), chet::Error>(())
+/// ```
+#[derive(Debug)]
+pub struct Client(chet_runtime::Client);
+
+impl Client {
+    /// The client of a client file. The compiled program itself will do as well.
+    pub fn new(program: &Program) -> Result<Self> {
+        Ok(Self(chet_runtime::Client::new(&program.module)?))
+    }
+
+    /// A new secret key, from the operating system's randomness.
+    pub fn generate_secret_key(&self) -> Result<SecretKey> {
+        Ok(self.0.generate_secret_key()?)
+    }
+
+    /// Writes a secret key. Any copy that `output` buffers is the caller's to wipe.
+    pub fn write_secret_key(&self, secret: &SecretKey, output: impl Write) -> Result<()> {
+        Ok(self.0.write_secret_key(secret, output)?)
+    }
+
+    /// Reads a secret key.
+    pub fn read_secret_key(&self, input: impl Read) -> Result<SecretKey> {
+        Ok(self.0.read_secret_key(input)?)
+    }
+
+    /// Makes a public key and writes it.
+    pub fn write_public_key(&self, secret: &SecretKey, output: impl Write) -> Result<()> {
+        Ok(self.0.write_public_key(secret, output)?)
+    }
+
+    /// Reads a public key.
+    pub fn read_public_key(&self, input: impl Read) -> Result<PublicKey> {
+        Ok(self.0.read_public_key(input)?)
+    }
+
+    /// Makes the keys that the server needs and writes them, with only one in memory at a time.
+    pub fn write_eval_keys(&self, secret: &SecretKey, output: impl Write) -> Result<()> {
+        Ok(self.0.write_eval_keys(secret, output, &Progress::default())?)
+    }
+
+    /// Writes a request that holds all of the samples. One that is far outside the compiled range is refused.
+    pub fn encrypt(&self, secret: &SecretKey, samples: &[Sample], request: impl Write) -> Result<()> {
+        Ok(self.0.encrypt(secret, samples, request, &Progress::default())?)
+    }
+
+    /// As [`Self::encrypt`], under a public key. The request is twice as large.
+    pub fn encrypt_public(&self, public: &PublicKey, samples: &[Sample], request: impl Write) -> Result<()> {
+        Ok(self.0.encrypt_public(public, samples, request, &Progress::default())?)
+    }
+
+    /// Reads a response, and gives the outputs of each sample. A result that has overflowed is refused.
+    pub fn decrypt(&self, secret: &SecretKey, response: impl Read) -> Result<Vec<Sample>> {
+        Ok(self.0.decrypt(secret, response)?)
+    }
+}
+
+/// The side that has the weights. Several threads may use it at once, for any clients.
+///
+/// It has no place for a secret key, and reads none:
+///
+/// ```compile_fail,E0308
+/// fn evaluate(server: &chet::Server, secret: &chet::SecretKey) {
+///     server.evaluate(secret, std::io::empty(), std::io::sink());
+/// }
+/// ```
+#[derive(Debug)]
+pub struct Server(chet_runtime::Server);
+
+/// One client's evaluation keys, as a [`Server`] holds them.
+#[derive(Debug)]
+pub struct EvalKeys(chet_runtime::EvalKeys);
+
+impl Server {
+    /// Encodes the weights of a compiled program. A server always computes under encryption, whatever the backend given.
+    pub fn new(program: &Program, options: &RunOptions) -> Result<Self> {
+        Ok(Self(chet_runtime::Server::new(&program.module, options.0.memory_limit, &Progress::default())?))
+    }
+
+    /// Reads what [`Client::write_eval_keys`] wrote.
+    pub fn read_eval_keys(&self, input: impl Read) -> Result<EvalKeys> {
+        Ok(EvalKeys(self.0.read_eval_keys(input, &Progress::default())?))
+    }
+
+    /// Reads a request and writes its response. After an error, throw away what was written.
+    pub fn evaluate(&self, keys: &EvalKeys, request: impl Read, response: impl Write) -> Result<()> {
+        Ok(self.0.evaluate(&keys.0, request, response, &Progress::default()).map(drop)?)
+    }
+}

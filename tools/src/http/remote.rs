@@ -1,0 +1,209 @@
+//! The client's side of HTTP: sends requests, uploads keys where a server lacks them, and tries again when it is busy.
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_runtime::{Client, Progress, Sample, SecretKey};
+use ureq::http::{Response, Uri};
+use ureq::{Agent, Body, SendBody};
+
+use super::check_token;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// The pauses of one request may add up to this while the server says that it is busy.
+const BUSY_PATIENCE: Duration = Duration::from_secs(120);
+/// And to this while connections break, or a proxy finds no server.
+const FAULT_PATIENCE: Duration = Duration::from_secs(3);
+/// The most that is read of a server's explanation.
+const MAX_TEXT_BYTES: u64 = 2000;
+
+/// A server somewhere else.
+pub struct Remote {
+    agent: Agent,
+    url: String,
+    token: Option<String>,
+}
+
+/// What a query gave.
+#[derive(Default)]
+pub struct Answer {
+    /// The outputs of each sample.
+    pub outputs: Vec<Sample>,
+    /// The seconds that the server states for each evaluation.
+    pub eval_seconds: Vec<f64>,
+    /// How often the evaluation keys had to be sent.
+    pub uploads: usize,
+}
+
+/// Why one attempt gave no response.
+enum Miss {
+    NoKeys,
+    /// It may go better after pauses that add up to no more than this.
+    Passing(Duration, Diagnostic),
+    Lasting(Diagnostic),
+}
+
+/// The file of evaluation keys. Reading it reports progress.
+struct Upload<'a> {
+    file: File,
+    name: String,
+    length: u64,
+    sent: u64,
+    progress: &'a Progress,
+}
+
+impl Read for Upload<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read(buffer)?;
+        if count > 0 {
+            self.sent += count as u64;
+            self.progress.report("uploading keys", self.sent >> 10, self.length >> 10);
+        }
+        Ok(count)
+    }
+}
+
+impl Remote {
+    /// The server at `url`, such as `http://127.0.0.1:8080`. Each request may wait `timeout` for its response.
+    pub fn new(url: &str, token: Option<&str>, timeout: Duration) -> Result<Self> {
+        token.map_or(Ok(()), check_token)?;
+        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+        let uri = url
+            .parse::<Uri>()
+            .ok()
+            .filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none());
+        let Some((uri, host)) = uri.as_ref().and_then(|uri| Some((uri, uri.host().filter(|host| !host.is_empty())?)))
+        else {
+            bail!("`{}` is not a server's URL", url.escape_debug(); help: "write it as http://HOST:PORT")
+        };
+        ensure!(cfg!(feature = "tls") || uri.scheme_str() == Some("http"), "this build of CHET does not speak https";
+            help: "install it with `--features tls`, or reach the server through a local TLS tunnel");
+        let silence = Some(Duration::from_secs(60));
+        let mut config = Agent::config_builder().http_status_as_error(false).max_redirects(0).max_idle_connections(0);
+        config = config.timeout_connect(Some(Duration::from_secs(10))).timeout_per_write(silence);
+        config = config.timeout_recv_response(Some(timeout)).timeout_recv_body(Some(timeout));
+        if host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
+            config = config.proxy(None);
+        }
+        #[cfg(feature = "tls")]
+        let config = config
+            .tls_config(ureq::tls::TlsConfig::builder().root_certs(ureq::tls::RootCerts::PlatformVerifier).build());
+        Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token: token.map(Into::into) })
+    }
+
+    /// Has the samples evaluated, one request for each evaluation. The keys in the file `eval_keys` go along with any
+    /// request that finds the server without them.
+    pub fn query(
+        &self,
+        client: &Client,
+        secret: &SecretKey,
+        eval_keys: &Path,
+        samples: &[Sample],
+        progress: &Progress,
+    ) -> Result<Answer> {
+        let shown = eval_keys.display().to_string();
+        let file = File::open(eval_keys).map_err(|why| format!("cannot read {shown}: {why}"))?;
+        let (name, sizes) =
+            (client.eval_keys_name(secret, &file).map_err(|error| error.context(&shown))?, client.sizes());
+        let (mut keys, mut answer) =
+            (Upload { file, name, length: sizes.eval_keys, sent: 0, progress }, Answer::default());
+        let send = |request: &[u8]| self.exchange(&mut keys, request, sizes.response, &mut answer);
+        let outputs = client.query(secret, samples, progress, send)?;
+        Ok(Answer { outputs, ..answer })
+    }
+
+    fn exchange(&self, keys: &mut Upload, request: &[u8], expected: u64, answer: &mut Answer) -> Result<Vec<u8>> {
+        let (mut with_keys, mut pause, mut paused) = (false, FIRST_PAUSE, Duration::ZERO);
+        loop {
+            let sent = if with_keys { self.post_with_keys(keys, request) } else { self.post_by_name(keys, request) };
+            match sent.and_then(|reply| self.receive(reply, expected, answer)) {
+                Ok(response) => {
+                    answer.uploads += usize::from(with_keys);
+                    return Ok(response);
+                }
+                // Keys and request go together, since a load balancer might send two requests to two servers.
+                Err(Miss::NoKeys) if !with_keys => with_keys = true,
+                Err(Miss::NoKeys) => bail!("the server at {} asks for keys that it was just sent", self.url),
+                Err(Miss::Passing(patience, _)) if paused < patience => {
+                    std::thread::sleep(pause);
+                    (paused, pause) = (paused + pause, LONGEST_PAUSE.min(2 * pause));
+                }
+                Err(Miss::Passing(_, error) | Miss::Lasting(error)) => return Err(error),
+            }
+        }
+    }
+
+    fn post(&self, route: &str) -> ureq::RequestBuilder<ureq::typestate::WithBody> {
+        let post = self.agent.post(format!("{}{route}", self.url)).content_type("application/octet-stream");
+        self.token.iter().fold(post, |post, token| post.header("Authorization", format!("Bearer {token}")))
+    }
+
+    fn post_by_name(&self, keys: &Upload, request: &[u8]) -> Result<Response<Body>, Miss> {
+        self.post(&format!("/v1/eval/{}", keys.name)).send(request).map_err(|why| self.broken(why))
+    }
+
+    fn post_with_keys(&self, keys: &mut Upload, request: &[u8]) -> Result<Response<Body>, Miss> {
+        keys.sent = 0;
+        keys.file.rewind().map_err(|why| Miss::Lasting(format!("cannot read the evaluation keys: {why}").into()))?;
+        let post = self.post("/v1/eval").header("Content-Length", keys.length + request.len() as u64);
+        post.header("Expect", "100-continue")
+            .send(SendBody::from_reader(&mut keys.chain(request)))
+            .map_err(|why| self.broken(why))
+    }
+
+    fn broken(&self, why: ureq::Error) -> Miss {
+        use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+        let error =
+            |why: &dyn std::fmt::Display| Diagnostic::new(format!("no answer from the server at {}: {why}", self.url));
+        match &why {
+            ureq::Error::Io(why)
+                if matches!(why.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof) =>
+            {
+                Miss::Passing(
+                    FAULT_PATIENCE,
+                    error(why).help("the server may have stopped, or a proxy may refuse bodies this large"),
+                )
+            }
+            ureq::Error::Timeout(ureq::Timeout::RecvResponse) => Miss::Lasting(error(&why).help("raise --timeout")),
+            ureq::Error::Io(why) => {
+                Miss::Lasting(error(why).help("check the URL, and that `chet-run serve` runs there"))
+            }
+            _ => Miss::Lasting(error(&why).help("check the URL, and that `chet-run serve` runs there")),
+        }
+    }
+
+    fn receive(&self, reply: Response<Body>, expected: u64, answer: &mut Answer) -> Result<Vec<u8>, Miss> {
+        let ((head, body), mut bytes) = (reply.into_parts(), Vec::new());
+        let (status, header) = (head.status, |name| head.headers.get(name).and_then(|value| value.to_str().ok()));
+        let limit = if status == 200 { expected + 1 } else { MAX_TEXT_BYTES };
+        let read = body.into_reader().take(limit).read_to_end(&mut bytes);
+        if status == 200 {
+            read.map_err(|why| self.broken(why.into()))?;
+            let milliseconds =
+                header("server-timing").and_then(|timing| timing.strip_prefix("eval;dur=")?.parse::<f64>().ok());
+            answer.eval_seconds.extend(milliseconds.map(|milliseconds| milliseconds / 1e3));
+            return Ok(bytes);
+        }
+        // A proxy's page says no more than its status does. What a server says is kept from driving the terminal.
+        let is_ours = header("content-type").is_some_and(|kind| kind.starts_with("text/plain"));
+        let text = String::from_utf8_lossy(&bytes).trim_end().replace(|c: char| c.is_control() && c != '\n', " ");
+        let said = if is_ours { format!(": {text}") } else { String::new() };
+        let error = Diagnostic::new(format!("the server at {} answered {status}{said}", self.url));
+        Err(match status.as_u16() {
+            409 => Miss::NoKeys,
+            429 | 503 => Miss::Passing(BUSY_PATIENCE, error),
+            502 => Miss::Passing(FAULT_PATIENCE, error),
+            400 if text.starts_with("wrong program") => {
+                Miss::Lasting(error.help("fetch its client file from /v1/client, and make keys from that"))
+            }
+            401 => Miss::Lasting(error.help("set CHET_TOKEN, or give --token-file")),
+            413 if !is_ours => Miss::Lasting(error.help("let the proxy take bodies as large as the evaluation keys")),
+            _ => Miss::Lasting(error),
+        })
+    }
+}

@@ -1,0 +1,87 @@
+//! `keygen`, `encrypt`, `eval` and `decrypt`.
+
+use std::os::unix::fs::PermissionsExt;
+
+use super::*;
+
+const EVAL: &str = "eval program.chet --eval-keys ek --input x.ct --output y.ct";
+const DECRYPT: &str = "decrypt client.chet --secret-key sk --input y.ct --output y.csv";
+
+fn exchange(client: &Folder, server: &Folder, key: &str) {
+    client.run(&format!("encrypt client.chet {key} --input x.csv --output x.ct"));
+    ["ek", "x.ct"].into_iter().for_each(|name| client.send(name, server));
+    server.run(EVAL);
+    server.send("y.ct", client);
+}
+
+#[test]
+fn the_server_needs_no_secret_key_and_the_client_no_weights() {
+    let server = Folder::server(0.0);
+    let client = Folder::client(&server, 3);
+    for key in ["--secret-key sk", "--public-key pk"] {
+        exchange(&client, &server, key);
+        client.run(DECRYPT);
+        client.check_results(3);
+    }
+    assert_eq!(client.names(), ["client.chet", "ek", "pk", "sk", "x.csv", "x.ct", "y.ct"]);
+    assert_eq!(
+        server.names(),
+        ["client.chet", "ek", "program.chet", "program.chet.safetensors", "source.chet", "x.ct", "y.ct"]
+    );
+    let text = String::from_utf8(client.read("client.chet")).unwrap();
+    assert!(text.contains("hisa.server") && !text.contains("sparse") && !text.contains("stored"), "{text}");
+}
+
+#[test]
+fn a_secret_key_is_private_and_only_force_replaces_it() {
+    let client = Folder::client(&Folder::server(0.0), 1);
+    let (secret, keys) = (client.read("sk"), client.read("ek"));
+    client.refuses("keygen client.chet --secret-key sk --eval-keys ek", 1, "--force");
+    client.refuses("keygen client.chet --secret-key other --eval-keys sk --force", 1, "holds a secret key");
+    client.refuses("encrypt client.chet --public-key pk --input x.csv --output sk", 1, "holds a secret key");
+    client.refuses("keygen client.chet --secret-key both --eval-keys ./both", 2, "two outputs");
+    assert!(client.read("sk") == secret && client.read("ek") == keys);
+    fs::set_permissions(client.path("sk"), PermissionsExt::from_mode(0o644)).unwrap();
+    let said = client.run("keygen client.chet --secret-key sk --eval-keys ek --force");
+    assert!(said.contains(&format!("will take {:.2} kB", keys.len() as f64 / 1e3)), "{said}");
+    assert!(client.read("sk") != secret);
+    assert_eq!(client.path("sk").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_kill_or_a_full_disk_leaves_the_old_files() {
+    let client = Folder::client(&Folder::server(0.0), 1);
+    let (names, contents) = (client.names(), ["sk", "ek"].map(|name| client.read(name)));
+    // Past the limit on a file's size, a write fails if the signal is ignored, and kills the process if it is not.
+    for (trap, code) in [("trap '' XFSZ;", Some(1)), ("", None)] {
+        let script = format!(
+            "{trap} ulimit -c 0; ulimit -f 20; exec \"$0\" keygen client.chet --secret-key sk --eval-keys ek --force"
+        );
+        let mut shell = Command::new("sh");
+        let output =
+            shell.args(["-c", &script, env!("CARGO_BIN_EXE_chet-run")]).current_dir(&client.0).output().unwrap();
+        assert_eq!(output.status.code(), code);
+        assert!(["sk", "ek"].map(|name| client.read(name)) == contents);
+        assert!(code.is_none() || client.names() == names);
+    }
+}
+
+#[test]
+fn a_bad_file_is_named_and_leaves_the_old_output() {
+    let (server, other_server) = (Folder::server(0.0), Folder::server(0.5));
+    let (client, stranger) = (Folder::client(&server, 2), Folder::client(&server, 1));
+    exchange(&client, &server, "--secret-key sk");
+    let (request, response) = (server.read("x.ct"), server.read("y.ct"));
+    fs::write(server.path("x.ct"), &request[..request.len() - 9]).unwrap();
+    server.refuses(EVAL, 1, "x.ct: the request is truncated");
+    stranger.send("ek", &server);
+    server.refuses(EVAL, 1, "x.ct: wrong key");
+    server.refuses("eval program.chet --eval-keys y.ct --input x.ct --output z.ct", 1, "y.ct: wrong kind of file");
+    server.refuses("eval client.chet --eval-keys ek --input x.ct --output y.ct", 1, "this is a client file");
+    assert!(server.read("y.ct") == response);
+    ["ek", "x.ct"].into_iter().for_each(|name| client.send(name, &other_server));
+    other_server.refuses(EVAL, 1, "ek: wrong program");
+    client.send("y.ct", &stranger);
+    stranger.refuses(DECRYPT, 1, "y.ct: wrong key");
+    client.refuses("encrypt client.chet --input x.csv --output x.ct", 2, "--secret-key");
+}
