@@ -80,9 +80,11 @@ impl Placer<'_> {
             let early = excess.min(self.chain.most).min(total - self.chain.least);
             let saves =
                 |bits: f64| self.chain.count(total) >= 2.0 && self.chain.count(total - bits) < self.chain.count(total);
-            let wish = match self.chain.powers_of_two {
-                true => Some(excess),
-                false => Some(early).filter(|&bits| bits >= self.chain.least && saves(bits)),
+            // Where the divisors are not ours to size, waiting gains nothing.
+            let wish = if self.chain.is_growing() {
+                Some(early).filter(|&bits| bits >= self.chain.least && saves(bits))
+            } else {
+                Some(excess)
             };
             match wish.and_then(|wish| self.chain.step(self.nodes[x].depth, Some(wish))) {
                 Some((next, bits)) if bits <= excess + SHORTFALL => x = self.rescale(x, next, bits),

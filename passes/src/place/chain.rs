@@ -74,6 +74,11 @@ impl Chain {
         self.push(prime.unwrap_or(bits.exp2() as u64));
     }
 
+    /// Whether primes may still be added.
+    pub fn is_growing(&self) -> bool {
+        self.log_n.is_some()
+    }
+
     /// Ends the chain: its last prime stays.
     pub fn close(&mut self) {
         (self.log_n, self.end) = (None, self.primes.len() - 1);
@@ -90,7 +95,7 @@ impl Chain {
             let bits = (wish?.min(self.most) as usize).min(self.end - depth);
             return (bits > 0).then_some((depth + bits, bits as f64));
         }
-        if depth == self.primes.len() && self.log_n.is_some() {
+        if depth == self.primes.len() && self.is_growing() {
             self.extend(wish?.clamp(self.least, self.most));
         }
         (depth < self.end).then(|| (depth + 1, (self.primes[depth] as f64).log2()))

@@ -1,6 +1,7 @@
 //! Random unplaced `hisa` programs, whose additions join values of every depth and scale.
 
-use chet_dialects::hisa::{Ct, HisaOp, Scale, Term};
+use chet_backend_heaan::{ParametersLiteral, RingKind};
+use chet_dialects::hisa::{Ct, HisaOp, Params, Ring, Scale, Term};
 use chet_dialects::{Module, Port, Type};
 use chet_ir::{Loc, Sparse};
 use rand::Rng;
@@ -42,5 +43,22 @@ pub fn random(rng: &mut StdRng) -> Module {
     }
     module.results =
         [values[values.len() - 1], values[values.len() / 2]].map(|value| (value, Port::default())).to_vec();
+    module
+}
+
+/// The module under a chain of primes that was not made for it. It is left as a user's would be whose scales are wrong.
+pub fn with_params(module: &Module) -> Module {
+    let sizes: Vec<f64> = (0..18).map(|at| [45.0, 33.0, 40.0][at % 3]).collect();
+    let literal = ParametersLiteral::from_sizes(RingKind::Real, 15, &sizes, &[49.0, 49.0]).unwrap();
+    let (primes, special, mut module) = (literal.data_primes, literal.special_primes, module.clone());
+    module.header.params = Some(Params {
+        ring: Ring::Real,
+        log_n: 15,
+        security: 128,
+        primes,
+        special,
+        digits: vec![],
+        modulus_bits: None,
+    });
     module
 }

@@ -112,13 +112,16 @@ fn any_instructions_can_be_placed() {
         let inputs = samples(&mut rng, &[instructions::SLOTS; 2], 2);
         let want = outputs(&unplaced, &inputs, Backend::Plain);
         let tolerance = 1e-4 * want.iter().fold(1f64, |largest, value| largest.max(value.abs()));
-        for (pipeline, encrypt) in [
-            ("insert-rescale", false),
-            ("select-params,insert-rescale", false),
-            ("place-relin,select-params,select-rotation-keys,liveness", seed % 10 == 0),
-            ("select-params,expand-fused,select-rotation-keys{rotation-keys=pow2},liveness", seed % 10 == 1),
+        for (pipeline, given, encrypt) in [
+            ("insert-rescale", false, false),
+            ("insert-rescale", true, false),
+            ("place-relin,select-params,select-rotation-keys,liveness", false, seed % 10 == 0),
+            ("select-params,expand-fused,select-rotation-keys{rotation-keys=pow2},liveness", false, seed % 10 == 1),
         ] {
             let (mut module, what) = (unplaced.clone(), format!("seed {seed}, {pipeline}"));
+            if given {
+                module = instructions::with_params(&module);
+            }
             apply(&mut module, pipeline);
             assert_round_trip(&module, &what);
             assert_close(
