@@ -18,7 +18,7 @@ pub(crate) const LOG_N: std::ops::RangeInclusive<usize> = 11..=17;
 /// The last modulus holds this many bits above the outputs' range, so that the decryptor can tell an overflow.
 pub(crate) const HEADROOM_BITS: f64 = 6.0;
 /// The least that key switching adds to the modulus.
-const SPECIAL_BITS: f64 = 42.0;
+const SPECIAL_BITS: f64 = 40.0;
 /// The size of the average prime.
 const LIMB_BITS: f64 = 40.0;
 
@@ -119,10 +119,10 @@ impl Depths {
         self.needed[value.index()]
     }
 
-    /// The least log N that holds this modulus and this many slots, or else the largest there is.
-    pub fn least_log_n(&self, slots: usize, context: &Context) -> usize {
+    /// The least log N that holds this many slots and this share of the modulus, or else the largest there is.
+    pub fn least_log_n(&self, slots: usize, share: f64, context: &Context) -> usize {
         let fits = |&log_n: &usize| {
-            slots <= 1 << log_n && self.total + SPECIAL_BITS <= modulus_limit(context.security(), log_n)
+            slots <= 1 << log_n && share * self.total + SPECIAL_BITS <= modulus_limit(context.security(), log_n)
         };
         LOG_N.clone().find(fits).unwrap_or(*LOG_N.end())
     }
@@ -138,25 +138,36 @@ impl Depths {
 
     /// The likely parameters for a program of this many slots.
     pub fn ring(&self, slots: usize, context: &Context) -> Ring {
-        let log_n = self.least_log_n(slots, context);
+        self.ring_at(self.least_log_n(slots, 0.95, context), context)
+    }
+
+    /// The likely parameters at a dimension.
+    pub fn ring_at(&self, log_n: usize, context: &Context) -> Ring {
         let room = (modulus_limit(context.security(), log_n) - self.total) / 48.0;
         let special = room.min((self.total / LIMB_BITS / 3.0).max(2.0)).max(1.0) as usize;
-        Ring { log_n, special, model: context.cost_model }
+        // With little room, the primes must be as small as the special modulus.
+        Ring {
+            log_n,
+            special,
+            limb_bits: if room < 1.2 { LIMB_BITS * 0.75 } else { LIMB_BITS },
+            model: context.cost_model,
+        }
     }
 }
 
 /// Enough of the parameters to price a layer.
 #[derive(Clone, Copy)]
 pub(crate) struct Ring {
-    pub log_n: usize,
+    log_n: usize,
     special: usize,
+    limb_bits: f64,
     model: CostModel,
 }
 
 impl Ring {
     /// The prices over a modulus of this many bits.
     pub fn prices(&self, bits: f64) -> Prices {
-        let limbs = ((bits / LIMB_BITS).round() as usize).clamp(1, 100);
+        let limbs = ((bits / self.limb_bits).round() as usize).clamp(1, 100);
         self.model.prices(Size {
             log_n: self.log_n,
             limbs,

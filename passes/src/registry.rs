@@ -124,7 +124,7 @@ pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
 }
 
 /// Whether a pass starts by dropping levels and scales. If such a pass comes first, a `hisa` module whose levels or
-/// scales are wrong can be given to it after [`erase_placement`](chet_dialects::hisa::erase_placement).
+/// scales are wrong can be given to it after [`verify_unplaced`](chet_dialects::hisa::verify_unplaced).
 pub fn erases_placement(pass: &str) -> bool {
     ["insert-rescale", "select-params"].contains(&pass)
 }

@@ -15,4 +15,4 @@ pub use params::{Keys, MAX_SLOTS, Params, Ring};
 pub(crate) use rules::infer;
 pub use types::{Ct, Place, Scale};
 pub(crate) use whole::verify_whole;
-pub use whole::{KeyUse, erase_placement, key_uses};
+pub use whole::{KeyUse, erase_placement, key_uses, verify_unplaced};

@@ -111,3 +111,14 @@ pub fn erase_placement(module: &mut Module) {
     module.ops = ops;
     module.results.iter_mut().for_each(|(value, _)| *value = alias[value.index()].unwrap_or(*value));
 }
+
+/// Verifies a module that is about to be placed anew, whatever its levels and scales. It comes out unplaced but with
+/// its `params`, which only such a pass accepts.
+pub fn verify_unplaced(module: &mut Module) -> Result<()> {
+    super::verify_header(&module.header, crate::Stage::of(module))?;
+    let params = module.header.params.clone();
+    erase_placement(module);
+    module.infer_and_verify()?;
+    module.header.params = params;
+    Ok(())
+}

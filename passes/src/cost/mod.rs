@@ -28,7 +28,7 @@ pub struct CostModel {
 
 impl Default for CostModel {
     fn default() -> Self {
-        Self::from_rates([0.22, 0.7, 0.3, 0.45])
+        Self::from_rates([0.19, 0.65, 0.25, 0.4])
     }
 }
 

@@ -25,6 +25,14 @@ use crate::linear::Matrices;
 use crate::precision::notes_by_value;
 use crate::{Context, LayoutPolicy};
 
+/// Shares of the estimated modulus. A ring that holds the first may do, and one that holds the second very likely
+/// does. One that holds the third has room for quick key switching too, so no larger one is faster.
+const HOPEFUL: f64 = 0.92;
+const CAUTIOUS: f64 = 1.04;
+const ROOMY: f64 = 1.15;
+/// The expected slowdown of a plan whose ring may prove too small: it then fills half of the next.
+const RISK: f64 = 1.4;
+
 /// What is decided for one computed value.
 #[derive(Clone, Debug)]
 struct Choice {
@@ -98,20 +106,27 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
         fixed.unwrap_or(1)
     );
     let least = fixed.unwrap_or(if policy == LayoutPolicy::Auto { 1 } else { padding::largest_plane(&problem) });
-    let (mut log_n, useful) = (problem.depths.least_log_n(least * lanes, context), problem.useful_slots().max(least));
-    let (slots, plan) = loop {
+    let useful = problem.useful_slots().max(least);
+    let mut best: Option<(f64, usize, Plan)> = None;
+    for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, context)..=*LOG_N.end() {
         let slots = fixed.unwrap_or(((1 << log_n) / lanes).min(useful));
-        let plan = match policy {
-            LayoutPolicy::Auto => search::plan(&problem, slots, problem.depths.ring(1 << log_n, context))?,
-            _ => paper::plan(&problem, slots, policy)?,
+        let (plan, seconds) = match policy {
+            LayoutPolicy::Auto => search::plan(&problem, slots, problem.depths.ring_at(log_n, context))?,
+            _ => (paper::plan(&problem, slots, policy)?, 1.0),
         };
         let products = |value: Value| plan[value.index()].as_ref().map_or(0, |choice| choice.products);
-        let needed = Depths::new(&problem.matrices, &problem.notes, &products).least_log_n(1, context);
-        if needed <= log_n || log_n == *LOG_N.end() || fixed.is_some() || slots == useful {
-            break (slots, plan);
+        let depths = Depths::new(&problem.matrices, &problem.notes, &products);
+        let fits = |share: f64| depths.least_log_n(1, share, context) <= log_n;
+        let is_last = log_n == *LOG_N.end() || fixed.is_some() || slots == useful;
+        let risk = if fits(CAUTIOUS) { 1.0 } else { RISK };
+        if (fits(HOPEFUL) || is_last) && best.as_ref().is_none_or(|best| risk * seconds < best.0) {
+            best = Some((risk * seconds, slots, plan));
         }
-        log_n += 1;
-    };
+        if is_last || fits(if policy == LayoutPolicy::Auto { ROOMY } else { CAUTIOUS }) {
+            break;
+        }
+    }
+    let Some((_, slots, plan)) = best else { bail!("no ring has the slots for this batch") };
     *module = annotate(&problem, &plan, slots);
     Ok(())
 }

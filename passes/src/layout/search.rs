@@ -53,7 +53,8 @@ struct Search<'a> {
     greedy: bool,
 }
 
-pub(super) fn plan(problem: &Problem<'_>, slots: usize, ring: Ring) -> Result<Plan> {
+/// The best plan found, and its predicted seconds.
+pub(super) fn plan(problem: &Problem<'_>, slots: usize, ring: Ring) -> Result<(Plan, f64)> {
     let module = problem.module;
     let mut readers = vec![0; module.value_count()];
     for op in problem.computed() {
@@ -70,7 +71,7 @@ pub(super) fn plan(problem: &Problem<'_>, slots: usize, ring: Ring) -> Result<Pl
         search.plan[arg.index()]
             .get_or_insert_with(|| Choice::plain(Layout::row_major(module.ty(*arg).elements(), slots)));
     }
-    Ok(search.plan)
+    Ok((search.plan, search.states[0].seconds))
 }
 
 /// The computed values that an op's choice depends on, with repeats.

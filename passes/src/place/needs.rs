@@ -18,6 +18,8 @@ pub(super) struct Needs {
     /// Added to its scale, the bits that must be divided away before the next product of ciphertexts. If the
     /// program ends first, the bits that the modulus must still have.
     pub ahead: Vec<f64>,
+    /// Whether it is a factor of a product of ciphertexts.
+    pub multiplied: Vec<bool>,
     /// For each result: the bits that the modulus must have above its scale, and whether its range is known.
     pub room: Vec<(f64, bool)>,
     /// The bits to which a factor that only adjusts a scale must be exact.
@@ -31,7 +33,14 @@ impl Needs {
         let default_bits = options.input_bits.map_or(DEFAULT_BITS, |bits| bits as f64);
         let (floor, ahead) = (vec![default_bits; module.value_count()], vec![f64::NEG_INFINITY; module.value_count()]);
         let default_weight_bits = options.weight_bits.map_or(DEFAULT_WEIGHT_BITS, |bits| bits as f64);
-        let mut needs = Self { floor, ahead, room: Vec::new(), exact_bits: 16.0, default_weight_bits };
+        let mut needs = Self {
+            floor,
+            ahead,
+            multiplied: vec![false; module.value_count()],
+            room: Vec::new(),
+            exact_bits: 16.0,
+            default_weight_bits,
+        };
         for input in &interface.inputs {
             let bits = input.port.bits.unwrap_or(default_bits);
             input.values.iter().for_each(|value| needs.floor[value.index()] = bits);
@@ -65,6 +74,7 @@ impl Needs {
             let squares =
                 matches!(op.kind.hisa(), Some(HisaOp::Mul | HisaOp::MulNoRelin | HisaOp::Bootstrap | HisaOp::Decrypt));
             for x in op.operands.iter().map(|x| x.index()) {
+                needs.multiplied[x] |= matches!(op.kind.hisa(), Some(HisaOp::Mul | HisaOp::MulNoRelin));
                 needs.ahead[x] = needs.ahead[x].max(if squares { -needs.floor[x] } else { later + growth });
             }
         }

@@ -1,4 +1,4 @@
-//! Chooses the ring, the primes and the key-switching digits: the smallest secure ring, and in it the least time.
+//! Chooses the ring, the primes and the key-switching digits: those of least predicted time that are secure.
 
 use chet_backend_heaan::{RingKind, nearest_prime};
 use chet_dialects::Module;
@@ -23,6 +23,7 @@ const STYLES: [(f64, f64); 6] = [
     (32.0, 0.0),
 ];
 const MAX_SPECIAL_PRIMES: usize = 12;
+const MAX_QUICK_DIGITS: usize = 6;
 
 /// The work of a placement, and how much noise its key switching may add.
 struct Load {
@@ -116,8 +117,8 @@ pub(super) fn select(module: &Module, needs: &Needs, security: usize, context: &
     let first = place(*LOG_N.start(), STYLES[0])?;
     let bits = first.modulus_bits(true);
     let costs: Vec<Steps> = module.ops.iter().map(|op| Steps::of(module, op)).collect();
+    let mut best: Option<(f64, Params, Placer<'_>)> = None;
     for log_n in LOG_N.filter(|&log_n| slots <= 1 << log_n && 0.95 * bits <= modulus_limit(security, log_n)) {
-        let mut best: Option<(f64, Params, Placer<'_>)> = None;
         for style in STYLES {
             if best.is_some() && style.0 < MAX_PRIME_BITS {
                 break;
@@ -142,9 +143,13 @@ pub(super) fn select(module: &Module, needs: &Needs, security: usize, context: &
                 best = Some((seconds, params, placer));
             }
         }
-        if let Some((_, params, placer)) = best {
-            return placer.build(params);
+        // A ring so full that each prime is a digit can be slower than the next.
+        if best.as_ref().is_some_and(|(_, params, _)| params.log_n < log_n || params.digits.len() <= MAX_QUICK_DIGITS) {
+            break;
         }
+    }
+    if let Some((_, params, placer)) = best {
+        return placer.build(params);
     }
     Err(first.too_deep(place(*LOG_N.end(), STYLES[0])?.modulus_bits(true) + MAX_PRIME_BITS, security))
 }

@@ -240,7 +240,10 @@ impl<'a> Placer<'a> {
             Kind::Hisa(
                 kind @ (AddPlain | SubPlain | AddScalar { .. } | SubScalar { .. } | MulScalar { .. } | Relinearize),
             ) => {
-                let x = form(0);
+                // In (x + c) x, one rescale of x serves both factors.
+                let shares = *kind != Relinearize
+                    && [op.operands[0], op.results[0]].iter().all(|x| self.needs.multiplied[x.index()]);
+                let x = if shares { self.operands(op, Self::settle)[0] } else { form(0) };
                 let mut node = Node { quadratic: self.nodes[x].quadratic && *kind != Relinearize, ..self.nodes[x] };
                 if let Some(gain) = Needs::exact_factor(op).filter(|&gain| gain != 0.0) {
                     let scale = self.freeze(x) + gain;

@@ -46,19 +46,10 @@ pub fn random(rng: &mut StdRng) -> Module {
     module
 }
 
-/// The module under a chain of primes that was not made for it. It is left as a user's would be whose scales are wrong.
-pub fn with_params(module: &Module) -> Module {
+/// A chain of primes that was not made for any program.
+pub fn params() -> Params {
     let sizes: Vec<f64> = (0..18).map(|at| [45.0, 33.0, 40.0][at % 3]).collect();
     let literal = ParametersLiteral::from_sizes(RingKind::Real, 15, &sizes, &[49.0, 49.0]).unwrap();
-    let (primes, special, mut module) = (literal.data_primes, literal.special_primes, module.clone());
-    module.header.params = Some(Params {
-        ring: Ring::Real,
-        log_n: 15,
-        security: 128,
-        primes,
-        special,
-        digits: vec![],
-        modulus_bits: None,
-    });
-    module
+    let (primes, special) = (literal.data_primes, literal.special_primes);
+    Params { ring: Ring::Real, log_n: 15, security: 128, primes, special, digits: vec![], modulus_bits: None }
 }

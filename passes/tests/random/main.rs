@@ -119,9 +119,7 @@ fn any_instructions_can_be_placed() {
             ("select-params,expand-fused,select-rotation-keys{rotation-keys=pow2},liveness", false, seed % 10 == 1),
         ] {
             let (mut module, what) = (unplaced.clone(), format!("seed {seed}, {pipeline}"));
-            if given {
-                module = instructions::with_params(&module);
-            }
+            module.header.params = given.then(instructions::params);
             apply(&mut module, pipeline);
             assert_round_trip(&module, &what);
             assert_close(

@@ -73,9 +73,11 @@ impl Opt {
     fn parse_module(&self, input: &Path, source: Source) -> Result<Module> {
         let mut module = Module::parse_unverified(source, input.parent())?;
         if self.passes.0.first().is_some_and(|call| erases_placement(&call.name)) {
-            hisa::erase_placement(&mut module);
+            hisa::verify_unplaced(&mut module)?;
+        } else {
+            module.infer_and_verify()?;
         }
-        module.infer_and_verify().map(|()| module)
+        Ok(module)
     }
 
     fn transform(&self, mut module: Module) -> Result<Program> {
