@@ -112,8 +112,6 @@ record! {
         name: Option<String> = None,
         /// Its shape, and where it lies in its ciphertexts: in `hisa`, and in `tensor` once layouts are assigned.
         packing: Option<CipherTensor> = None,
-        /// For an input in `hisa`: the client sends all of its ciphertexts once for each of these left rotations.
-        shifts: Vec<usize> = Vec::new(),
         /// The values that it was compiled for, before any `finish`. The client refuses values far outside.
         range: Option<Range> = None,
         /// For an output: the largest absolute error, before any `finish`.

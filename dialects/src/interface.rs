@@ -37,9 +37,9 @@ pub struct Endpoint {
     pub name: String,
     /// Its shape, before any `finish`.
     pub shape: Shape,
-    /// Its attributes. In `hisa`, `packing` is always set, and `shifts` is never empty.
+    /// Its attributes. In `hisa`, `packing` is always set.
     pub port: Port,
-    /// The arguments or results that hold it. In `hisa`: its ciphertexts at the first shift, then at the second...
+    /// The arguments or results that hold it. In `hisa`: its ciphertexts.
     pub values: Vec<Value>,
 }
 
@@ -75,10 +75,10 @@ fn endpoints(module: &Module, side: &str, values: &[(Value, Port)], listed: &[Po
         let name = port.name.clone().unwrap_or_else(|| format!("{side}{at}"));
         ensure!(names.insert(name.clone()), "two {side}s are named `{}`", name.escape_debug());
         if in_hisa {
-            count = complete_packing(&mut port, side, module.header.slots.unwrap_or(1))
+            count = complete_packing(&mut port, module.header.slots.unwrap_or(1))
                 .map_err(|error| error.note(format!("in {side} `{}`", name.escape_debug())))?;
         }
-        ensure!(in_hisa || port.shifts.is_empty(), "only a hisa module has `shifts`");
+
         ensure!(count <= rest.len(), "{side} `{name}` needs {count} ciphertexts, and {} are left", rest.len());
         let (own, others) = rest.split_at(count);
         let packing = port.packing.as_ref().filter(|_| in_hisa);
@@ -90,16 +90,11 @@ fn endpoints(module: &Module, side: &str, values: &[(Value, Port)], listed: &[Po
     Ok(endpoints)
 }
 
-/// Fills in the defaults of a `hisa` port, and returns its number of ciphertexts.
-fn complete_packing(port: &mut Port, side: &str, slots: usize) -> Result<usize> {
-    ensure!(side == "input" || port.shifts.is_empty(), "only an input has `shifts`");
-    ensure!(port.shifts.iter().all(|&shift| shift < slots), "a shift must be less than the {slots} slots");
-    if port.shifts.is_empty() {
-        port.shifts.push(0);
-    }
+/// Fills in the default packing of a `hisa` port, and returns its number of ciphertexts.
+fn complete_packing(port: &mut Port, slots: usize) -> Result<usize> {
     let packing = port.packing.get_or_insert_with(|| CipherTensor::new(&[slots], Layout::row_major(slots, slots)));
     packing.verify(slots)?;
-    Ok(packing.layout.ciphertexts() * port.shifts.len())
+    Ok(packing.layout.ciphertexts())
 }
 
 pub(crate) fn check_notes(bits: &[Option<f64>], magnitudes: &[Option<f64>]) -> Result<()> {

@@ -32,6 +32,8 @@ pub struct Run {
     pub setup_seconds: f64,
     /// The server's time for each evaluation, from ciphertexts in to ciphertexts out.
     pub eval_seconds: Vec<f64>,
+    /// On `ckks`: the NTTs of one limb that an evaluation takes, and the bytes of weights and keys that it reads.
+    pub work: [u64; 2],
     /// The largest absolute value in any slot of any result, junk included. It is infinite if one is not a number.
     pub largest_slot: f64,
     /// With [`Options::profile`], for a `hisa` module: where the time went.
@@ -47,6 +49,7 @@ impl Run {
     fn extend(&mut self, more: Self) {
         self.outputs.extend(more.outputs);
         self.eval_seconds.extend(more.eval_seconds);
+        self.work = more.work;
         self.see(&[more.largest_slot]);
     }
 }
@@ -234,10 +237,11 @@ impl<B: Hisa> Keyed<B> {
             Ok(())
         };
         let call = Call { keys: &self.keys, secret, draw, parallel, watcher: Some(&watcher), stopwatch };
-        let start = Instant::now();
+        let (before, start) = (backend.work(), Instant::now());
         let results = self.program.evaluate(&call, arguments)?;
         let results = if job.checked { self.program.lower(results)? } else { results };
         let mut run = Run { eval_seconds: vec![start.elapsed().as_secs_f64()], ..Run::default() };
+        run.work = std::array::from_fn(|at| backend.work()[at] - before[at]);
         let results = results.iter().map(|held| self.reveal(held)).collect::<Result<Vec<_>>>()?;
         results.iter().for_each(|slots| run.see(slots));
         run.outputs = unpack(contract, &results, numbers.len());

@@ -1,6 +1,6 @@
 //! Measures this machine's rates: times small programs under encryption, and fits the model to them.
 
-use chet_backend_heaan::{ParametersLiteral, RingKind};
+use chet_backend_heaan::{Parameters, ParametersLiteral, RingKind};
 use chet_dialects::hisa::{Ct, HisaOp, Params, Place, Ring, Scale, Term};
 use chet_dialects::{Module, Port, Type};
 use chet_ir::{Diagnostic, Loc, Result, Sparse, Value};
@@ -76,18 +76,37 @@ pub fn measure() -> Result<CostModel> {
             shares.push(std::array::from_fn(|rate| predict(&module, &alone(rate)).iter().sum::<f64>() / seconds));
         }
     }
-    Ok(CostModel::from_rates(fit(&shares)))
+    Ok(CostModel::from_rates(fit(&shares, pool.install(ntt_rate).map_err(|why| why.to_string())?)))
 }
 
-/// The positive rates for which each row's dot product is nearest one, by multiplicative updates.
-fn fit(rows: &[[f64; 4]]) -> [f64; 4] {
-    let mut rates = [0.3; 4];
+/// The nanoseconds of one stage of an NTT for one residue, timed by itself.
+fn ntt_rate() -> chet_backend_heaan::Result<f64> {
+    const LOG_N: u32 = 14;
+    const COUNT: usize = 200;
+    let context = chet_backend_heaan::Context::new(Parameters::new(ParametersLiteral::from_sizes(
+        RingKind::Real,
+        LOG_N,
+        &[45.0],
+        &[],
+    )?)?);
+    let mut seconds = f64::INFINITY;
+    for _ in 0..RUNS {
+        let start = std::time::Instant::now();
+        context.run_ntts(0, COUNT)?;
+        seconds = seconds.min(start.elapsed().as_secs_f64());
+    }
+    Ok(seconds * 1e9 / COUNT as f64 / f64::from(LOG_N << LOG_N))
+}
+
+/// The positive rates for which each row's dot product is nearest one, by multiplicative updates. The first is given.
+fn fit(rows: &[[f64; 4]], first: f64) -> [f64; 4] {
+    let mut rates = [first; 4];
     for _ in 0..5000 {
         let predicted = |row: &[f64; 4]| row.iter().zip(rates).map(|(share, rate)| share * rate).sum::<f64>();
         let pull = |at: usize| {
             rows.iter().map(|row| row[at]).sum::<f64>() / rows.iter().map(|row| row[at] * predicted(row)).sum::<f64>()
         };
-        rates = std::array::from_fn(|at| (rates[at] * pull(at)).max(0.01));
+        rates = std::array::from_fn(|at| if at == 0 { first } else { (rates[at] * pull(at)).max(0.01) });
     }
     rates
 }
@@ -100,6 +119,6 @@ mod tests {
         let counts = [[9.0, 1.0, 2.0, 1.0], [1.0, 8.0, 0.0, 1.0], [2.0, 0.0, 5.0, 1.0], [0.0, 0.0, 0.0, 3.0], [1.0; 4]];
         let rows =
             counts.map(|row: [f64; 4]| row.map(|count| count / row.iter().zip(rates).map(|(c, r)| c * r).sum::<f64>()));
-        assert!(super::fit(&rows).iter().zip(rates).all(|(fitted, rate)| (fitted - rate).abs() < 1e-3));
+        assert!(super::fit(&rows, 0.2).iter().zip(rates).all(|(fitted, rate)| (fitted - rate).abs() < 1e-3));
     }
 }

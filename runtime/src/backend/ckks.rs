@@ -192,6 +192,11 @@ impl Fused for Ckks {
 }
 
 impl Hisa for Ckks {
+    fn work(&self) -> [u64; 2] {
+        let work = self.context.work();
+        [work.ntts, work.streamed_bytes]
+    }
+
     fn bootstrapper(&self) -> Option<&dyn Bootstrap<Self>> {
         None
     }

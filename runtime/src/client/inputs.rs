@@ -66,16 +66,14 @@ pub(crate) fn pack(contract: &Contract, samples: &[Sample]) -> Vec<Vec<f64>> {
     for (at, Endpoint { port, .. }) in contract.interface.inputs.iter().enumerate() {
         let Some(packing) = &port.packing else { continue };
         let packed: Vec<_> = samples.iter().map(|sample| packing.layout.pack(&sample[at], slots)).collect();
-        for shift in &port.shifts {
-            for ciphertext in 0..packed[0].len() {
-                let mut real = vec![0.0; contract.width()];
-                for lane in 0..lanes {
-                    let vector = &packed.get(lane).unwrap_or(&packed[0])[ciphertext];
-                    real[lane..].iter_mut().step_by(lanes).zip(vector).for_each(|(slot, value)| *slot = *value);
-                }
-                real.rotate_left(shift * lanes);
-                arguments.push(real);
+
+        for ciphertext in 0..packed[0].len() {
+            let mut real = vec![0.0; contract.width()];
+            for lane in 0..lanes {
+                let vector = &packed.get(lane).unwrap_or(&packed[0])[ciphertext];
+                real[lane..].iter_mut().step_by(lanes).zip(vector).for_each(|(slot, value)| *slot = *value);
             }
+            arguments.push(real);
         }
     }
     arguments

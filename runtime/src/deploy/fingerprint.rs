@@ -67,7 +67,7 @@ fn add_contract(digest: &mut Digest, contract: &Contract) {
     digest.counts([contract.slots, contract.batch, interface.inputs.len(), interface.outputs.len()]);
     digest.counts(keys.rotations.iter().copied()).counts(keys.levels.iter().copied()).counts(keys.relin);
     for endpoint in interface.inputs.iter().chain(&interface.outputs) {
-        digest.counts(endpoint.shape.iter().copied()).counts(endpoint.port.shifts.iter().copied());
+        digest.counts(endpoint.shape.iter().copied());
         if let Some(packing) = &endpoint.port.packing {
             let positions = packing.layout.positions().into_iter();
             digest.words(positions.map(|at| u64::from(at.ciphertext) << 32 | u64::from(at.slot)));

@@ -8,17 +8,17 @@ fn identity(input: &str, output: &str) -> Module {
 }
 
 #[test]
-fn tensors_are_packed_shifted_and_read_back() {
-    let ports = "inputs = [{packing = !ctensor<2x3, [2#1, 3:2], offset 1, copies [2:8]>, shifts = [0, 2]}], \
+fn tensors_are_packed_and_read_back() {
+    let ports = "inputs = [{packing = !ctensor<2x3, [2#1, 3:2], offset 1, copies [2:8]>}], \
                  outputs = [{}, {packing = !ctensor<2x2, [2#1, 2:2], offset 1>}]";
-    let function = format!("(%a: {CT}, %b: {CT}, %c: {CT}, %d: {CT}) {{ return %d, %c, %b }}");
+    let function = format!("(%a: {CT}, %b: {CT}) {{ return %b, %b, %a }}");
     let module = parse(&format!("slots = 16, batch = 2, {ports}, {}", usual_params()), &function);
     let samples: Vec<Sample> = (0..3).map(|at| vec![random(at, 6)]).collect();
     for backend in BACKENDS {
         for (sample, output) in samples.iter().zip(run(&module, &samples, backend).unwrap()) {
             let x = &sample[0];
-            assert_close(&output[0], &[0.0, x[4], 0.0, x[5], 0.0, 0.0, 0.0, x[3]].repeat(2), 1e-6, "slots");
-            assert_close(&output[1], &[x[1], x[2], x[3], x[4]], 1e-6, "tensor");
+            assert_close(&output[0], &[0.0, x[3], 0.0, x[4], 0.0, x[5], 0.0, 0.0].repeat(2), 1e-6, "slots");
+            assert_close(&output[1], &[x[3], x[4], x[0], x[1]], 1e-6, "tensor");
         }
     }
 }

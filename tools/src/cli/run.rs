@@ -106,6 +106,8 @@ impl Running {
             ("threads", json!(rayon::current_num_threads())),
             ("setup_seconds", json!(run.setup_seconds)),
             ("eval_seconds", json!(run.eval_seconds)),
+            ("ntts", json!(run.work[0])),
+            ("streamed_bytes", json!(run.work[1])),
         ];
         figures.into_iter().map(|(name, value)| (name.into(), value)).collect()
     }

@@ -43,8 +43,6 @@ fn watched<'a>(Program { module, interface, .. }: &'a Program) -> Vec<Watched<'a
     }
     let port = |Endpoint { name, values, port, .. }: &'a Endpoint| {
         let packing = port.packing.as_ref().filter(|_| in_hisa);
-        let unshifted = port.shifts.iter().position(|&shift| shift == 0).unwrap_or(0);
-        let values = values.chunks(values.len() / port.shifts.len().max(1)).nth(unshifted).unwrap_or_default();
         Watched { name, values: values.iter().copied().enumerate().collect(), packing }
     };
     interface.inputs.iter().map(port).chain(layers.into_values()).chain(interface.outputs.iter().map(port)).collect()

@@ -20,8 +20,6 @@ pub(super) struct Layer {
     /// Its result.
     pub packing: Option<CipherTensor>,
     kernel: Option<Kernel>,
-    /// How many times its ciphertexts are sent, for an input.
-    shifts: usize,
     /// The highest level that it reads, and the lowest that it writes.
     levels: Option<(usize, usize)>,
     /// The most bits of the modulus that any path through it turns into scale, whichever layer then rescales them away.
@@ -51,7 +49,6 @@ impl Layer {
             spent,
             room,
             packing,
-            shifts: input.port.shifts.len(),
             levels,
             ..Self::default()
         }
@@ -97,7 +94,7 @@ impl Layer {
             ),
             or_dash(layout),
             or_dash(self.kernel),
-            or_dash(layout.map(|layout| layout.ciphertexts() * self.shifts.max(1))),
+            or_dash(layout.map(|layout| layout.ciphertexts())),
             or_dash(used),
             or_dash(levels),
             or_dash(self.rotations),

@@ -1,0 +1,185 @@
+#!/usr/bin/env python3
+"""Benchmarks of the release build, printed as Markdown tables. Run them on an idle machine. Needs NumPy.
+
+MODELS holds NAME.onnx, and NAME.logits.npy with the clear outputs on the test images.
+DATA holds mnist-calibrate.npy, mnist-test.npy, cifar10-calibrate.npy and cifar10-test.npy.
+"""
+import argparse
+import json
+import math
+import os
+import shlex
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+BIN = Path(os.environ.get("CHET_BIN", Path(__file__).resolve().parent.parent / "target/release"))
+MAX_ERROR = 0.01
+PEER_NETWORKS = ["lola", "lenet5-small", "lenet5-medium", "lenet5-large", "lenet-strided"]
+CIFAR_NETWORKS = ["conv5-fc2", "squeezenet-cifar"]
+PAPER_NETWORKS = ["lenet5-small", "lenet5-medium", "lenet5-large", *CIFAR_NETWORKS]
+BATCHED = "lenet5-small"
+POLICIES = ["hw", "chw", "hw-conv-chw-rest", "chw-fc-hw-before"]
+Figures = dict[str, Any]
+
+
+def run(*command: object) -> tuple[float, float]:
+    """Runs a tool to success, and returns its seconds and its peak GiB."""
+    start = time.perf_counter()
+    child = subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"error: failed: {shlex.join(map(str, command))}")
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def table(title: str, head: list[str], rows: list[list[object]]) -> None:
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+        return str(value)
+
+    print(f"\n### {title}\n")
+    for row in [head, ["---"] * len(head), *rows]:
+        print("| " + " | ".join(map(cell, row)) + " |", flush=True)
+
+
+@dataclass
+class Bench:
+    models: Path
+    data: Path
+    scratch: Path
+
+    def images(self, model: str, part: str) -> Path:
+        return self.data / f"{'cifar10' if model in CIFAR_NETWORKS else 'mnist'}-{part}.npy"
+
+    def compile(self, model: str, *options: object) -> Figures:
+        report = self.scratch / "report.json"
+        seconds, peak = run(BIN / "chet-opt", self.models / f"{model}.onnx", "--compile", "--max-error", MAX_ERROR,
+                            "--calibrate", self.images(model, "calibrate"), *options,
+                            "--report", report, "-o", self.scratch / "program.chet")
+        return {**json.loads(report.read_text()), "compile_seconds": seconds, "compile_peak": peak}
+
+    def evaluate(self, model: str, count: int, threads: int, backend: str = "ckks") -> Figures:
+        """Runs the program last compiled, and stops the benchmark if an answer is wrong."""
+        inputs, outputs, report = (self.scratch / name for name in ["x.npy", "y.npy", "report.json"])
+        np.save(inputs, np.load(self.images(model, "test"))[:count])
+        seconds, peak = run(BIN / "chet-run", self.scratch / "program.chet", "--input", inputs, "--output", outputs,
+                            "--backend", backend, "--threads", threads, "--report", report)
+        error = float(np.abs(np.load(outputs) - np.load(self.models / f"{model}.logits.npy")[:count]).max())
+        if not error <= MAX_ERROR:
+            sys.exit(f"error: {model} is off by {error}")
+        figures = json.loads(report.read_text())
+        return {**figures, "seconds": statistics.median(figures["eval_seconds"]), "wall": seconds, "peak": peak,
+                "error": error}
+
+
+def memory_rate() -> float:
+    """The bytes that one core reads from memory in a second."""
+    values = np.ones(2**26)
+    times = []
+    for _ in range(5):
+        start = time.perf_counter()
+        values.max()
+        times.append(time.perf_counter() - start)
+    return values.nbytes / min(times)
+
+
+def networks(bench: Bench, names: list[str], peer: str | None, ntt_rate: float) -> None:
+    speed: list[list[object]] = []
+    floors: list[list[object]] = []
+    versus: list[list[object]] = []
+    ratios, bytes_a_second = [], memory_rate()
+    for model in names:
+        compiled = bench.compile(model)
+        first, one, two = (bench.evaluate(model, count, threads) for count, threads in [(1, 1), (9, 1), (9, 2)])
+        cold, peak = compiled["compile_seconds"] + first["wall"], max(compiled["compile_peak"], first["peak"])
+        speed.append([model, one["log_n"], round(one["log_qp"]), one["seconds"], two["seconds"],
+                      one["seconds"] / two["seconds"], cold, peak, one["key_bytes"] / 1e6, one["request_bytes"] / 1e6])
+        floor = (one["ntts"] * one["log_n"] * 2 ** one["log_n"] * ntt_rate * 1e-9
+                 + one["streamed_bytes"] / bytes_a_second)
+        floors.append([model, one["ntts"], one["streamed_bytes"] / 1e6, floor, one["seconds"] / floor,
+                       one["predicted_seconds"] / one["seconds"]])
+        if peer and model in PEER_NETWORKS:
+            output = subprocess.run([*shlex.split(peer), model], check=True, capture_output=True, text=True).stdout
+            theirs = json.loads(output.splitlines()[-1])
+            ratios.append(theirs["eval_s"] / one["seconds"])
+            versus.append([model, theirs["eval_s"], ratios[-1], theirs["setup_s"], theirs["setup_s"] / cold,
+                           theirs["peak_mib"] / 1024, theirs["peak_mib"] / 1024 / peak])
+    table("Networks", ["Network", "log N", "log QP", "1 thread, s", "2 threads, s", "Gain", "First answer, s",
+                       "Peak, GiB", "Keys, MB", "Request, MB"], speed)
+    table(f"Floors, at {ntt_rate * 14 * 2**14 / 1e3:.0f} µs an NTT of 2^14 and {bytes_a_second / 1e9:.1f} GB/s",
+          ["Network", "NTTs", "Streamed, MB", "Floor, s", "Measured / floor", "Predicted / measured"], floors)
+    if ratios:
+        table(f"Against the peer: {math.exp(statistics.mean(map(math.log, ratios))):.0f} times, in geometric mean",
+              ["Network", "Its evaluation, s", "Ratio", "Its set-up, s", "Ratio", "Its peak, GiB", "Ratio"], versus)
+    rows: list[list[object]] = []
+    for batch in [1, 16]:
+        bench.compile(BATCHED, "--batch", batch)
+        seconds = bench.evaluate(BATCHED, 7 * batch, 1)["seconds"]
+        rows.append([batch, seconds, batch / seconds])
+    table(f"Batches of {BATCHED}, one thread", ["Batch", "Seconds", "Images a second"], rows)
+
+
+def paper(bench: Bench, names: list[str], limit: float, memory: float) -> None:
+    def measure(model: str, *options: object) -> Figures:
+        """Under encryption if that fits the limits, and else on the noise backend, with the predicted time."""
+        compiled = bench.compile(model, *options)
+        predicted = compiled["predicted_seconds"]
+        if predicted > limit or compiled["key_bytes"] > memory * 1e9:
+            bench.evaluate(model, 2, 2, "noise")
+            figures = {**compiled, "seconds": predicted / 2, "cell": f"({predicted / 2:.0f}, noise)"}
+        else:
+            figures = bench.evaluate(model, 5 if predicted < 2 else 1, 2)
+            figures["cell"] = figures["seconds"]
+        print(model, *options, figures["cell"], f"log N {figures['log_n']}", file=sys.stderr, flush=True)
+        return figures
+
+    latency: list[list[object]] = []
+    parameters: list[list[object]] = []
+    layouts: list[list[object]] = []
+    keys: list[list[object]] = []
+    for model in names:
+        auto, pow2 = measure(model), measure(model, "--rotation-keys", "pow2")
+        policies = [measure(model, "--layout", policy) for policy in POLICIES]
+        latency.append([model, auto["cell"], min(policies, key=lambda figures: figures["seconds"])["cell"]])
+        parameters.append([model, auto["log_n"], round(auto["log_qp"]), auto["levels"]])
+        layouts.append([model, *(figures["cell"] for figures in [*policies, auto])])
+        keys.append([model, pow2["cell"], auto["cell"], pow2["rotation_keys"], auto["rotation_keys"]])
+    table("Latency, s", ["Network", "auto", "Best of the paper's policies"], latency)
+    table("Parameters", ["Network", "log N", "log QP", "Levels"], parameters)
+    table("Layouts, s", ["Network", *POLICIES, "auto"], layouts)
+    table("Rotation keys", ["Network", "pow2, s", "exact, s", "pow2 keys", "exact keys"], keys)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("what", choices=["networks", "paper"], help="the comparison with a peer, or the paper's tables")
+    parser.add_argument("models", type=Path, metavar="MODELS")
+    parser.add_argument("data", type=Path, metavar="DATA")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="these networks alone")
+    parser.add_argument("--peer", metavar="COMMAND",
+                        help="given a network's name, prints a last line of JSON: eval_s, setup_s and peak_mib")
+    parser.add_argument("--limit", type=float, default=600, metavar="SECONDS",
+                        help="paper: what is predicted to take longer on one thread runs on the noise backend")
+    parser.add_argument("--key-limit", type=float, default=6, metavar="GB", help="paper: the same, for larger keys")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(args.models, args.data, Path(folder))
+        if args.what == "paper":
+            paper(bench, args.only or PAPER_NETWORKS, args.limit, args.key_limit)
+            return
+        run(BIN / "chet-run", "microbench", "--output", bench.scratch / "rates.json")
+        ntt_rate = json.loads((bench.scratch / "rates.json").read_text())["ntt"]
+        networks(bench, args.only or PEER_NETWORKS + CIFAR_NETWORKS, args.peer, ntt_rate)
+
+
+if __name__ == "__main__":
+    main()
