@@ -177,7 +177,8 @@ impl<'a> Session<'a> {
 
 impl<B: Hisa> Keyed<B> {
     fn load(backend: B, contract: Contract, module: &Module, options: &Options) -> Result<Box<Self>> {
-        let program = Program::load(backend, contract, module, options)?;
+        let mut program = Program::new(backend, contract, module, &options.watch)?;
+        program.encode_weights(options.memory_limit, &options.progress)?;
         let (secret, keys) = program.backend.generate(&program.contract.keys, options)?;
         Ok(Box::new(Self { program, secret, keys }))
     }

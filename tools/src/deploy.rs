@@ -101,7 +101,9 @@ pub struct EvalKeys(chet_runtime::EvalKeys);
 impl Server {
     /// Encodes the weights of a compiled program. A server always computes under encryption, whatever the backend given.
     pub fn new(program: &Program, options: &RunOptions) -> Result<Self> {
-        Ok(Self(chet_runtime::Server::new(&program.module, options.0.memory_limit, &Progress::default())?))
+        let mut server = chet_runtime::Server::new(&program.module)?;
+        server.encode_weights(options.0.memory_limit, &Progress::default())?;
+        Ok(Self(server))
     }
 
     /// Reads what [`Client::write_eval_keys`] wrote.

@@ -1,6 +1,6 @@
 //! The side that has the weights. Nothing here can hold or read a secret key.
 
-use std::io::{Read, Write};
+use std::io::{Cursor, Read, Write};
 use std::time::Instant;
 
 use blake3::Hash;
@@ -8,15 +8,15 @@ use chet_backend_heaan::EvaluationKeys;
 use chet_dialects::Module;
 use chet_ir::{Result, bail, ensure};
 
-use super::file::{Format, Header, Id, Kind};
+use super::file::{Format, HEADER_BYTES, Header, Id, Kind};
 use super::shapes::{Shapes, form, scale};
 use super::{Sizes, client_module, fingerprint, program_of};
+use crate::Progress;
 use crate::backend::Ckks;
 use crate::contract::Contract;
 use crate::interpreter::{Call, Held, Program, memory};
-use crate::{Backend, Options, Progress};
 
-/// A compiled program with its weights encoded. Any number of threads may evaluate it at once, for any clients.
+/// A compiled program. Any number of threads may evaluate it at once, for any clients.
 pub struct Server {
     program: Program<Ckks>,
     format: Format,
@@ -41,14 +41,18 @@ impl EvalKeys {
 }
 
 impl Server {
-    /// Loads a compiled program. `memory_limit` is as in [`Options`].
-    pub fn new(module: &Module, memory_limit: Option<u64>, progress: &Progress) -> Result<Self> {
+    /// Loads a compiled program. Until [`Self::encode_weights`], each weight is encoded at each use.
+    pub fn new(module: &Module) -> Result<Self> {
         let (client, contract) = (client_module(module)?, Contract::of(module)?);
         let fingerprint = fingerprint::of_files(&contract, program_of(&client).unwrap_or_default());
         let format = Format { shapes: Shapes::of(&contract)?, fingerprint };
-        let options = Options { memory_limit, progress: progress.clone(), ..Options::new(Backend::Ckks) };
-        let program = Program::load(Ckks::new(&contract)?, contract, module, &options)?;
+        let program = Program::new(Ckks::new(&contract)?, contract, module, &[])?;
         Ok(Self { program, format, client_file: client.to_string() })
+    }
+
+    /// Encodes the weights, within a limit as [`Options::memory_limit`](crate::Options::memory_limit) describes it.
+    pub fn encode_weights(&mut self, memory_limit: Option<u64>, progress: &Progress) -> Result<()> {
+        self.program.encode_weights(memory_limit, progress)
     }
 
     /// The text of the program's client file.
@@ -76,6 +80,15 @@ impl Server {
             advance(1);
         }
         Ok(EvalKeys { keys, id: file.header.key, program: self.format.fingerprint, checksum: file.finish()? })
+    }
+
+    /// Checks the header of a request, ahead of long work, and gives the request back whole.
+    pub fn check_request<R: Read>(&self, keys: &EvalKeys, mut request: R) -> Result<impl Read + use<R>> {
+        let mut header = Vec::new();
+        let read = request.by_ref().take(HEADER_BYTES as u64).read_to_end(&mut header);
+        read.map_err(|why| format!("cannot read the request: {why}"))?;
+        self.format.read(Kind::Request, &mut &header[..])?.check_key(keys.id, "the evaluation keys")?;
+        Ok(Cursor::new(header).chain(request))
     }
 
     /// Reads a request and writes its response, one evaluation at a time. Returns the seconds of each evaluation.

@@ -68,16 +68,16 @@ impl<B: Hisa> Program<B> {
             }
         }
         if let Some(&Operand::Constant(used)) = step.operands.last() {
-            let (constant, at) = self.plan.constants.get(used);
+            let (constant, encoded) = self.constant(used);
             let encode = || self.backend.encode(&constant.slots(), constant.encoding);
-            pt = Some(self.encoded[at].clone().map_or_else(encode, Ok)?);
+            pt = Some(encoded.cloned().map_or_else(encode, Ok)?);
         }
         Ok(Operands { cts: cts.into_iter(), pt, vector })
     }
 
     fn product(&self, &Term { output, giant, input, baby, constant }: &Term) -> Product<'_, B::Pt> {
-        let (weights, at) = self.plan.constants.get(constant);
-        Product { output, giant, input, baby, weights, encoded: self.encoded[at].as_ref() }
+        let (weights, encoded) = self.constant(constant);
+        Product { output, giant, input, baby, weights, encoded }
     }
 
     fn apply(&self, call: &Call<B>, step: &Step, draw: u64, operands: Operands<B>) -> Result<Vec<Held<B>>> {

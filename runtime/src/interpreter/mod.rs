@@ -14,9 +14,9 @@ use plan::Plan;
 pub(crate) use timings::Stopwatch;
 pub use timings::{Timing, Timings};
 
-use crate::Options;
+use crate::Progress;
 use crate::contract::Contract;
-use crate::hisa::Hisa;
+use crate::hisa::{Constant, Hisa};
 
 /// A loaded `hisa` module.
 pub(crate) struct Program<B: Hisa> {
@@ -46,12 +46,21 @@ pub(crate) struct Call<'a, B: Hisa> {
 }
 
 impl<B: Hisa> Program<B> {
-    /// Loads a module that the backend has admitted.
-    pub fn load(backend: B, contract: Contract, module: &Module, options: &Options) -> Result<Self> {
-        let plan = Plan::new(module, &options.watch)?;
-        let limit = || options.memory_limit.unwrap_or_else(|| memory::default_limit(&contract));
-        let encoded = constants::encode(&backend, &plan.constants, limit, &options.progress)?;
-        Ok(Self { backend, contract, plan, encoded, text: module.blank() })
+    /// Plans a module that the backend has admitted. Until [`Self::encode_weights`], each is encoded at each use.
+    pub fn new(backend: B, contract: Contract, module: &Module, watch: &[Value]) -> Result<Self> {
+        Ok(Self { backend, contract, plan: Plan::new(module, watch)?, encoded: Vec::new(), text: module.blank() })
+    }
+
+    pub fn encode_weights(&mut self, memory_limit: Option<u64>, progress: &Progress) -> Result<()> {
+        let limit = || memory_limit.unwrap_or_else(|| memory::default_limit(&self.contract));
+        self.encoded = constants::encode(&self.backend, &self.plan.constants, limit, progress)?;
+        Ok(())
+    }
+
+    /// The constant of a use, and its plaintext if that is kept.
+    fn constant(&self, used: usize) -> (&Constant, Option<&B::Pt>) {
+        let (constant, at) = self.plan.constants.get(used);
+        (constant, self.encoded.get(at).and_then(Option::as_ref))
     }
 
     /// Brings each result down to the level at which it is sent.

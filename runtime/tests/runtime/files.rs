@@ -42,7 +42,7 @@ const RESPONSE: usize = 4;
 
 impl Exchange {
     fn new(module: &Module, samples: &[Sample]) -> Self {
-        let server = Server::new(module, None, &Progress::default()).unwrap();
+        let server = Server::new(module).unwrap();
         let client = Client::new(&Module::parse(Source::new("client", server.client_file()), None).unwrap()).unwrap();
         let secret = client.generate_secret_key().unwrap();
         let files = [
@@ -192,10 +192,10 @@ fn files_of_another_key_are_refused() {
 fn the_client_file_has_no_instructions_and_a_server_no_secret() {
     let client = client_module(&program(3.0)).unwrap();
     assert_eq!(client.ops.iter().map(|op| op.kind.to_string()).collect::<Vec<_>>(), ["hisa.server"]);
-    assert_refused(Server::new(&client, None, &Progress::default()), &["client file"]);
+    assert_refused(Server::new(&client), &["client file"]);
     let function = format!("(%x: {CT}) {{\n%p = hisa.decrypt %x\n%y = hisa.encrypt %p\nreturn %y\n}}");
     let peeking = parse(&format!("slots = 4, {}", usual_params()), &function);
-    assert_refused(Server::new(&peeking, None, &Progress::default()), &["needs the secret key", "test.chet:3:"]);
+    assert_refused(Server::new(&peeking), &["needs the secret key", "test.chet:3:"]);
 }
 
 #[test]
@@ -216,7 +216,7 @@ fn files_of_version_1_still_open() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/version-1");
     let (read, quiet) = (|name| std::fs::read(folder.join(name)).unwrap(), &Progress::default());
     let [client, program] = ["client.chet", "program.chet"].map(|name| Module::load(&folder.join(name)).unwrap());
-    let (client, server) = (Client::new(&client).unwrap(), Server::new(&program, None, quiet).unwrap());
+    let (client, server) = (Client::new(&client).unwrap(), Server::new(&program).unwrap());
     let (secret, public) =
         (client.read_secret_key(&read("test.sk")[..]).unwrap(), client.read_public_key(&read("test.pk")[..]).unwrap());
     let keys = server.read_eval_keys(&read("test.ek")[..], quiet).unwrap();

@@ -91,8 +91,16 @@ impl Remote {
             config = config.proxy(None);
         }
         #[cfg(feature = "tls")]
-        let config = config
-            .tls_config(ureq::tls::TlsConfig::builder().root_certs(ureq::tls::RootCerts::PlatformVerifier).build());
+        let config = {
+            use ureq::tls::{RootCerts, TlsConfig};
+            #[allow(
+                deprecated,
+                reason = "it lacks post-quantum key exchange, but what it carries is encrypted already"
+            )]
+            let provider = rustls::crypto::ring::default_provider().into();
+            let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider);
+            config.tls_config(tls.root_certs(RootCerts::PlatformVerifier).build())
+        };
         Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token: token.map(Into::into) })
     }
 

@@ -14,6 +14,7 @@ use super::limits::{Cache, Permit, Permits};
 const DEFAULT_EVALUATIONS: u64 = 16;
 const DEFAULT_REQUEST_BYTES: u64 = 64 << 20;
 const DEFAULT_KEY_SETS: u64 = 32;
+const UPLOAD_THREADS: usize = 4;
 /// Each evaluation spreads over all threads. A second fills the gaps of the first, and more would only take memory.
 const EVALUATIONS_AT_ONCE: usize = 2;
 
@@ -104,7 +105,11 @@ impl<'a> Routes<'a> {
     /// Reads keys from the body. Keys for which the cache has no room come with the permit that they hold instead.
     fn upload(&self, body: &mut Connection) -> Outcome<(Arc<EvalKeys>, Option<Permit<'_>>)> {
         let permit = self.uploads.try_take().ok_or_else(|| Reply::busy(503, "too many keys are being uploaded"))?;
-        let keys = self.server.read_eval_keys(body.take(self.sizes.eval_keys), &Progress::default());
+        // In the shared pool, each small piece of this work could wait for a whole evaluation.
+        let pool =
+            rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads().min(UPLOAD_THREADS)).build();
+        let pool = pool.map_err(|_| Reply::busy(503, "the server is out of threads"))?;
+        let keys = pool.install(|| self.server.read_eval_keys(body.take(self.sizes.eval_keys), &Progress::default()));
         let keys = keys.map_err(|error| refuse(body, error))?;
         Ok(self.keys.insert(keys.name(), keys).map_or_else(|keys| (Arc::new(keys), Some(permit)), |kept| (kept, None)))
     }

@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use chet_ir::{Diagnostic, StagedFile};
+use chet_runtime::Server;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{ArgGroup, Args};
 use indicatif::DecimalBytes;
 use serde_json::json;
 
-use super::{ClientFile, ProgramFile, Results, open, reading, report};
+use super::{ClientFile, ProgramFile, Results, naming, reading, report};
+use crate::Program;
 use crate::cli::compiling::read_samples;
 use crate::cli::files::{check_names, check_outputs, is_standard, spare_secret_keys};
 use crate::cli::{Stop, terminal};
@@ -123,20 +125,17 @@ pub(in crate::cli) struct Eval {
 
 impl Eval {
     pub(super) fn run(self) -> Result<(), Stop> {
-        let (start, program, progress) = (Instant::now(), self.program.load()?, terminal::progress());
+        let (start, program, progress) = (Instant::now(), Program::load(&self.program.program)?, terminal::progress());
         let inputs =
             [&*self.program.program, &self.eval_keys, &self.input].into_iter().chain(program.module.weights_path());
         let outputs = [&*self.output].into_iter().chain(self.report.as_deref());
         check_outputs(&inputs.collect::<Vec<_>>(), &outputs.collect::<Vec<_>>())?;
-        let (keys, request) = (open(&self.eval_keys)?, open(&self.input)?);
-        let named = |path: &Path| {
-            let name = path.display().to_string();
-            move |error: Diagnostic| error.context(&name)
-        };
-        let server = self.program.encode(program)?;
-        let keys = server.read_eval_keys(keys, &progress).map_err(named(&self.eval_keys))?;
+        let mut server = Server::new(&program.module)?;
+        let keys = reading(&self.eval_keys, |file| server.read_eval_keys(file, &progress))?;
+        let request = reading(&self.input, |file| server.check_request(&keys, file))?;
+        server.encode_weights(self.program.memory_limit, &progress)?;
         let (setup_seconds, mut response) = (start.elapsed().as_secs_f64(), StagedFile::create(&self.output)?);
-        let eval_seconds = server.evaluate(&keys, request, &mut response, &progress).map_err(named(&self.input))?;
+        let eval_seconds = server.evaluate(&keys, request, &mut response, &progress).map_err(naming(&self.input))?;
         let report =
             report(self.report.as_deref(), json!({"setup_seconds": setup_seconds, "eval_seconds": eval_seconds}))?;
         response.commit()?;

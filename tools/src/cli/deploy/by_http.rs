@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use chet_ir::{Diagnostic, Result};
 use chet_passes::parse_size;
+use chet_runtime::Server;
 use clap::{Args, value_parser};
 use serde_json::json;
 
 use super::{ClientFile, ProgramFile, Results, reading, report};
+use crate::Program;
 use crate::cli::compiling::read_samples;
 use crate::cli::files::check_outputs;
 use crate::cli::{Stop, terminal};
@@ -99,7 +101,8 @@ impl Serve {
         let (token, key_cache, queue) = (self.token.read()?, self.key_cache.map(usize::from), self.queue.into());
         // A bad address is refused before the long work. Clients that come early wait in the listener's backlog.
         let service = Service::bind(self.listen, ServiceOptions { token, key_cache, queue, max_request, timeout })?;
-        let server = self.program.encode(self.program.load()?)?;
+        let mut server = Server::new(&Program::load(&self.program.program)?.module)?;
+        server.encode_weights(self.program.memory_limit, &terminal::progress())?;
         stop_on_signal(service.stopper())?;
         terminal::log(format_args!("listening on http://{}\n", service.address()));
         service.run(&server, |line| terminal::log(format_args!("{line}\n")));

@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 
 use chet_ir::{Diagnostic, Result};
 use chet_passes::parse_size;
-use chet_runtime::{Client, Server};
+use chet_runtime::Client;
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
+use super::Stop;
 use super::files::{Outputs, is_standard};
-use super::{Stop, terminal};
 use crate::{Program, Sample, data};
 
 #[derive(Subcommand)]
@@ -68,24 +68,14 @@ struct ProgramFile {
     memory_limit: Option<u64>,
 }
 
-impl ProgramFile {
-    fn load(&self) -> Result<Program> {
-        Ok(Program::load(&self.program)?)
-    }
-
-    fn encode(&self, program: Program) -> Result<Server> {
-        Server::new(&program.module, self.memory_limit, &terminal::progress())
-    }
+/// Puts a file's name before an error.
+fn naming(path: &Path) -> impl Fn(Diagnostic) -> Diagnostic {
+    |error| error.context(&path.display().to_string())
 }
 
-/// Opens a file, unbuffered so that a secret leaves no copy.
-fn open(path: &Path) -> Result<File> {
-    File::open(path).map_err(|why| Diagnostic::new(format!("cannot read {}: {why}", path.display())))
-}
-
-/// Reads a file with `read`, and names it in any error.
+/// Reads a file with `read`, unbuffered so that a secret leaves no copy.
 fn reading<T>(path: &Path, read: impl FnOnce(File) -> Result<T>) -> Result<T> {
-    read(open(path)?).map_err(|error| error.context(&path.display().to_string()))
+    read(File::open(path).map_err(|why| format!("cannot read {}: {why}", path.display()))?).map_err(naming(path))
 }
 
 #[derive(Args)]
