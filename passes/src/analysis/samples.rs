@@ -13,6 +13,8 @@ use crate::Context;
 
 /// With fewer samples than this, variants make up the number, and what is measured is widened.
 const ENOUGH: usize = 64;
+/// The user is told when a range gives outputs of this many times the usual size.
+const UNEVEN: f64 = 1e4;
 
 /// One row-major tensor for each input.
 pub(crate) type Sample<'a> = Cow<'a, [Vec<f64>]>;
@@ -167,8 +169,17 @@ impl<'a> Calibration<'a> {
                 tried - spread.len()
             ));
         }
-        let outputs = select(outcomes, kept.into_iter()).into_iter().flat_map(|outcome| outcome.outputs).flatten();
-        let climbs = synthetic::climbs(network, &self.ranges, &spread, outputs.map(f64::abs).fold(0.0, f64::max));
+        let size = |outcome: Outcome| outcome.outputs.concat().into_iter().map(f64::abs).fold(0.0, f64::max);
+        let mut sizes: Vec<f64> = select(outcomes, kept.into_iter()).into_iter().map(size).collect();
+        sizes.sort_by(f64::total_cmp);
+        let (median, largest) = (sizes[sizes.len() / 2], sizes[sizes.len() - 1]);
+        if largest > UNEVEN * median.max(1.0) {
+            self.notices.push(format!(
+                "inputs drawn from the input range give outputs up to {largest:.1e}, though half stay within \
+                 {median:.1e}; --calibrate with real inputs gives a far cheaper program"
+            ));
+        }
+        let climbs = synthetic::climbs(network, &self.ranges, &spread, largest);
         let finite =
             Survey::new(network, &climbs, false).outcomes.into_iter().map(|outcome| outcome.peaks[0].is_finite());
         self.samples.extend(spread);

@@ -95,9 +95,9 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
             let (shortfall, offer) = describe(&search, &trial, &tolerances);
             if !context.options.accept_error {
                 let error = Diagnostic::new(shortfall).note(offer);
-                return Err(
-                    error.help("pass --accept-error to take that, or retrain with a smooth activation such as SiLU")
-                );
+                return Err(error.help(
+                    "pass --accept-error to take that; smooth activations such as SiLU reach far smaller errors",
+                ));
             }
             context.notice(format!("{shortfall}; {offer}, which --accept-error accepts"));
             for (tolerance, error) in
