@@ -10,6 +10,8 @@ mod npz;
 mod picture;
 mod results;
 mod table;
+#[cfg(test)]
+pub(crate) mod tests;
 mod text;
 
 use std::path::Path;

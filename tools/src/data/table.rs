@@ -16,9 +16,7 @@ struct Row {
 
 impl Row {
     fn cell(&self, column: usize) -> &str {
-        let cell = self.cells.get(column).unwrap_or_default().trim();
-        // A quote that follows a space is no quote to the CSV reader.
-        cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')).map_or(cell, str::trim)
+        self.cells.get(column).unwrap_or_default().trim()
     }
 
     /// The cells that are not empty, with their columns.
@@ -40,7 +38,7 @@ impl Row {
         };
         match cells[..] {
             [only] if width > 1 => ['.', ','].iter().all(|&mark| number(only, mark).is_none()),
-            [first, _] if width > 3 && !is_value(first) => true,
+            [first, ..] if cells.len() < width && !is_value(first) => true,
             _ => !cells.iter().any(|cell| is_value(cell)) && !cells.iter().all(|cell| has_unit(cell)),
         }
     }
@@ -58,7 +56,7 @@ fn separator(text: &str, width: usize) -> u8 {
     let padded = bare.contains(",\t");
     let found = b";\t|,".iter().find(|&&byte| bare.contains(char::from(byte)) && !(padded && byte == b'\t'));
     match found {
-        Some(b',') if one_column => b';',
+        Some(b',') | None if one_column => b';',
         Some(&byte) => byte,
         None if width > 1 && bare.contains(' ') => b' ',
         None => b',',
@@ -71,7 +69,9 @@ fn rows(text: &str, width: usize) -> Result<(Vec<Row>, u8)> {
         [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', byte] => (*byte, first.len()),
         _ => (separator(text, width), 0),
     };
-    let text = &text.as_bytes()[skipped..];
+    // A quote that follows a space is no quote to the CSV reader.
+    let between = char::from(separator);
+    let text = &text[skipped..].replace(&format!("{between} \""), &format!("{between}\"")).into_bytes()[..];
     let mut reader = ReaderBuilder::new().has_headers(false).flexible(true).delimiter(separator).from_reader(text);
     let (mut rows, mut cell_count) = (Vec::new(), 0);
     for record in reader.records() {

@@ -40,7 +40,8 @@ impl<'a> Builder<'a> {
     }
 
     pub fn notice(&mut self, notice: String) {
-        if !self.notices.contains(&notice) {
+        const MOST: usize = 100;
+        if self.notices.len() < MOST && !self.notices.contains(&notice) {
             self.notices.push(notice);
         }
     }

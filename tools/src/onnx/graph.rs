@@ -192,6 +192,10 @@ impl<'a> Importer<'a> {
     fn node(&mut self, node: &Node<'a>) -> Result<Vec<Item>> {
         let inputs = || node.inputs.iter().flatten();
         let is_lost = inputs().any(|item| matches!(item, Item::Lost(_)));
+        // Merely reading a large constant takes time, however little comes of it.
+        let read =
+            |item: &Item| if let Item::Tensor(Tensor::Known(constant)) = item { constant.count() / 16 } else { 0 };
+        self.builder.budget.spend(inputs().map(read).sum())?;
         let origins: Vec<_> = inputs().filter_map(Item::origin).collect();
         let results = if !origins.is_empty() {
             let results = if is_lost {

@@ -13,6 +13,8 @@ mod ops;
 mod proto;
 mod refusal;
 mod stored;
+#[cfg(test)]
+mod tests;
 mod value;
 mod wire;
 

@@ -86,7 +86,7 @@ pub(super) fn batch_norm(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<T
     })
 }
 
-/// Folds a known tensor along axes, which stay with size one.
+/// Combines elements in pairs, so that a product takes the least depth and integers stay exact.
 fn fold_axes(builder: &mut Builder<'_>, op: &str, mut x: Tensor, axes: &[usize]) -> Result<Tensor> {
     for &axis in axes {
         let mut shape = x.shape().to_vec();
@@ -106,11 +106,11 @@ fn fold_axes(builder: &mut Builder<'_>, op: &str, mut x: Tensor, axes: &[usize])
     Ok(x)
 }
 
-/// Combines the elements along axes, which stay with size one, by the ONNX op of this name. Only `Add` takes secrets.
+/// Combines the elements along axes, which stay with size one, by the ONNX op of this name.
 pub(super) fn combine(builder: &mut Builder<'_>, op: &str, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
     let mut axes: Vec<usize> = axes.iter().copied().filter(|&axis| x.shape()[axis] != 1).collect();
     axes.sort_unstable();
-    if x.known().is_some() || axes.is_empty() {
+    if x.known().is_some() || op != "Add" || axes.is_empty() {
         return fold_axes(builder, op, x.clone(), &axes);
     }
     check_wide(x)?;

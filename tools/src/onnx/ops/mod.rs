@@ -57,7 +57,7 @@ fn of_any_input(op: &str) -> Option<Import> {
         "Gemm" => One(linear::gemm),
         "MatMul" => One(linear::matmul),
         "BatchNormalization" => One(linear::batch_norm),
-        "ReduceSum" | "ReduceMean" | "ReduceSumSquare" | "ReduceL1" => One(linear::reduce),
+        "ReduceSum" | "ReduceMean" | "ReduceSumSquare" | "ReduceL1" | "ReduceProd" => One(linear::reduce),
         "Add" | "Sub" | "Mul" | "Div" | "Pow" => One(arithmetic::binary),
         "Sum" | "Mean" | "Max" | "Min" => One(arithmetic::variadic),
         "Neg" => One(arithmetic::negate),
@@ -94,7 +94,7 @@ fn of_public_inputs(op: &str) -> Option<Import> {
         "ConstantOfShape" => One(folding::constant_of_shape),
         "Range" => One(folding::range),
         "DequantizeLinear" => One(folding::dequantize),
-        "ReduceProd" | "ReduceMax" | "ReduceMin" => One(linear::reduce),
+        "ReduceMax" | "ReduceMin" => One(linear::reduce),
         "Equal" | "Less" | "LessOrEqual" | "Greater" | "GreaterOrEqual" | "And" | "Or" | "Xor" | "Mod" => {
             One(arithmetic::binary)
         }

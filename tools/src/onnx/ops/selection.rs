@@ -95,15 +95,6 @@ pub(super) fn tile(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor>
     Ok(x)
 }
 
-/// Surrounds a tensor with a constant: `pads` has the amount before each axis, then that after each.
-pub(super) fn surround(builder: &mut Builder<'_>, x: &Tensor, pads: Vec<usize>, value: f64) -> Result<Tensor> {
-    if pads.iter().all(|&pad| pad == 0) {
-        return Ok(x.clone());
-    }
-    ensure!(value.is_finite(), "it pads with {value}");
-    builder.emit(TensorOp::Pad { pads, value }, &[x])
-}
-
 pub(super) fn pad(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let (mut x, listed) = (node.input(0)?.clone(), required(node.list(1, "pads")?, "pads")?);
     let (rank, mode) = (x.rank(), node.choice("mode", &["constant", "reflect", "edge", "wrap"])?);
@@ -130,5 +121,9 @@ pub(super) fn pad(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> 
             .gather(&x, axis, (before + size + after) as usize, |at| (first + source(at as i64 - before)) as usize)?;
     }
     let value = node.public_scalar(2, "constant_value")?.map_or_else(|| node.float("value", 0.0), Ok)?;
-    surround(builder, &x, pads, value)
+    if pads.iter().all(|&pad| pad == 0) {
+        return Ok(x);
+    }
+    ensure!(value.is_finite(), "it pads with {value}");
+    builder.emit(TensorOp::Pad { pads, value }, &[&x])
 }

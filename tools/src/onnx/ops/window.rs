@@ -118,6 +118,8 @@ pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Resu
     };
     for (axis, &size) in wanted[wanted.len().saturating_sub(rank)..].iter().enumerate() {
         let full = (input[axis] - 1) * geometry.strides[axis] + geometry.reach(axis) + extra[axis];
+        ensure!(size <= full || node.attribute("output_shape").is_some(),
+            "runtimes disagree on `auto_pad` for a stride that is longer than the kernel"; help: "give `output_shape`");
         geometry.share(axis, full.saturating_sub(size));
         extra[axis] += size.saturating_sub(full);
     }
@@ -128,6 +130,10 @@ pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Resu
 pub(super) fn average_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     required(node.ints("kernel_shape")?.and_then(<[_]>::first), "kernel_shape")?;
     let geometry = Geometry::read(node, None)?.padded();
+    if geometry.auto_pad.starts_with("SAME") && geometry.dilations.iter().any(|&dilation| dilation > 1) {
+        builder
+            .notice(format!("{} is padded for its dilations, as ONNX specifies; ONNX Runtime pads less", node.title));
+    }
     let (window, [strides, pads, dilations]) = (geometry.kernel.clone(), geometry.attributes());
     let ceil_mode = node.flag("ceil_mode", false)?;
     let count_include_pad = node.flag("count_include_pad", false)? && !pads.is_empty();
