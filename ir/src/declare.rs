@@ -7,8 +7,8 @@ pub struct FieldInfo {
     pub name: &'static str,
     /// Its doc comment.
     pub doc: &'static str,
-    /// Whether it may be left out.
-    pub optional: bool,
+    /// Its default, as Rust spells it. It is empty if the attribute may not be left out.
+    pub default: &'static str,
 }
 
 /// An op's entry in the reference, and the number of operands that the verifier demands of it.
@@ -35,7 +35,7 @@ macro_rules! field {
         $crate::FieldInfo {
             name: stringify!($name),
             doc: concat!($($doc, "\n"),*),
-            optional: !stringify!($($default)?).is_empty(),
+            default: stringify!($($default)?),
         }
     };
 }
