@@ -47,7 +47,8 @@ def table(title: str, head: list[str], rows: list[list[object]]) -> None:
         return str(value)
 
     print(f"\n### {title}\n")
-    for row in [head, ["---"] * len(head), *rows]:
+    lines: list[list[object]] = [[*head], ["---"] * len(head), *rows]
+    for row in lines:
         print("| " + " | ".join(map(cell, row)) + " |", flush=True)
 
 

@@ -53,6 +53,7 @@ def pytorch() -> Exported:
             return x, functional.adaptive_avg_pool2d(x, 1).squeeze(-1).squeeze(-1)
 
     torch.manual_seed(0)
+    networks: dict[str, tuple[torch.nn.Module, list[np.ndarray]]]
     networks = {"residual": (Residual(), [samples(2, 6, 7)]), "decoder": (Decoder(), [samples(2, 2, 3), samples(3)])}
     for name, (network, inputs) in networks.items():
         example = tuple(map(torch.from_numpy, inputs))

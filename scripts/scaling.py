@@ -6,6 +6,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 BIN = Path(os.environ.get("CHET_BIN", Path(__file__).resolve().parent.parent / "target/release"))
@@ -57,7 +58,7 @@ def main() -> None:
                 best.append({step: min(run[step] for run in runs) for step in runs[0]})
             for step in best[0]:
                 times = [max(times[step], 1e-6) for times in best]
-                growth = ", ".join(f"{after / before:.1f}" for before, after in zip(times, times[1:]))
+                growth = ", ".join(f"{after / before:.1f}" for before, after in pairwise(times))
                 cells = " | ".join(f"{time * 1e3:.1f}" for time in times)
                 print(f"| {dialect} {shape} | {step} | {cells} | {growth} |", flush=True)
 
