@@ -1,5 +1,6 @@
 //! Generates `docs/ops.md` and `docs/passes.md` from the declarations, and fails if they are stale.
 
+use std::cmp::Reverse;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -107,7 +108,7 @@ fn tests(folder: &str) -> Vec<(String, String)> {
     each.collect()
 }
 
-/// The test that is named after a pass, or else the shortest whose first command runs it and succeeds.
+/// The test that is named after a pass, or else the short one with the most checks whose first command runs it.
 fn example<'a>(pass: &str, tests: &'a [(String, String)]) -> &'a (String, String) {
     let runs = |text: &str| {
         let line = text.lines().find(|line| line.contains("RUN:") && line.contains("chet-opt")).unwrap_or_default();
@@ -116,7 +117,9 @@ fn example<'a>(pass: &str, tests: &'a [(String, String)]) -> &'a (String, String
     };
     let named = |path: &str| path.ends_with(&format!("/{pass}.chet"));
     let candidates = tests.iter().filter(|(path, text)| named(path) || runs(text));
-    let best = candidates.min_by_key(|(path, text)| (!named(path), !path.contains(pass), text.len(), path));
+    let best = candidates.min_by_key(|(path, text)| {
+        (!named(path), !path.contains(pass), text.lines().count() > 25, Reverse(text.matches("CHECK").count()), path)
+    });
     best.unwrap_or_else(|| panic!("no test under test/passes runs --{pass}"))
 }
 
