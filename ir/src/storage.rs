@@ -55,8 +55,10 @@ impl StagedFile {
     }
 
     fn with_mode(path: &Path, mode: u32) -> io::Result<Self> {
+        // A private file is unbuffered, so that no copy of its contents stays in memory.
+        let buffered = |file| BufWriter::with_capacity(if mode == 0o600 { 0 } else { 1 << 16 }, file);
         if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            let file = BufWriter::new(File::options().write(true).open(path)?);
+            let file = buffered(File::options().write(true).open(path)?);
             return Ok(Self { file, temporary: None, target: path.into() });
         }
         let target = if path.is_symlink() { path.canonicalize()? } else { path.into() };
@@ -67,9 +69,7 @@ impl StagedFile {
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
         let staged = tempfile::Builder::new().prefix(".chet-").make_in(folder, |path| options.open(path))?;
         let (file, temporary) = staged.into_parts();
-        // A private file is unbuffered, so that no copy of its contents stays in memory.
-        let file = BufWriter::with_capacity(if mode == 0o600 { 0 } else { 1 << 16 }, file);
-        Ok(Self { file, temporary: Some(temporary), target })
+        Ok(Self { file: buffered(file), temporary: Some(temporary), target })
     }
 
     /// Starts a file and writes all of it to the disk.
@@ -145,5 +145,20 @@ impl<D: Dialect> Module<D> {
         write_opening(&mut text, reference.as_ref()).map_err(unprintable)?;
         let text = StagedFile::with_contents(path, (text + &rest).as_bytes())?;
         Ok(weights.into_iter().chain([text]).collect())
+    }
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_private_file_is_unbuffered_even_on_a_device() {
+        let folder = tempfile::tempdir().unwrap();
+        for path in [folder.path().join("key"), "/dev/null".into()] {
+            let mut staged = StagedFile::create_private(&path).unwrap();
+            staged.write_all(b"secret").unwrap();
+            assert!(staged.file.buffer().is_empty(), "{}", path.display());
+        }
     }
 }
