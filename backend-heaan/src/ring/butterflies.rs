@@ -7,7 +7,7 @@
 //! * Forward, from `B <= 1.6`. Wide: reducing the one input that is never multiplied takes `B` to `1.594 + 0.411 B` a
 //!   pass, so `B < 2.71`, and no multiplicand exceeds 3.8. Narrow: 17 stages end below 16.2 with no reduction at all.
 //! * Inverse, from reduced values. Wide: the two sums are reduced, and the products are within `1/2 + 3B/4`, so eight
-//!   passes end below 1.85 and multiplicands stay below 7.4. Narrow: only the sum of four is reduced, and `B < 1.11`.
+//!   passes end below 1.85 and multiplicands stay below 7.4. Narrow: only the sum of four is reduced, and `B < 1.24`.
 //! * The inverse's fold multiplies values within 3.7 by the tighter product, and adds two results. That is within
 //!   1.93, or 2^51, so one reduction makes it canonical.
 //!

@@ -4,6 +4,7 @@ mod linear;
 mod noise;
 mod operations;
 mod refusals;
+mod secrecy;
 mod storage;
 
 use rand::{Rng, SeedableRng};

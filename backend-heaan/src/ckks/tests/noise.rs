@@ -78,25 +78,3 @@ fn rounding_noise_follows_the_secret_slot_by_slot() {
         assert_predicts(1.0, rms(in_band.map(|(z, e)| e / predicted.direct.hypot(predicted.times_secret * z))));
     }
 }
-
-#[test]
-fn every_row_of_a_key_has_its_own_error_and_mask() {
-    let party = Party::new(literal(RingKind::Real, 12));
-    let (c, scheme) = (&party.context, party.context.scheme());
-    let [first, second] = [(); 2].map(|()| c.generate_switching_key(&party.secret, KeyKind::Relinearize, TOP).unwrap());
-    let public = c.generate_public_key(&party.secret, TOP).unwrap();
-    let (mut errors, mut masks) = (Vec::new(), Vec::new());
-    for [b, a] in first.rows.rows.iter().chain(&second.rows.rows).chain(&public.0.rows) {
-        // Modulo a special prime, a row is an encryption of zero.
-        let mut error = a.limb(TOP + 1).clone();
-        scheme.ring.apply_limb(crate::ring::kernels::Op::Mul, &mut error, party.secret.poly.limb(TOP + 1));
-        scheme.ring.apply_limb(crate::ring::kernels::Op::Add, &mut error, b.limb(TOP + 1));
-        error.update(|old, new| scheme.ring.inverse(TOP + 1, old, new, 1));
-        assert!((2.95..3.55).contains(&rms(error.iter().copied())));
-        errors.push(error.to_vec());
-        masks.extend(a.limbs.iter().map(|limb| limb.iter().take(64).map(|x| x.signum()).collect::<Vec<_>>()));
-    }
-    for all in [errors, masks] {
-        assert!((1..all.len()).all(|i| !all[..i].contains(&all[i])));
-    }
-}

@@ -132,9 +132,17 @@ fn complex_slots_multiply_and_conjugate() {
     let (z, w) = (complex(c.slots(), 11), complex(4, 12));
     let a = c.encrypt(&party.secret, &c.encode_complex(&z, SCALE, TOP).unwrap()).unwrap();
     let product = c.mul_plain(&c.conjugate(&a, &keys).unwrap(), &c.encode_complex(&w, SCALE, TOP).unwrap()).unwrap();
-    for (j, slot) in c.decode_complex(&c.decrypt(&party.secret, &product).unwrap()).unwrap().into_iter().enumerate() {
-        let (z, w) = (z[j], w[j % 4]);
-        assert_close(&[slot.re, slot.im], |part| [z.re * w.re + z.im * w.im, z.re * w.im - z.im * w.re][part], 1e-6);
+    keys.insert(c.generate_switching_key(&party.secret, KeyKind::Rotate(1), TOP).unwrap());
+    let extended = c.encode_complex_extended(&w, SCALE, TOP).unwrap();
+    let group = Group { giant: 0, terms: vec![Term { input: 0, baby: 1, weight: Weight::Encoded(&extended) }] };
+    let rotated = c.linear(&[&c.conjugate(&a, &keys).unwrap()], &[vec![group]], 0, &keys).unwrap();
+    for (step, product) in [&product, &rotated[0]].into_iter().enumerate() {
+        let slots = c.decode_complex(&c.decrypt(&party.secret, product).unwrap()).unwrap();
+        for (j, slot) in slots.into_iter().enumerate() {
+            let (z, w) = (z[(j + step) % z.len()], w[j % 4]);
+            let expected = [z.re * w.re + z.im * w.im, z.re * w.im - z.im * w.re];
+            assert_close(&[slot.re, slot.im], |part| expected[part], 1e-6);
+        }
     }
 }
 
