@@ -60,9 +60,10 @@ fn main() -> Result<()> {
     let mut criterion = criterion.measurement_time(Duration::from_secs(1)).configure_from_args();
     for ring in [RingKind::Real, RingKind::Complex] {
         for (log_n, count, special, digits) in SETS {
-            let literal =
+            let mut literal =
                 ParametersLiteral::from_sizes(ring, log_n, &[vec![50.0], vec![40.0; count]].concat(), special)?;
-            primitives(&mut criterion, ParametersLiteral { digits: digits.to_vec(), ..literal })?;
+            literal.digits = digits.to_vec();
+            primitives(&mut criterion, literal)?;
         }
     }
     criterion.final_summary();

@@ -7,14 +7,11 @@ use chet_ir::{Diagnostic, Result, ensure};
 
 /// The backend's form of the parameters of a verified module. With `modulus_bits` it has no primes.
 pub fn literal(params: &Params) -> ParametersLiteral {
-    ParametersLiteral {
-        ring: if params.ring == Ring::Real { RingKind::Real } else { RingKind::Complex },
-        log_n: params.log_n as u32,
-        data_primes: params.primes.clone(),
-        special_primes: params.special.clone(),
-        digits: params.digit_sizes(),
-        security: Security::from_bits(params.security as u32).unwrap_or_default(),
-    }
+    let ring = if params.ring == Ring::Real { RingKind::Real } else { RingKind::Complex };
+    let mut literal = ParametersLiteral::new(ring, params.log_n as u32, params.primes.clone(), params.special.clone());
+    literal.digits = params.digit_sizes();
+    literal.security = Security::from_bits(params.security as u32).unwrap_or_default();
+    literal
 }
 
 /// Checks that the parameters of a verified module, if it has any, are secure and that their primes suit the ring.

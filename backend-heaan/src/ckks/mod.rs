@@ -70,11 +70,6 @@ impl Context {
         self.scheme().ring.slots
     }
 
-    /// The instruction set in use: `avx2` or `portable`.
-    pub fn simd(&self) -> &'static str {
-        if self.scheme().ring.isa == Isa::Portable { "portable" } else { "avx2" }
-    }
-
     /// The work done so far.
     pub fn work(&self) -> Work {
         Work { ntts: self.scheme().ring.transform_count(), streamed_bytes: self.scheme().streamed_bytes() }

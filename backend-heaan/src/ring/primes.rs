@@ -11,6 +11,7 @@ pub(crate) const MAX_LOG_N: u32 = 17;
 
 /// Which ring of dimension N holds the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum RingKind {
     /// The conjugate-invariant subring of `Z[X]/(X^2N + 1)`: N real slots.
     Real,

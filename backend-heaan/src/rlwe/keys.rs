@@ -57,11 +57,6 @@ impl SwitchingKey {
     pub fn level(&self) -> usize {
         self.rows.level
     }
-
-    /// The memory that it takes, which is over twice its stored size.
-    pub fn memory_bytes(&self) -> usize {
-        self.rows.rows.iter().flatten().map(Poly::bytes).sum()
-    }
 }
 
 impl fmt::Debug for SecretKey {

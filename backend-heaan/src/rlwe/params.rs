@@ -49,6 +49,7 @@ impl Security {
 
 /// Parameters as someone wrote them. Nothing is checked until [`Parameters::new`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct ParametersLiteral {
     /// The kind of ring.
     pub ring: RingKind,
@@ -66,15 +67,20 @@ pub struct ParametersLiteral {
 }
 
 impl ParametersLiteral {
-    /// A literal with the nearest distinct primes to the given log2 sizes, one prime a digit and 128-bit security.
+    /// A literal with one prime a digit and 128-bit security. Set its fields to change those.
+    pub fn new(ring: RingKind, log_n: u32, data_primes: Vec<u64>, special_primes: Vec<u64>) -> Self {
+        let digits = vec![1; data_primes.len()];
+        Self { ring, log_n, data_primes, special_primes, digits, security: Security::Bits128 }
+    }
+
+    /// As [`Self::new`], with the nearest distinct primes to the given log2 sizes.
     pub fn from_sizes(ring: RingKind, log_n: u32, data_bits: &[f64], special_bits: &[f64]) -> Result<Self> {
         let mut data_primes = Vec::new();
         for &bits in data_bits.iter().chain(special_bits) {
             data_primes.push(nearest_prime(ring, log_n, bits, &data_primes)?);
         }
         let special_primes = data_primes.split_off(data_bits.len());
-        let digits = vec![1; data_bits.len()];
-        Ok(Self { ring, log_n, data_primes, special_primes, digits, security: Security::Bits128 })
+        Ok(Self::new(ring, log_n, data_primes, special_primes))
     }
 
     /// The number of slots in a ciphertext.
@@ -171,7 +177,8 @@ impl Parameters {
     }
 
     /// Skips the security check, and allows log N down to 5. **What is encrypted under these is not secret.**
-    pub fn insecure_for_tests(literal: ParametersLiteral) -> Result<Self> {
+    #[cfg(test)]
+    pub(crate) fn insecure_for_tests(literal: ParametersLiteral) -> Result<Self> {
         literal.check_structure()?;
         Ok(Self(literal))
     }

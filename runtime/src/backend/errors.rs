@@ -54,7 +54,7 @@ fn switch_at(params: &Params, literal: &ParametersLiteral, level: usize) -> (f64
     let parts: f64 = if params.ring == Ring::Real { 1.0 } else { 2.0 };
     if let Some(bits) = params.modulus_bits {
         // Base HEAAN has one digit, and a special modulus as large as the whole of Q.
-        let even = ParametersLiteral { data_primes: vec![2], special_primes: vec![2], digits: vec![1], ..*literal };
+        let even = ParametersLiteral::new(literal.ring, literal.log_n, vec![2], vec![2]);
         return (noise::key_switch(&even, 0).direct * (level as f64 - bits as f64).exp2(), parts.powf(-0.5) as f32);
     }
     // Each digit's error is a product of two normals. The more digits of like size, the nearer their sum is to one.
