@@ -138,9 +138,18 @@ impl Describing {
     }
 
     /// Adds the report, if one was asked for: the program's figures, and those of a run.
-    pub(super) fn report(&self, program: &Program, run: Map<String, Value>, outputs: &mut Outputs) -> Result<(), Stop> {
+    pub(super) fn report(
+        &self,
+        program: &Program,
+        rates: &CostModel,
+        run: Map<String, Value>,
+        outputs: &mut Outputs,
+    ) -> Result<(), Stop> {
         let Some(path) = &self.report else { return Ok(()) };
         let mut fields = program.summary().map(|summary| summary.fields()).unwrap_or_default();
+        if fields.get("key_bytes").is_some_and(Value::is_number) {
+            fields.insert("predicted_seconds".into(), predict(&program.module, rates).iter().sum::<f64>().into());
+        }
         fields.extend(run);
         if fields.is_empty() {
             return Err(Stop::usage("the program has no parameters to report", "add --compile"));

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chet_dialects::{Module, hisa};
 use chet_ir::{Result, Source, limits};
@@ -80,6 +80,12 @@ impl Opt {
         Ok(module)
     }
 
+    fn log_time(&self, step: &str, time: Duration) {
+        if self.timing {
+            terminal::log(format_args!("{:11.5} s  {step}\n", time.as_secs_f64()));
+        }
+    }
+
     fn transform(&self, mut module: Module) -> Result<Program> {
         let context = self.compiling.context(&module, &[])?;
         let after = |name: &str, module: &Module, time: Duration| {
@@ -87,9 +93,7 @@ impl Opt {
             if self.print_ir_after_all {
                 terminal::log(format_args!("// IR after {name}\n{module}"));
             }
-            if self.timing {
-                terminal::log(format_args!("{:9.3} s  {name}\n", time.as_secs_f64()));
-            }
+            self.log_time(name, time);
         };
         let outcome = PassManager::new(PASSES, &self.passes.0, &context)?.run(&mut module, after);
         context.take_notices().iter().for_each(terminal::note);
@@ -131,6 +135,7 @@ impl Opt {
     }
 
     fn run(&self, input: &Path) -> Result<(), Stop> {
+        let start = Instant::now();
         let module = if is_onnx(input) {
             let model = Program::load(input)?;
             model.notices().iter().for_each(terminal::note);
@@ -138,14 +143,18 @@ impl Opt {
         } else {
             self.parse_module(input, read_source(input)?)?
         };
+        self.log_time("parse", start.elapsed());
         self.check_files(input, module.weights_path())?;
         let (program, mut outputs) = (self.transform(module)?, Outputs::default());
         let standard = self.describing.outputs().next().is_none().then_some(Path::new("-"));
         if let Some(path) = self.output.as_deref().or(standard) {
+            let start = Instant::now();
             outputs.module(path, &program.module)?;
+            self.log_time("print", start.elapsed());
         }
-        self.describing.describe(input, &program, &self.compiling.cost_model()?, &mut outputs)?;
-        self.describing.report(&program, Default::default(), &mut outputs)?;
+        let rates = self.compiling.cost_model()?;
+        self.describing.describe(input, &program, &rates, &mut outputs)?;
+        self.describing.report(&program, &rates, Default::default(), &mut outputs)?;
         outputs.finish()
     }
 }

@@ -135,7 +135,8 @@ impl Running {
             (given, None)
         };
         let mut outputs = Outputs::default();
-        self.describing.describe(path, &program, &self.compiling.cost_model()?, &mut outputs)?;
+        let rates = self.compiling.cost_model()?;
+        self.describing.describe(path, &program, &rates, &mut outputs)?;
 
         let mut options = Options::new(self.backend);
         (options.memory_limit, options.progress) = (self.memory_limit, terminal::progress());
@@ -148,7 +149,7 @@ impl Running {
         let standard = Path::new("-");
         outputs.text(standard, &comparison)?;
         run.timings.iter().try_for_each(|timings| outputs.text(standard, &inspect::profile(timings)))?;
-        self.describing.report(&program, self.figures(&run), &mut outputs)?;
+        self.describing.report(&program, &rates, self.figures(&run), &mut outputs)?;
         match output {
             Some(path) => data::write(path, &program.interface.outputs, &run.outputs)?,
             None => outputs.text(standard, &data::render(&program.interface.outputs, &run.outputs)?)?,
