@@ -4,7 +4,7 @@
 //! program on the noise backend and moves them all by one amount.
 
 use chet_dialects::{Module, Notes, Range, Stage};
-use chet_ir::Result;
+use chet_ir::{Result, ensure};
 
 use crate::Context;
 
@@ -17,6 +17,8 @@ const ROUNDING_NOISE_BITS: f64 = -1.8;
 /// The tolerance is this many deviations of the hardest sample's error: about five for the tail over many outputs,
 /// and the rest for inputs harder than any sample.
 pub(crate) const DEVIATIONS: f64 = 12.0;
+/// Scales and encodings are computed in doubles, and are sure to this many parts.
+const MAX_RESOLUTION: f64 = 1e12;
 /// The scale of a ciphertext that nothing is known about.
 pub(crate) const DEFAULT_BITS: f64 = 40.0;
 /// The scale of weights that nothing is known about.
@@ -75,6 +77,13 @@ pub(crate) fn budget<'a>(outputs: impl Iterator<Item = &'a chet_dialects::Port>)
     outputs.filter_map(left).reduce(f64::min)
 }
 
+/// Fails if a value must be right to one part in `parts`, and that is past what encoding in doubles gives.
+pub(crate) fn check_resolution(parts: f64) -> Result<()> {
+    ensure!(parts <= MAX_RESOLUTION, "the tolerance is out of reach: it needs a value right to one part in {parts:.0e}, and the limit is {MAX_RESOLUTION:.0e}";
+        help: "allow a larger --max-error, or centre and scale the inputs before the model");
+    Ok(())
+}
+
 /// The pass `assign-precision`.
 pub(crate) fn assign(module: &mut Module, context: &Context) -> Result<()> {
     if Stage::of(module) == Stage::Hisa {
@@ -86,6 +95,15 @@ pub(crate) fn assign(module: &mut Module, context: &Context) -> Result<()> {
     // About every op adds an error of its own, and independent errors add in squares.
     let sites = (secret.iter().filter(|&&secret| secret).count() + module.args.len()) as f64;
     let allowed = budget(module.results.iter().map(|(_, port)| port)).map(|budget| budget / DEVIATIONS / sites.sqrt());
+    if let Some(allowed) = allowed.filter(|_| input_bits.is_none()) {
+        let parts = |gain: Option<f64>, range: Option<Range>| {
+            gain.zip(range).map_or(0.0, |(gain, range)| gain * range.magnitude() / allowed / sites.sqrt())
+        };
+        module.args.iter().try_for_each(|(_, port)| check_resolution(parts(port.gain, port.range)))?;
+        module.ops.iter().try_for_each(|op| {
+            check_resolution(parts(op.notes.gain, op.notes.range)).map_err(|error| error.at(&op.loc))
+        })?;
+    }
     let bits = |gain: Option<f64>, range: Option<Range>| {
         let estimate = gain.zip(allowed).map(|(gain, allowed)| {
             // Gains describe small errors only, so a value keeps some bits however little it seems to matter.

@@ -106,7 +106,10 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
         fixed.unwrap_or(1)
     );
     let least = fixed.unwrap_or(if policy == LayoutPolicy::Auto { 1 } else { padding::largest_plane(&problem) });
-    let useful = problem.useful_slots().max(least);
+    // One channel a ciphertext leaves the other slots empty, unless a dense layer puts replicas there.
+    let has_dense = prepared.ops.iter().any(|op| op.kind.tensor() == Some(&TensorOp::MatMul));
+    let is_sparse = matches!(policy, LayoutPolicy::Hw | LayoutPolicy::ChwFcHwBefore) && !has_dense && least > 1;
+    let useful = if is_sparse { least } else { problem.useful_slots().max(least) };
     let mut best: Option<(f64, usize, Plan)> = None;
     for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, context)..=*LOG_N.end() {
         let slots = fixed.unwrap_or(((1 << log_n) / lanes).min(useful));

@@ -179,7 +179,7 @@ mod tests {
             let [copies, fold, from, to] = [(); 4].map(|()| rng.random_range(0..256usize));
             let (from, to) = (from & !copies, to & !fold);
             let (rotation, slot) = Freedom::new(copies, fold, 256).route(from, to);
-            assert_eq!((slot & !fold, (slot + rotation) % 256 & !copies), (to, from));
+            assert_eq!((slot & !fold, ((slot + rotation) % 256) & !copies), (to, from));
         }
     }
 }

@@ -1,12 +1,13 @@
 //! The pass `search-precision`: finds the least scales that meet the tolerance, by running on the noise backend.
 
-use chet_dialects::{Interface, Module, Port, Range, Stage};
+use chet_dialects::hisa::HisaOp;
+use chet_dialects::{Interface, Module, Op, Port, Range, Stage};
 use chet_ir::{Result, bail};
 use chet_runtime::{Backend, Options, Run, Session};
 
 use super::needs::Needs;
 use super::{params, unplace};
-use crate::precision::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS, DEVIATIONS, budget, round_bits};
+use crate::precision::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS, DEVIATIONS, budget, check_resolution, round_bits};
 use crate::{Context, Samples};
 
 /// The most samples that are run when none is known to be hard.
@@ -16,6 +17,10 @@ const PEAK_MARGIN: f64 = 3.0;
 /// The search ends when it has at most this many bits to spare.
 const SPARE_BITS: f64 = 0.6;
 const MAX_ROUNDS: usize = 8;
+/// Past this many products of slots, a run is repeated at most once.
+const CHEAP_WORK: usize = 1 << 22;
+/// Past this many, only the two hardest samples are run, once, and a bit of margin makes up for the others.
+const DEAR_WORK: usize = 1 << 27;
 /// Each sample's error is measured on this many outputs, by running again with other keys, where that is cheap.
 const MEASUREMENTS: usize = 40;
 
@@ -29,6 +34,13 @@ fn output_ports(module: &mut Module) -> impl Iterator<Item = &mut Port> {
     module.header.outputs.iter_mut().chain(module.results.iter_mut().map(|(_, port)| port).filter(move |_| !listed))
 }
 
+/// The products of slots that one simulated run takes.
+fn work(module: &Module) -> usize {
+    let terms =
+        |op: &Op| if let Some(HisaOp::Linear { terms, .. }) = op.kind.hisa() { terms.len() } else { op.operands.len() };
+    module.ops.iter().map(terms).sum::<usize>() * module.header.slots.unwrap_or(1) * module.header.lanes()
+}
+
 /// Takes the probes out of the module. Without any, the calibration samples serve.
 fn take_samples(module: &mut Module, context: &Context) -> Samples {
     let probes: Vec<_> = input_ports(module).filter_map(|port| port.probes.take()).collect();
@@ -36,7 +48,7 @@ fn take_samples(module: &mut Module, context: &Context) -> Samples {
     let sample = |at: usize| {
         probes.iter().map(|probes| probes.data()[at * probes.shape()[1]..][..probes.shape()[1]].to_vec()).collect()
     };
-    (0..count).map(sample).collect()
+    (0..if work(module) < DEAR_WORK { count } else { count.min(2) }).map(sample).collect()
 }
 
 fn range<'a>(values: impl Iterator<Item = &'a f64>) -> Option<Range> {
@@ -57,6 +69,10 @@ fn calibrate(module: &mut Module, samples: &Samples, exact: &Run, context: &Cont
         port.range = port.range.or_else(|| range(exact.outputs.iter().flat_map(|sample| &sample[at])));
         port.tolerance =
             port.tolerance.or(context.options.max_error).or(Some(if largest > 0.0 { largest / 1000.0 } else { 1e-6 }));
+    }
+    let outputs = Interface::of(module)?.outputs;
+    if let Some(budget) = budget(outputs.iter().map(|output| &output.port)) {
+        check_resolution(largest / budget * DEVIATIONS)?;
     }
     let definitions = module.definitions();
     for at in module.results.iter().filter_map(|(value, _)| definitions[value.index()]) {
@@ -87,8 +103,12 @@ fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -
     options.public_key = true;
     let mut session = Session::load(&placed, &options)?;
     let elements = exact.outputs[0].iter().map(Vec::len).min().unwrap_or(1);
-    let is_cheap = crate::cost::predict(&placed, &context.cost_model).iter().sum::<f64>() < 0.2;
-    let rounds = MEASUREMENTS.div_ceil(elements).min(if is_cheap { MEASUREMENTS } else { 2 });
+    let (most, margin) = match work(module) {
+        ..CHEAP_WORK => (MEASUREMENTS, 0.0),
+        CHEAP_WORK..DEAR_WORK => (2, 0.0),
+        _ => (1, 1.0),
+    };
+    let rounds = MEASUREMENTS.div_ceil(elements).min(most);
     let (mut squares, mut ratio, mut largest) = (vec![vec![0.0; outputs.len()]; samples.len()], 0f64, 0f64);
     for round in 0..rounds {
         session.rekey(round as u64)?;
@@ -104,7 +124,7 @@ fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -
         }
     }
     let ratio = squares.iter().flatten().map(|square| DEVIATIONS * square.sqrt()).fold(ratio, f64::max);
-    Ok((ratio.log2(), largest))
+    Ok((ratio.log2() + margin, largest))
 }
 
 pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
@@ -130,6 +150,7 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
     if context.options.input_bits.is_some() && context.options.weight_bits.is_some() {
         return check_fixed(module, &samples, &exact, context);
     }
+    let spare = if work(module) < DEAR_WORK { SPARE_BITS } else { 3.0 * SPARE_BITS };
     // The least total shift that is known to be enough, and the greatest that is known not to be.
     let (mut total, mut enough, mut short, mut least_error) = (0.0, f64::INFINITY, f64::NEG_INFINITY, f64::INFINITY);
     for round in 0..MAX_ROUNDS {
@@ -139,12 +160,11 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
         };
         least_error = least_error.min(error);
         *(if lacking <= 0.0 { &mut enough } else { &mut short }) = total;
-        let is_close = (-SPARE_BITS..=0.0).contains(&lacking) || enough - short <= SPARE_BITS;
+        let is_close = (-spare..=0.0).contains(&lacking) || enough - short <= spare;
         if is_close || (lacking <= 0.0 && round >= 3) {
             break;
         }
-        let next =
-            round_bits(total + (lacking + SPARE_BITS / 2.0).clamp(-12.0, 12.0)).clamp(short + 0.25, enough - 0.25);
+        let next = round_bits(total + (lacking + spare / 2.0).clamp(-12.0, 12.0)).clamp(short + 0.25, enough - 0.25);
         shift(module, next - total, context);
         total = next;
     }

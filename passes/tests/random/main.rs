@@ -74,7 +74,7 @@ fn check_network(seed: u64, policy: &str) {
         });
     compiled.unwrap_or_else(|error| panic!("{what}: {error}"));
     assert_close(&outputs(&module, &inputs, Backend::Noise), &want, largest * 1e-3, &format!("{what}, noise"));
-    if seed % 16 == 0 {
+    if seed.is_multiple_of(16) {
         let count = want.len() / inputs.len();
         assert_close(
             &outputs(&module, &inputs[..1].to_vec(), Backend::Ckks),

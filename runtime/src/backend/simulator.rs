@@ -209,10 +209,13 @@ impl Fused for Simulator {
 
     fn weighted_sum(&self, terms: &[Slots], weights: &[f64], scale: Scale) -> Result<Slots> {
         let mut sum = Slots { values: Arc::new(vec![0.0; self.width]), ty: terms[0].ty, draw: 0 };
-        for (x, &value) in terms.iter().zip(weights) {
-            let weight = self.weight(x, value, scale);
-            sum = sum.zip(x, |sum, x| sum + weight * x);
-            sum.change(value.to_bits());
+        // Four terms a pass, as memory is what limits this.
+        for (terms, weights) in terms.chunks(4).zip(weights.chunks(4)) {
+            let term = |at: usize| terms.get(at).map_or((0.0, &terms[0]), |x| (self.weight(x, weights[at], scale), x));
+            let [a, b, c, d] = [0, 1, 2, 3].map(term).map(|(weight, x)| x.values.iter().map(move |x| weight * x));
+            let draw = terms.iter().zip(weights).fold(0, |draw, (x, weight)| mix(mix(draw, x.draw), weight.to_bits()));
+            let parts = a.zip(b).zip(c.zip(d));
+            sum.change(draw).0.iter_mut().zip(parts).for_each(|(sum, ((a, b), (c, d)))| *sum += (a + b) + (c + d));
         }
         Ok(sum)
     }
