@@ -120,6 +120,9 @@ record! {
         approximation_error: Option<f64> = None,
         /// For an output: the decryptor's last step.
         finish: Option<Finish> = None,
+        /// For an output: it is not given to the user. It stays within `range` while an approximated activation's
+        /// operand stays within its domain, and the decryptor refuses the sample otherwise. Guards come last.
+        guard: bool = false,
         /// For an input: as on an op.
         gain: Option<f64> = None,
         /// For an input: as on an op.

@@ -58,6 +58,12 @@ impl Interface {
         let inputs = endpoints(module, "input", &module.args, &module.header.inputs)?;
         Ok(Self { inputs, outputs: endpoints(module, "output", &module.results, &module.header.outputs)? })
     }
+
+    /// What the user sees: the same, less the outputs that are guards.
+    pub fn without_guards(mut self) -> Self {
+        self.outputs.retain(|output| !output.port.guard);
+        self
+    }
 }
 
 fn endpoints(module: &Module, side: &str, values: &[(Value, Port)], listed: &[Port]) -> Result<Vec<Endpoint>> {
@@ -183,5 +189,9 @@ pub(crate) fn verify_outputs(module: &Module) -> Result<()> {
         }
     }
     let outputs = endpoints(module, "output", &module.results, &module.header.outputs);
-    verify_endpoints(module, "output", &outputs.map_err(|error| module.error_at_header(error))?)
+    let outputs = outputs.map_err(|error| module.error_at_header(error))?;
+    if outputs[0].port.guard || !outputs.is_sorted_by_key(|output| output.port.guard) {
+        return Err(module.error_at_header(Diagnostic::new("guards must come after the other outputs")));
+    }
+    verify_endpoints(module, "output", &outputs)
 }

@@ -94,7 +94,8 @@ pub(crate) fn assign(module: &mut Module, context: &Context) -> Result<()> {
     let secret: Vec<bool> = module.ops.iter().map(secret).collect();
     // About every op adds an error of its own, and independent errors add in squares.
     let sites = (secret.iter().filter(|&&secret| secret).count() + module.args.len()) as f64;
-    let allowed = budget(module.results.iter().map(|(_, port)| port)).map(|budget| budget / DEVIATIONS / sites.sqrt());
+    let allowed = budget(module.results.iter().map(|(_, port)| port).filter(|port| !port.guard))
+        .map(|budget| budget / DEVIATIONS / sites.sqrt());
     if let Some(allowed) = allowed.filter(|_| input_bits.is_none()) {
         let parts = |gain: Option<f64>, range: Option<Range>| {
             gain.zip(range).map_or(0.0, |(gain, range)| gain * range.magnitude() / allowed / sites.sqrt())

@@ -6,7 +6,7 @@ use chet_dialects::hisa::{Ct, KeyUse, Keys, Params, Place, key_uses};
 use chet_dialects::{Endpoint, Interface, Module, Type};
 use chet_ir::Result;
 
-use crate::client::{MODULUS_HEADROOM, overflow_bound};
+use crate::client::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound};
 
 pub(crate) struct Contract {
     pub interface: Interface,
@@ -58,7 +58,8 @@ pub(crate) fn modulus(params: &Params, place: Place) -> f64 {
 fn lowest_place(params: &Params, output: &Endpoint, place: Place) -> Place {
     let known = output.port.packing.as_ref().is_some_and(|packing| !packing.layout.junk);
     let Some(bound) = overflow_bound(&output.port).filter(|_| known) else { return place };
-    let roomy = |lower: &Place| modulus(params, *lower) / 2.0 >= MODULUS_HEADROOM * bound;
+    let roomy =
+        |lower: &Place| modulus(params, *lower) / 2.0 >= MODULUS_HEADROOM * bound * UNIFORM_HEADROOM_BITS.exp2();
     (0..place.level).map(|level| Place { level, ..place }).find(roomy).unwrap_or(place)
 }
 

@@ -17,7 +17,7 @@ mod params;
 mod session;
 
 pub use backend::Backend;
-pub use client::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, output_shape};
+pub use client::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, UNIFORM_HEADROOM_BITS, output_shape};
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key};
 pub use interpreter::{Timing, Timings};
 pub use options::{Options, Progress};

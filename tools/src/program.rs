@@ -55,7 +55,7 @@ pub(crate) fn read_text(path: &Path) -> chet_ir::Result<Source> {
 impl Program {
     pub(crate) fn new(module: Module, notices: Vec<String>) -> Result<Self> {
         check_params(&module)?;
-        Ok(Self { interface: Interface::of(&module)?, module, notices })
+        Ok(Self { interface: Interface::of(&module)?.without_guards(), module, notices })
     }
 
     /// Imports a file whose name ends in `.onnx`, or else reads a `.chet` file with its weights.

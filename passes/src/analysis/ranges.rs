@@ -26,7 +26,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         return Ok(());
     }
     let network = Network::new(module)?;
-    let mut calibration = Calibration::new(module, &network, context)?;
+    let mut calibration = Calibration::new(module, &network, false, context)?;
     calibration.notices.drain(..).for_each(|notice| context.notice(notice));
     let tolerances = tolerances(module, &calibration, context.options.max_error);
     annotate(module, &network, &calibration, &tolerances)
@@ -60,7 +60,7 @@ pub(crate) fn annotate(
         port.probes = Some(Dense::new(vec![probes.len(), network.elements(*arg)], data)?);
         (port.range, port.gain) = (Some(ranges[input]), gain(*arg));
     }
-    for ((result, port), tolerance) in module.results.iter_mut().zip(tolerances) {
+    for ((result, port), tolerance) in module.results.iter_mut().zip(tolerances).filter(|((_, port), _)| !port.guard) {
         (port.range, port.tolerance) = (range(*result), Some(*tolerance));
     }
     Ok(())

@@ -37,7 +37,9 @@ pub(crate) struct Calibration<'a> {
 }
 
 impl<'a> Calibration<'a> {
-    pub fn new(module: &Module, network: &Network, context: &'a Context) -> Result<Self> {
+    /// `is_fitted` asks for variants of the samples however many there are: a fit that is good only where they lie could
+    /// be far off between them.
+    pub fn new(module: &Module, network: &Network, is_fitted: bool, context: &'a Context) -> Result<Self> {
         let names: Vec<_> =
             Interface::of(module)?.inputs.iter().map(|input| input.name.escape_debug().to_string()).collect();
         check(network, &names, context)?;
@@ -58,8 +60,9 @@ impl<'a> Calibration<'a> {
             covered &= seen.is_some_and(|seen| seen.high - seen.low >= 0.5 * (range.high - range.low));
             this.ranges.push(range);
         }
-        if (1..ENOUGH).contains(&this.given) {
-            this.add_variants(network);
+
+        if (1..ENOUGH).contains(&this.given) || (is_fitted && this.given > 0 && !names.is_empty()) {
+            this.add_variants(network, if this.given < ENOUGH { ENOUGH + 16 - this.given } else { ENOUGH });
         }
         this.alike = this.samples.len();
         if !covered {
@@ -137,8 +140,8 @@ impl<'a> Calibration<'a> {
         })
     }
 
-    fn add_variants(&mut self, network: &Network) {
-        let variants = synthetic::variants(&self.samples, &self.ranges, ENOUGH + 16 - self.given);
+    fn add_variants(&mut self, network: &Network, count: usize) {
+        let variants = synthetic::variants(&self.samples, &self.ranges, count);
         let outcomes = Survey::new(network, &variants, false).outcomes;
         // A variant that blows a deep polynomial up is not like the samples after all.
         let limit = |place: usize| {

@@ -50,6 +50,7 @@ pub(crate) fn tolerances(module: &Module, calibration: &Calibration<'_>, max_err
         let is_argmax =
             port.finish.as_ref().is_some_and(|finish| matches!(finish.op, FinishOp::ArgMax | FinishOp::ArgMaxLast));
         match (max_error, port.tolerance) {
+            (_, Some(tolerance)) if port.guard => tolerance,
             (Some(error), _) if is_argmax => error.min(default),
             (Some(error), _) => (error / amplification(port)).min(f64::MAX),
             (None, Some(tolerance)) => tolerance,

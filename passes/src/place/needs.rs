@@ -1,8 +1,9 @@
 //! What each value of an unplaced module needs of its scale.
 
 use chet_dialects::hisa::HisaOp;
-use chet_dialects::{Interface, Module, Op};
-use chet_ir::Result;
+use chet_dialects::{Endpoint, Interface, Module, Op};
+use chet_ir::{Result, Sparse};
+use rustc_hash::FxHashSet;
 
 use crate::Context;
 use crate::depth::HEADROOM_BITS;
@@ -58,12 +59,15 @@ impl Needs {
             }
             needs.exact_bits = needs.exact_bits.max(op.notes.weight_bits.unwrap_or(0.0).min(50.0));
         }
+        let varied = varied(module);
         for output in &interface.outputs {
             for value in &output.values {
+                let is_varied = shows_a_wrap(output, module.header.slots.unwrap_or(1), varied[value.index()]);
                 let largest = output.port.range.map(|range| range.magnitude() + output.port.tolerance.unwrap_or(0.0));
                 let room = largest.map(|largest| largest.max(junk[value.index()] / 2.0).log2() + HEADROOM_BITS);
                 // However small the values, the modulus must hold the noise.
                 let bits = room.unwrap_or(UNKNOWN_ROOM).max(24.0 - needs.floor[value.index()]);
+                let bits = if is_varied || room.is_none() { bits } else { bits + chet_runtime::UNIFORM_HEADROOM_BITS };
                 needs.room.push((bits, room.is_some()));
                 needs.ahead[value.index()] = needs.ahead[value.index()].max(bits);
             }
@@ -100,4 +104,26 @@ impl Needs {
         matches!(op.kind.hisa(), Some(MulPlain | MulScalar { .. } | WeightedSum { .. } | Linear { .. }))
             && Self::exact_factor(op).is_none()
     }
+}
+
+/// For each value: whether it has been through weights that differ from slot to slot, so that its slots differ too.
+fn varied(module: &Module) -> Vec<bool> {
+    let differs = |weights: &Sparse| {
+        weights.values().iter().take(256).map(|weight| weight.to_bits()).collect::<FxHashSet<_>>().len() >= 4
+    };
+    let mut varied = vec![false; module.value_count()];
+    for op in &module.ops {
+        let own = matches!(op.kind.hisa(), Some(HisaOp::Linear { terms, .. }) if terms.iter().any(|term| differs(&term.weights)));
+        let is_varied = own || op.operands.iter().any(|x| varied[x.index()]);
+        op.results.iter().for_each(|result| varied[result.index()] = is_varied);
+    }
+    varied
+}
+
+/// Whether an overflow of this output must spread over many coefficients, so that the decryptor cannot miss it.
+fn shows_a_wrap(output: &Endpoint, slots: usize, is_varied: bool) -> bool {
+    output.port.packing.as_ref().map(|packing| &packing.layout).is_some_and(|layout| {
+        let (period, elements) = (slots / layout.copy_offsets().len(), layout.elements() / layout.ciphertexts());
+        period >= 64 && ((is_varied && elements >= 4) || (!layout.junk && 2 * elements <= period))
+    })
 }

@@ -71,7 +71,7 @@ fn calibrate(module: &mut Module, samples: &Samples, exact: &Run, context: &Cont
             port.tolerance.or(context.options.max_error).or(Some(if largest > 0.0 { largest / 1000.0 } else { 1e-6 }));
     }
     let outputs = Interface::of(module)?.outputs;
-    if let Some(budget) = budget(outputs.iter().map(|output| &output.port)) {
+    if let Some(budget) = budget(outputs.iter().map(|output| &output.port).filter(|port| !port.guard)) {
         check_resolution(largest / budget * DEVIATIONS)?;
     }
     let definitions = module.definitions();
@@ -118,7 +118,8 @@ fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -
                 let budget = budget([&output.port].into_iter()).unwrap_or(f64::INFINITY);
                 for error in noisy[at].iter().zip(&exact[at]).map(|(a, b)| (a - b).abs().min(1e150)) {
                     squares[at] += (error / budget).powi(2) / (rounds * exact[at].len()) as f64;
-                    (ratio, largest) = (ratio.max(PEAK_MARGIN * error / budget), largest.max(error));
+                    ratio = ratio.max(PEAK_MARGIN * error / budget);
+                    largest = if output.port.guard { largest } else { largest.max(error) };
                 }
             }
         }
@@ -189,6 +190,7 @@ fn check_fixed(module: &mut Module, samples: &Samples, exact: &Run, context: &Co
     context.notice(format!("at these fixed precisions the error on the hardest samples is up to {error:.1e}"));
     if context.options.max_error.is_none() {
         output_ports(module)
+            .filter(|port| !port.guard)
             .for_each(|port| port.tolerance = port.tolerance.map(|tolerance| tolerance.max(PEAK_MARGIN * error)));
     }
     Ok(())

@@ -16,12 +16,17 @@ pub const OVERFLOW_FACTOR: f64 = 4.0;
 /// Half of a result's modulus should be this many times the largest output that is accepted, and the largest junk slot.
 pub const MODULUS_HEADROOM: f64 = 8.0;
 
+/// A result whose slots may all be alike has few coefficients to wrap, and those may land on a value that is accepted.
+/// This many more bits of modulus make that a chance of one in a billion.
+pub const UNIFORM_HEADROOM_BITS: f64 = 27.0;
+
 /// The error allowed for in an output that has a range and no tolerance.
 const DEFAULT_TOLERANCE: f64 = 0.01;
 
 /// The largest absolute value that is accepted in an output.
 pub(crate) fn overflow_bound(port: &Port) -> Option<f64> {
-    Some(OVERFLOW_FACTOR * port.range?.magnitude() + port.tolerance.unwrap_or(DEFAULT_TOLERANCE))
+    let factor = if port.guard { 1.0 } else { OVERFLOW_FACTOR };
+    Some(factor * port.range?.magnitude() + port.tolerance.unwrap_or(DEFAULT_TOLERANCE))
 }
 
 fn overflow(message: String) -> Diagnostic {
@@ -73,6 +78,11 @@ fn check_range(at: usize, output: &Endpoint, tensor: &[f64]) -> Result<()> {
     let (bound, name) = (overflow_bound(&output.port).unwrap_or(f64::MAX), output.name.escape_debug());
     let outside = tensor.iter().filter(|value| value.is_nan() || value.abs() > bound);
     let Some(worst) = outside.max_by(|a, b| a.abs().total_cmp(&b.abs())) else { return Ok(()) };
+    if output.port.guard {
+        return Err(overflow(format!(
+            "overflow in sample {at}: `{name}` is given a value outside the range that its polynomial was fitted to"
+        )));
+    }
     let range = output.port.range.map(|range| format!(", far outside the range {range} that it was compiled for"));
     Err(overflow(format!("overflow in sample {at}: output `{name}` reaches {worst:.2e}{}", range.unwrap_or_default())))
 }
@@ -94,5 +104,8 @@ pub(crate) fn deliver(interface: &Interface, at: usize, sample: Sample, round: b
         }
         Ok(finish(output, tensor))
     };
-    interface.outputs.iter().zip(sample).map(deliver).collect()
+    let (guards, answers): (Vec<_>, Vec<_>) =
+        interface.outputs.iter().zip(sample).partition(|(output, _)| output.port.guard);
+    guards.iter().try_for_each(|(guard, tensor)| check_range(at, guard, tensor))?;
+    answers.into_iter().map(deliver).collect()
 }

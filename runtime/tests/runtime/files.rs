@@ -114,10 +114,10 @@ fn sizes_are_exact() {
             as u64,
         sizes.public_request
     );
-    // The result with a range goes at level 0, and the other at its own level.
+    // The result with a range goes at level 1, the lowest with room against a wrap, and the other at its own level.
     let bits: Vec<_> =
         params("real", &[49.0, 36.0, 36.0], &[49.0], "").1.iter().map(|q| u64::from(q.ilog2()) + 1).collect();
-    assert_eq!(sizes.response, 128 + 2 * 32 + 2 * 8192 * (bits[0] + bits.iter().sum::<u64>()) / 8);
+    assert_eq!(sizes.response, 128 + 2 * 32 + 2 * 8192 * (bits[0] + bits[1] + bits.iter().sum::<u64>()) / 8);
     let keys = server.read_eval_keys(&files[KEYS][..], &Progress::default()).unwrap();
     assert_eq!(client.eval_keys_name(&secret, Cursor::new(&files[KEYS])).unwrap(), keys.name());
 }

@@ -2,6 +2,7 @@
 
 mod domain;
 mod fit;
+mod guard;
 mod search;
 mod site;
 
@@ -35,7 +36,8 @@ pub(crate) const PASS: Pass = Pass {
     name: "approximate",
     doc: "Replaces each `tensor.activation` by a polynomial over its calibrated range, plus a margin. It takes the least \
           depth at which the error on the samples leaves two fifths of each tolerance to encryption. Where no depth \
-          does, it says what can be reached, and `accept-error` takes that.",
+          does, it says what can be reached, and `accept-error` takes that. Each polynomial gets a guard: an output \
+          by which the decryptor can tell that an operand has left the domain.",
     options: &["input-range", "max-error", "accept-error", "input-bits", "weight-bits"],
     run,
 };
@@ -58,7 +60,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     };
     let practical = highest_degree(module, PRACTICAL).unwrap_or(2).max(utmost.min(16));
     let mut network = Network::new(module)?;
-    let mut calibration = Calibration::new(module, &network, context)?;
+    let mut calibration = Calibration::new(module, &network, true, context)?;
     // Where `analyze-ranges` has run, it has given these notices.
     if module.args.iter().any(|(_, port)| port.probes.is_none()) {
         calibration.notices.drain(..).for_each(|notice| context.notice(notice));
@@ -110,6 +112,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     };
     search.install(&trial.degrees);
     let sites = search.sites;
+    let domains: Vec<_> = sites.iter().map(|site| (site.op, site.domain)).collect();
     for (mut site, &degree) in sites.into_iter().zip(&trial.degrees) {
         module.ops[site.op].kind = site.replacement(degree).into();
     }
@@ -117,7 +120,8 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         port.approximation_error = Some(rounded(*error, f64::ceil));
     }
     calibration.survey = Survey::new(&network, &calibration.samples, true);
-    annotate(module, &network, &calibration, &tolerances)
+    annotate(module, &network, &calibration, &tolerances)?;
+    domains.into_iter().try_for_each(|(op, domain)| guard::add(module, op, domain))
 }
 
 fn fold_public_activations(module: &mut Module) -> Result<()> {

@@ -20,7 +20,7 @@ pub(super) struct Site {
     /// The gain of the result.
     pub gain: f64,
     function: (Function, f64, f64),
-    domain: Range,
+    pub domain: Range,
     density: Vec<f64>,
     fits: BTreeMap<usize, Fit>,
 }

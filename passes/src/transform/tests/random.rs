@@ -149,5 +149,9 @@ pub fn batches(samples: &Samples) -> Vec<Batch> {
 
 /// Every output of every sample, by the dialect's own evaluator.
 pub fn outputs(module: &Module, samples: &Samples) -> Vec<f64> {
-    evaluate(module, &batches(samples), |_, _| {}).unwrap().iter().flat_map(|batch| batch.data.to_vec()).collect()
+    let answers = module.results.iter().filter(|(_, port)| !port.guard).count();
+    evaluate(module, &batches(samples), |_, _| {}).unwrap()[..answers]
+        .iter()
+        .flat_map(|batch| batch.data.to_vec())
+        .collect()
 }

@@ -92,12 +92,12 @@ impl Results {
 
     fn check(&self, client: &Client) -> Result<(), Stop> {
         self.path()
-            .map_or(Ok(()), |path| data::check_destination(path, &client.interface().outputs))
+            .map_or(Ok(()), |path| data::check_destination(path, &client.interface().clone().without_guards().outputs))
             .map_err(Stop::Usage)
     }
 
     fn write(&self, client: &Client, samples: &[Sample], mut others: Outputs) -> Result<(), Stop> {
-        let endpoints = &client.interface().outputs;
+        let endpoints = &client.interface().clone().without_guards().outputs;
         match self.path() {
             Some(path) => data::write(path, endpoints, samples)?,
             None => others.text(Path::new("-"), &data::render(endpoints, samples)?)?,
