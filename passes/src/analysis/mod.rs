@@ -1,5 +1,6 @@
 //! What a module does to its calibration samples.
 
+mod brink;
 mod freaks;
 pub(crate) mod lanes;
 mod matrix;

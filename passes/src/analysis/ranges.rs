@@ -1,16 +1,21 @@
 //! The pass that writes what calibration finds into the module.
 
-use chet_dialects::{Module, Range, Stage};
+use chet_dialects::ctensor::is_slotwise;
+use chet_dialects::tensor::TensorOp;
+use chet_dialects::{Module, Op, Range, Stage};
 use chet_ir::{Dense, Result, Value};
 
+use super::brink;
 use super::network::Network;
-use super::samples::Calibration;
+use super::samples::{Calibration, Sample};
 use super::survey::gains;
 use super::tolerance::tolerances;
 use crate::{Context, Pass};
 
 /// How many of the hardest samples stay in the module.
 const PROBES: usize = 6;
+/// The margin of the precision search covers inputs with this many times the hardest sample's gain.
+const COVERED: f64 = 2.0;
 
 pub(crate) const PASS: Pass = Pass {
     name: "analyze-ranges",
@@ -40,7 +45,14 @@ pub(crate) fn annotate(
     tolerances: &[f64],
 ) -> Result<()> {
     let Calibration { samples, survey, ranges, widening, .. } = calibration;
-    let gains = weighted_gains(network, calibration, tolerances);
+    let mut gains = weighted_gains(network, calibration, tolerances);
+    let mut brink = if can_blow_up(module) { brink::find(network, calibration) } else { Vec::new() };
+    let steep = gains_on(network, &brink, tolerances);
+    if network.args.iter().any(|arg| steep[arg.index()] > COVERED * gains[arg.index()]) {
+        gains.iter_mut().zip(steep).for_each(|(gain, steep)| *gain = gain.max(steep));
+    } else {
+        brink.clear();
+    }
     let gain = |value: Value| Some(rounded((gains[value.index()] * widening).min(1e300), f64::round));
     let range = |value: Value| {
         let Range { low, high } = calibration.range(value)?;
@@ -54,7 +66,8 @@ pub(crate) fn annotate(
             notes.rms = survey.extents[result.index()].map(|extent| rounded(extent.rms * widening, f64::round));
         }
     }
-    let probes: Vec<_> = survey.hardest().into_iter().take(PROBES).map(|at| &samples[at]).collect();
+    let hardest = survey.hardest().into_iter().map(|at| &samples[at]);
+    let probes: Vec<_> = brink.iter().take(PROBES / 2).chain(hardest).take(PROBES).collect();
     for (input, (arg, port)) in module.args.iter_mut().enumerate() {
         let data: Vec<f64> = probes.iter().flat_map(|sample| &sample[input]).copied().collect();
         port.probes = Some(Dense::new(vec![probes.len(), network.elements(*arg)], data)?);
@@ -66,11 +79,25 @@ pub(crate) fn annotate(
     Ok(())
 }
 
+/// Whether the module multiplies secret values, and has no fits: the guards of those refuse what is far from the samples.
+fn can_blow_up(module: &Module) -> bool {
+    let is_fit = |op: &Op| matches!(op.kind.tensor(), Some(TensorOp::Activation { .. } | TensorOp::Chebyshev { .. }));
+    let multiplies =
+        |op: &Op| op.kind.tensor().is_some_and(|kind| is_slotwise(kind, op.operands.iter().map(|&x| module.ty(x))));
+    module.ops.iter().any(multiplies)
+        && !module.ops.iter().any(is_fit)
+        && module.results.iter().all(|(_, port)| !port.guard)
+}
+
 /// The gain of each value on the hardest samples. An output counts for less the looser its tolerance is.
 pub(crate) fn weighted_gains(network: &Network, calibration: &Calibration<'_>, tolerances: &[f64]) -> Vec<f64> {
     let hardest: Vec<_> = calibration.survey.hardest().into_iter().map(|at| calibration.samples[at].clone()).collect();
+    gains_on(network, &hardest, tolerances)
+}
+
+fn gains_on(network: &Network, samples: &[Sample<'_>], tolerances: &[f64]) -> Vec<f64> {
     let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
-    gains(network, &hardest, &tolerances.iter().map(|tolerance| least / tolerance).collect::<Vec<_>>())
+    gains(network, samples, &tolerances.iter().map(|tolerance| least / tolerance).collect::<Vec<_>>())
 }
 
 /// A measurement to four digits, which keeps the text readable.
