@@ -141,6 +141,8 @@ impl Dialect for Chet {
     }
 
     fn verify_inputs(module: &Module) -> Result<()> {
+        // Checking a layout can take time in proportion to its tensor, so this comes first.
+        tensor::total_elements(module)?;
         interface::verify_inputs(module)
     }
 
@@ -162,6 +164,7 @@ impl Dialect for Chet {
             };
             check().map_err(|error| error.at(&op.loc))?;
         }
+        tensor::verify_demand(module)?;
         interface::verify_outputs(module)?;
         if stage == Stage::Hisa { hisa::verify_whole(module) } else { Ok(()) }
     }

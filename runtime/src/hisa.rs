@@ -136,6 +136,8 @@ pub(crate) trait Hisa: Integers + Division + Relin + Fused + Sized {
     fn bootstrapper(&self) -> Option<&dyn Bootstrap<Self>>;
     /// The memory that a constant takes once encoded, or `None` if encoding it ahead gains nothing.
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64>;
+    /// The memory that a ciphertext takes.
+    fn ciphertext_bytes(&self, ty: Ct) -> u64;
     /// The transforms done and the bytes streamed so far, if the backend counts them.
     fn work(&self) -> [u64; 2] {
         [0, 0]

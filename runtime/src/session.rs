@@ -12,11 +12,12 @@ use crate::backend::{Ckks, Simulator};
 use crate::client::{check_inputs, check_modulus, check_shapes, deliver, lane, pack, unpack};
 use crate::contract::Contract;
 use crate::hisa::{Encoding, Hisa, mix};
-use crate::interpreter::{Call, Held, Program, Stopwatch};
+use crate::interpreter::{Call, Held, Program, Stopwatch, memory};
 use crate::{Backend, Options, Sample, Timings};
 
-/// The samples that a `tensor` or `ctensor` module evaluates together.
+/// The samples that a `tensor` or `ctensor` module evaluates together, and the most elements that they may compute.
 const TENSOR_BATCH: usize = 32;
+const BATCH_ELEMENTS: usize = 1 << 28;
 
 /// `observer(sample, value, contents)` is shown each value of [`Options::watch`], for each sample, from any thread.
 /// The contents are a ciphertext's decrypted slots, or before `hisa` a row-major tensor.
@@ -98,7 +99,11 @@ impl<'a> Session<'a> {
         let engine = if Stage::of(module) == Stage::Hisa {
             let contract = Contract::of(module)?;
             match options.backend {
-                Backend::Ckks => Engine::Encrypted(Keyed::load(Ckks::new(&contract)?, contract, module, options)?),
+                Backend::Ckks => {
+                    let backend = Ckks::new(&contract)?;
+                    memory::check_room(memory::key_bytes(&contract), "its evaluation keys")?;
+                    Engine::Encrypted(Keyed::load(backend, contract, module, options)?)
+                }
                 other => Engine::Simulated(Keyed::load(Simulator::new(other, &contract), contract, module, options)?),
             }
         } else {
@@ -147,7 +152,8 @@ impl<'a> Session<'a> {
 
     fn run_tensors(&self, job: &Job) -> Result<Run> {
         let (mut run, advance) = (Run::default(), job.options.progress.start("evaluating", job.samples.len() as u64));
-        for samples in job.samples.chunks(TENSOR_BATCH) {
+        let fitting = BATCH_ELEMENTS / tensor::total_elements(self.module)?.max(1);
+        for samples in job.samples.chunks(fitting.clamp(1, TENSOR_BATCH)) {
             let (first, start) = (run.outputs.len(), Instant::now());
             let show = |value: Value, batch: &Batch| {
                 if let Some(observer) = job.observer.filter(|_| job.options.watch.contains(&value)) {

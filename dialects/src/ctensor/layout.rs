@@ -88,10 +88,18 @@ impl Axis {
     }
 
     fn furthest(&self) -> (usize, usize) {
-        if let [_] = self.digits[..] {
-            return self.place(self.size - 1);
-        }
-        (0..self.size).map(|index| self.place(index)).fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1)))
+        let reach = |outer: bool| {
+            // The most that the digits so far add: if they may not pass those of the last index, and if they are free.
+            let (mut last, mut bound, mut free) = (self.size - 1, 0, 0);
+            for digit in self.digits.iter().rev() {
+                let (value, stride) = (last % digit.extent, if digit.outer == outer { digit.stride } else { 0 });
+                bound = (bound + value * stride).max(value.checked_sub(1).map_or(0, |less| free + less * stride));
+                free += last.min(digit.extent - 1) * stride;
+                last /= digit.extent;
+            }
+            bound
+        };
+        (reach(true), reach(false))
     }
 }
 
@@ -243,5 +251,25 @@ impl Layout {
             }
         }
         used.iter().position(|used| !used).map_or(Ok(()), |empty| Err(format!("leaves ciphertext {empty} empty")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_furthest_place_is_that_of_some_index() {
+        let digits =
+            [2, 3].map(|extent| [0, 1, 7].map(|stride| [false, true].map(|outer| Digit { extent, stride, outer })));
+        let digits = digits.as_flattened().as_flattened();
+        for code in 0..digits.len().pow(3) {
+            let digits = [0, 1, 2].map(|at| digits[code / digits.len().pow(at) % digits.len()]);
+            for size in 1..=digits.iter().map(|digit| digit.extent).product() {
+                let axis = Axis { size, digits: digits.into() };
+                let places = (0..size).map(|index| axis.place(index));
+                assert_eq!(axis.furthest(), places.fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1))), "{axis:?}");
+            }
+        }
     }
 }

@@ -186,6 +186,18 @@ impl LinearMap {
         })
     }
 
+    /// [`Self::row_length`] from the shapes alone. Elementwise ops count as one.
+    pub(super) fn row_length_of(module: &Module, op: &Op) -> f64 {
+        use TensorOp::*;
+        let Some(kind @ (Conv { .. } | ConvTranspose { .. } | AvgPool { .. } | MatMul | Sum { .. })) = op.kind.tensor()
+        else {
+            return 1.0;
+        };
+        let shapes: SmallVec<[&[usize]; 4]> = op.operands.iter().map(|&value| module.ty(value).shape()).collect();
+        let form = Self::form(kind, &shapes, module.ty(op.results[0]).shape(), Some(0));
+        form.map_or(1.0, |form| Self { form, constants: SmallVec::new() }.row_length())
+    }
+
     /// About how many terms a row has, at most.
     pub fn row_length(&self) -> f64 {
         let taps =

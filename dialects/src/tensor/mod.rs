@@ -3,6 +3,7 @@
 //! An op is either linear in its secret operands, and then a [`LinearMap`] is its meaning, or it works element by
 //! element. [`evaluate`] runs whole modules from these two meanings.
 
+mod demand;
 mod eval;
 mod function;
 mod linear;
@@ -10,6 +11,8 @@ mod ops;
 mod rules;
 mod window;
 
+pub use demand::total_elements;
+pub(crate) use demand::verify_demand;
 pub use eval::{Batch, constants, evaluate, evaluate_op};
 pub use function::Function;
 pub use linear::{Entry, LinearMap, broadcast_indices};

@@ -1,6 +1,6 @@
 //! The geometry that convolutions and pools share.
 
-use chet_ir::{Result, bail, ensure};
+use chet_ir::{Result, bail, ensure, limits};
 use smallvec::SmallVec;
 
 use super::TensorOp;
@@ -48,6 +48,11 @@ impl Window {
             help: "the input's axes are the batch, the channels, and one or more that the window has too");
         let (kernel, strides) = (per_axis("window", kernel, rank, 1)?, per_axis("strides", strides, rank, 1)?);
         let (pads, dilations) = (per_axis("pads", pads, 2 * rank, 0)?, per_axis("dilations", dilations, rank, 1)?);
+        ensure!(
+            limits::element_count(&kernel).is_ok(),
+            "a window of {kernel:?} is past the limit of {} taps",
+            limits::MAX_ELEMENTS
+        );
         let extra = extra.map(|extra| per_axis("output_padding", extra, rank, 0)).transpose()?;
         let window = |axis: usize| {
             let (input, taps, stride, dilation) = (shapes[0][axis + 2], kernel[axis], strides[axis], dilations[axis]);
@@ -73,18 +78,26 @@ impl Window {
     /// The taps that meet the input for one output position, as `(tap, input position)`.
     fn reads(self, output: usize) -> impl Iterator<Item = (usize, usize)> {
         let start = output * self.stride;
-        let taps = if self.transposed {
-            0..self.taps
+        let steps = if self.transposed {
+            0..self.taps.min(self.input)
         } else {
             let first_at = |position: usize| position.saturating_sub(start).div_ceil(self.dilation).min(self.taps);
             first_at(self.pads[0])..first_at(self.pads[0] + self.input)
         };
-        taps.filter_map(move |tap| {
+        steps.filter_map(move |step| {
             if !self.transposed {
-                return Some((tap, start + tap * self.dilation - self.pads[0]));
+                return Some((step, start + step * self.dilation - self.pads[0]));
             }
-            let spread = (output + self.pads[0]).checked_sub(tap * self.dilation)?;
-            (spread % self.stride == 0 && spread / self.stride < self.input).then_some((tap, spread / self.stride))
+            // `tap * dilation + position * stride` must reach the output. Whichever has fewer values is tried.
+            let solve = |known: usize, unit: usize, count: usize| {
+                let rest = (output + self.pads[0]).checked_sub(known)?;
+                (rest % unit == 0 && rest / unit < count).then_some(rest / unit)
+            };
+            if self.taps <= self.input {
+                return Some((step, solve(step * self.dilation, self.stride, self.input)?));
+            }
+            let position = self.input - 1 - step;
+            Some((solve(position * self.stride, self.dilation, self.taps)?, position))
         })
     }
 

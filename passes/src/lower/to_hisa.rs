@@ -15,6 +15,9 @@ use crate::depth::Depths;
 use crate::linear::Matrices;
 use crate::precision::{Precision, notes_by_value};
 
+/// The most that a layer's ciphertexts times its degree may be. The instructions grow with both.
+const MAX_POLYNOMIAL_TERMS: usize = 1 << 22;
+
 struct Lowering<'a> {
     module: &'a Module,
     matrices: Matrices<'a>,
@@ -108,6 +111,9 @@ fn slotwise(emitter: &mut Emitter, op: &Op, kind: &TensorOp, operands: &[Input<'
     if let [_, y] = operands {
         return x.values.iter().zip(y.values).map(|(&a, &b)| emitter.mul(a, b, op.notes.bits)).collect();
     }
+    let (count, degree) = (x.values.len(), polynomial::degree(kind));
+    ensure!(count * degree <= MAX_POLYNOMIAL_TERMS, "a polynomial of degree {degree} on {count} ciphertexts is past the limit of 2^22 terms";
+        help: "use more slots, or a lower degree");
     let lower = |(&value, used): (&Value, Vec<u32>)| {
         polynomial::lower(emitter, kind, Argument { value, used: &used, notes: [x.notes, &op.notes] })
     };

@@ -207,6 +207,11 @@ impl Hisa for Ckks {
         Some((limbs * (constant.period * self.coefficients).max(32) * size_of::<f64>()) as u64)
     }
 
+    fn ciphertext_bytes(&self, ty: Ct) -> u64 {
+        let limbs = (2 + usize::from(ty.quadratic)) * ty.place.map_or(1, |place| place.level + 1);
+        ((limbs * size_of::<f64>()) as u64) << self.context.params().log_n
+    }
+
     fn settle(&self, x: &mut Ciphertext, ty: Ct) -> Result<()> {
         x.set_scale(placed(ty.place)?.scale.factor()).map_err(refusal)
     }

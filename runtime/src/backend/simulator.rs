@@ -234,6 +234,10 @@ impl Hisa for Simulator {
         None
     }
 
+    fn ciphertext_bytes(&self, _: Ct) -> u64 {
+        (self.width * size_of::<f64>()) as u64
+    }
+
     fn settle(&self, x: &mut Slots, ty: Ct) -> Result<()> {
         x.ty = ty;
         Ok(())

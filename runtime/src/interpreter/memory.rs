@@ -1,7 +1,11 @@
-//! How much memory encoded weights may take, when the user does not say.
+//! The memory that is free, what a program needs of it, and how much is left for encoded weights.
 
 use std::path::Path;
 
+use chet_dialects::hisa::Ct;
+use chet_ir::{Result, ensure};
+
+use super::plan::{Operand, Plan};
 use crate::backend::key_list;
 use crate::contract::Contract;
 use crate::literal;
@@ -31,11 +35,45 @@ fn group_limit() -> Option<u64> {
 
 /// The bytes that this process can still take.
 pub(crate) fn free() -> u64 {
+    known_free().unwrap_or(ASSUMED_FREE)
+}
+
+fn known_free() -> Option<u64> {
     let kib = |path, label| number(path, label).map(|kib| kib.saturating_mul(1024));
     let less = |limit: Option<u64>, used| Some(limit?.saturating_sub(kib("/proc/self/status", used).unwrap_or(0)));
     let address_space = less(number("/proc/self/limits", "Max address space"), "VmSize:");
     let bounds = [kib("/proc/meminfo", "MemAvailable:"), less(group_limit(), "VmRSS:"), address_space];
-    bounds.into_iter().flatten().min().unwrap_or(ASSUMED_FREE)
+    bounds.into_iter().flatten().min()
+}
+
+/// Refuses to start on what cannot fit, which would otherwise end with the process killed.
+pub(crate) fn check_room(bytes: u64, what: &str) -> Result<()> {
+    // Small programs are loaded many times in a search, and asking the system is slow.
+    let Some(free) = (bytes > 1 << 28).then(known_free).flatten() else { return Ok(()) };
+    ensure!(bytes <= free, "the program needs {} MB of memory for {what}, and {} MB are free", bytes / 1_000_000, free / 1_000_000;
+        help: "use a machine with more memory, or a smaller model");
+    Ok(())
+}
+
+/// The most that the values of one evaluation take at once, when its steps run in order.
+pub(super) fn peak_bytes(plan: &Plan, contract: &Contract, bytes: impl Fn(Ct) -> u64) -> u64 {
+    let (mut uses, mut sizes) = (plan.uses.clone(), vec![0; plan.uses.len()]);
+    plan.arguments.iter().zip(&contract.arguments).for_each(|(value, ty)| sizes[value.index()] = bytes(*ty));
+    let mut held: u64 = sizes.iter().sum();
+    let mut peak = held;
+    for step in &plan.steps {
+        for operand in &step.operands {
+            let Operand::Value(value) = operand else { continue };
+            uses[value.index()] -= 1;
+            held -= if uses[value.index()] == 0 { sizes[value.index()] } else { 0 };
+        }
+        peak = peak.max(held + step.results.iter().map(|(_, ty)| bytes(*ty)).sum::<u64>());
+        for (value, ty) in step.results.iter().filter(|(value, _)| uses[value.index()] > 0) {
+            sizes[value.index()] = bytes(*ty);
+            held += bytes(*ty);
+        }
+    }
+    peak
 }
 
 /// The memory that one client's evaluation keys take.

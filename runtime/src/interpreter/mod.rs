@@ -48,7 +48,9 @@ pub(crate) struct Call<'a, B: Hisa> {
 impl<B: Hisa> Program<B> {
     /// Plans a module that the backend has admitted. Until [`Self::encode_weights`], each is encoded at each use.
     pub fn new(backend: B, contract: Contract, module: &Module, watch: &[Value]) -> Result<Self> {
-        Ok(Self { backend, contract, plan: Plan::new(module, watch)?, encoded: Vec::new(), text: module.blank() })
+        let plan = Plan::new(module, watch)?;
+        memory::check_room(memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty)), "its ciphertexts")?;
+        Ok(Self { backend, contract, plan, encoded: Vec::new(), text: module.blank() })
     }
 
     pub fn encode_weights(&mut self, memory_limit: Option<u64>, progress: &Progress) -> Result<()> {

@@ -123,3 +123,23 @@ fn timings_go_by_layer_and_by_instruction() {
     assert_eq!(counts(&timings.layers), ["1 first", "2 second"]);
     assert_eq!(counts(&timings.instructions), ["1 mul_plain", "1 linear", "1 add"]);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn ciphertexts_that_cannot_fit_in_memory_are_refused_at_load() {
+    let (mut module, loc, mut all) = (Module::default(), Loc::default(), Vec::new());
+    module.header.slots = Some(1 << 17);
+    let x = module.add_arg(Type::Ct(Ct::default()), Port::default());
+    // 2 TiB in all.
+    for _ in 0..32 {
+        let rotations = HisaOp::RotMany { by: vec![1; 1 << 16] };
+        all.extend(module.push_op(rotations.into(), &[x], &[], &loc).unwrap().results.iter().copied());
+    }
+    let sum = HisaOp::WeightedSum { weights: vec![1.0; all.len()], scale: chet_dialects::hisa::Scale::ONE };
+    let y = module.push(sum.into(), &all, &loc).unwrap();
+    module.results.push((y, Port::default()));
+    assert_refused(
+        Session::load(&module, &Options::new(Backend::Plain)),
+        &["2199023 MB of memory for its ciphertexts"],
+    );
+}
