@@ -4,6 +4,7 @@
 
 mod instructions;
 mod networks;
+mod orders;
 
 use chet_dialects::{Module, Stage};
 use chet_ir::{Source, parse_pipeline};
