@@ -84,13 +84,9 @@ class Bench:
 
 def memory_rate() -> float:
     """The bytes that one core reads from memory in a second."""
-    values = np.ones(2**26)
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        values.max()
-        times.append(time.perf_counter() - start)
-    return values.nbytes / min(times)
+    # In a process of its own, as the tools that this one starts would inherit its peak.
+    code = "import numpy, timeit; x = numpy.ones(2**26); print(x.nbytes / min(timeit.repeat(x.max, number=1)))"
+    return float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout)
 
 
 def networks(bench: Bench, names: list[str], peer: str | None, ntt_rate: float) -> None:
@@ -101,7 +97,7 @@ def networks(bench: Bench, names: list[str], peer: str | None, ntt_rate: float) 
     for model in names:
         compiled = bench.compile(model)
         first, one, two = (bench.evaluate(model, count, threads) for count, threads in [(1, 1), (9, 1), (9, 2)])
-        cold, peak = compiled["compile_seconds"] + first["wall"], max(compiled["compile_peak"], first["peak"])
+        cold, peak = compiled["compile_seconds"] + first["wall"], max(compiled["compile_peak"], one["peak"], two["peak"])
         speed.append([model, one["log_n"], round(one["log_qp"]), one["seconds"], two["seconds"],
                       one["seconds"] / two["seconds"], cold, peak, one["key_bytes"] / 1e6, one["request_bytes"] / 1e6])
         floor = (one["ntts"] * one["log_n"] * 2 ** one["log_n"] * ntt_rate * 1e-9
