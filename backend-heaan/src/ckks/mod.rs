@@ -50,7 +50,7 @@ pub struct Work {
 }
 
 impl Context {
-    /// Builds the tables: 24 N bytes for each prime.
+    /// Its tables take up to 24 N bytes for each prime, and are built as they are first needed.
     pub fn new(params: Parameters) -> Self {
         Self::with_isa(Isa::selected(), params)
     }

@@ -7,6 +7,8 @@
 //! The complex ring starts from `X^N + 1`, and its second half holds the conjugate points. The real ring has the basis
 //! `1, X^k + X^-k`; a fold rewrites it modulo `X^N - psi^N`, whose roots are the `psi^(5^j)`.
 
+use std::sync::{Arc, OnceLock};
+
 use super::buffer::Buffer;
 use super::butterflies::{self, Edge, Twiddles};
 use super::modulus::Modulus;
@@ -49,44 +51,61 @@ pub(crate) struct Ntt {
     kind: RingKind,
     /// `psi^slots`, a square root of -1.
     imaginary: u64,
-    forward: Twiddles,
-    inverse: Twiddles,
+    psi: u64,
+    exponents: Arc<[u32]>,
+    forward: OnceLock<Twiddles>,
+    inverse: OnceLock<Twiddles>,
 }
 
 impl Ntt {
-    pub fn new(isa: Isa, kind: RingKind, q: u64, exponents: &[u32]) -> Self {
-        let modulus = Modulus::new(q);
-        let order = kind.root_order(exponents.len().ilog2()) as usize;
-        let psi = primitive_root(modulus, order as u64);
-        // Shoup's multiplication by the constant `psi`.
-        let psi_over_q = ((u128::from(psi) << 64) / u128::from(q)) as u64;
-        let next = |&power: &u64| {
-            let quotient = ((u128::from(power) * u128::from(psi_over_q)) >> 64) as u64;
-            let rest = power.wrapping_mul(psi).wrapping_sub(quotient.wrapping_mul(q));
-            Some(rest.min(rest.wrapping_sub(q)))
+    pub fn new(isa: Isa, kind: RingKind, q: u64, exponents: Arc<[u32]>) -> Self {
+        let (modulus, order) = (Modulus::new(q), kind.root_order(exponents.len().ilog2()));
+        let psi = primitive_root(modulus, order);
+        let (forward, inverse) = Default::default();
+        Self { modulus, isa, kind, imaginary: modulus.pow(psi, order / 4), psi, exponents, forward, inverse }
+    }
+
+    /// The twiddles of one direction. They are built at their first use, as a client needs few of them.
+    fn twiddles(&self, sign: isize) -> Twiddles {
+        const CHAINS: usize = 8;
+        let Self { modulus, exponents, .. } = self;
+        let (q, half) = (modulus.q, self.kind.root_order(exponents.len().ilog2()) as usize / 2);
+        // Shoup's multiplication by a constant, in chains that do not wait on each other.
+        let step = modulus.pow(self.psi, CHAINS as u64);
+        let step_over_q = ((u128::from(step) << 64) / u128::from(q)) as u64;
+        let mut chains: [u64; CHAINS] = std::array::from_fn(|at| modulus.pow(self.psi, at as u64));
+        let mut powers = Vec::with_capacity(half);
+        while powers.len() < half {
+            powers.extend(chains.map(|power| modulus.centre(power)));
+            chains = chains.map(|power| {
+                let quotient = ((u128::from(power) * u128::from(step_over_q)) >> 64) as u64;
+                let rest = power.wrapping_mul(step).wrapping_sub(quotient.wrapping_mul(q));
+                rest.min(rest.wrapping_sub(q))
+            });
+        }
+        let column = |step: usize, first: usize| {
+            let mut column = Buffer::new(exponents.len() / 2);
+            for (k, twiddle) in column.iter_mut().enumerate() {
+                let exponent = (sign * exponents[step * k + first] as isize) as usize;
+                *twiddle = powers[exponent & (half - 1)] * [1.0, -1.0][usize::from(exponent & half != 0)];
+            }
+            column
         };
-        let powers: Vec<u64> = std::iter::successors(Some(1), next).take(order / 2).collect();
-        let power = |exponent: usize| {
-            modulus.centre(powers[exponent & (order / 2 - 1)]) * [1.0, -1.0][usize::from(exponent & (order / 2) != 0)]
-        };
-        let table = |sign: isize| {
-            let column = |step: usize, first: usize| {
-                let mut column = Buffer::new(exponents.len() / 2);
-                for (k, twiddle) in column.iter_mut().enumerate() {
-                    *twiddle = power((sign * exponents[step * k + first] as isize) as usize);
-                }
-                column
-            };
-            Twiddles { node: column(1, 0), left: column(2, 0), right: column(2, 1) }
-        };
-        Self { modulus, isa, kind, imaginary: powers[order / 4], forward: table(1), inverse: table(-1) }
+        Twiddles { node: column(1, 0), left: column(2, 0), right: column(2, 1) }
     }
 
     /// From integer coefficients within 2^50 + 2^47 to reduced values, times `scale`. With no `source`, in place.
     pub fn forward(&self, source: Option<&[f64]>, values: &mut [f64], scale: u64) {
         // b[k] = a[k] - i a[n - k]
         let edge = self.edge(scale, self.modulus.q - self.imaginary, 1);
-        butterflies::forward(self.isa, self.modulus, &self.forward, edge, source, values);
+        butterflies::forward(
+            self.isa,
+            self.modulus,
+            self.forward.get_or_init(|| self.twiddles(1)),
+            edge,
+            source,
+            values,
+        );
     }
 
     /// From reduced values to canonical coefficients, times `scale`. With no `source`, in place.
@@ -95,7 +114,7 @@ impl Ntt {
         let m = self.modulus;
         let over_n = m.q - (m.q - 1) / values.len() as u64;
         let edge = self.edge(m.mul(scale, over_n), self.imaginary, m.q.div_ceil(2));
-        butterflies::inverse(self.isa, m, &self.inverse, edge, source, values);
+        butterflies::inverse(self.isa, m, self.inverse.get_or_init(|| self.twiddles(-1)), edge, source, values);
     }
 
     /// In the real ring, the map `y[k] = scale weight (x[k] + mirror x[n - k])`, with `y[0] = scale x[0]`.
