@@ -151,14 +151,14 @@ mod tests {
     #[test]
     fn a_secret_does_not_reach_the_next_user() {
         for (secret, left_over) in [(false, 7.0), (true, 0.0)] {
-            Buffer::with_secrecy(8, secret).fill(7.0);
-            assert_eq!(*Buffer::new(8), [left_over; 8]);
+            Buffer::with_secrecy(2, secret).fill(7.0);
+            assert_eq!(*Buffer::new(2), [left_over; 2]);
         }
     }
 
     #[test]
     fn the_pool_is_bounded() {
-        drop((0..3 * IDLE_BUFFERS).map(|_| Buffer::new(16)).collect::<Vec<_>>());
-        assert_eq!(idle(16).len(), IDLE_BUFFERS);
+        drop((0..3 * IDLE_BUFFERS).map(|_| Buffer::new(4)).collect::<Vec<_>>());
+        assert_eq!(idle(4).len(), IDLE_BUFFERS);
     }
 }
