@@ -52,7 +52,11 @@ pub(crate) struct Embedding {
 impl Embedding {
     pub fn new(isa: Isa, slots: usize) -> Self {
         let root = |k: usize| (-TAU * k as f64 / (4 * slots) as f64).sin_cos();
-        let roots: Vec<_> = (0..=2 * slots).map(root).map(|(im, re)| Complex { re, im }).collect();
+        // An eighth of the circle, mirrored to a quarter and then to a half.
+        let mut roots: Vec<_> = (0..=slots / 2).map(root).map(|(im, re)| Complex { re, im }).collect();
+        roots.reserve_exact(3 * slots / 2);
+        (0..slots / 2).rev().for_each(|k| roots.push(Complex { re: -roots[k].im, im: -roots[k].re }));
+        (0..slots).rev().for_each(|k| roots.push(Complex { re: -roots[k].re, im: roots[k].im }));
         let mut twiddles = [(); 2].map(|()| Buffer::new(slots));
         for at in 1..slots {
             let half = 1 << at.ilog2();

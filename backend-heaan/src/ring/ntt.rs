@@ -22,7 +22,7 @@ pub(crate) fn reverse_bits(index: usize, bits: u32) -> usize {
 
 /// `5^j` modulo `4 slots`, for each slot `j`.
 pub(crate) fn powers_of_five(slots: usize) -> Vec<u32> {
-    std::iter::successors(Some(1), |power| Some(power * 5 % (4 * slots as u32))).take(slots).collect()
+    std::iter::successors(Some(1), |power| Some((power * 5) & (4 * slots as u32 - 1))).take(slots).collect()
 }
 
 /// For each node, its twiddle as a power of `psi`. The same for every prime.
@@ -32,7 +32,7 @@ pub(crate) fn twiddle_exponents(kind: RingKind, log_n: u32) -> Vec<u32> {
     let exponent = |node: usize| {
         let halves = u32::from(kind == RingKind::Complex);
         let Some(depth) = node.max(1).ilog2().checked_sub(halves) else { return slots as u32 };
-        let exponent = (slots >> (depth + 1)) * fives[reverse_bits(node, depth)] as usize % order;
+        let exponent = ((slots >> (depth + 1)) * fives[reverse_bits(node, depth)] as usize) & (order - 1);
         (if halves == 1 && node >> depth == 3 { order - exponent } else { exponent }) as u32
     };
     (0..1 << log_n).map(exponent).collect()
