@@ -7,8 +7,8 @@
 use chet_dialects::ctensor::Layout;
 use indexmap::IndexSet;
 
-use super::draft::{Draft, bits_for, copies_on, each_bit};
-use crate::linear::{Source, data_mask};
+use super::draft::{Draft, bits_for, copies_on};
+use crate::linear::{Source, data_mask, each_bit, top_run};
 
 /// The kinds of bit that the sliding axes leave free.
 #[derive(Clone, Copy)]
@@ -47,19 +47,13 @@ impl Room {
         let from_bottom = (1..summed.len().min(3)).map(|skipped| summed[skipped..].iter().sum::<usize>());
         for fold in from_top.chain(from_bottom) {
             // Folding over empty top bits fills them with copies, which the next layer may be glad of.
-            for fold in [fold, fold | (self.unused & self.top_run(self.unused | self.copies | fold))] {
+            for fold in [fold, fold | (self.unused & top_run(self.unused | self.copies | fold, self.slots))] {
                 for computed in [self.copies, self.copies | (self.data & !fold)] {
-                    found.insert((fold, computed | (fold & self.top_run(fold | computed))));
+                    found.insert((fold, computed | (fold & top_run(fold | computed, self.slots))));
                 }
             }
         }
         found.into_iter().map(|(fold, copies)| Finish { fold, copies }).collect()
-    }
-
-    /// The run of set bits that starts at the top of a slot's index.
-    fn top_run(self, mask: usize) -> usize {
-        let below = ((self.slots - 1) & !mask).checked_ilog2().map_or(0, |bit| (2 << bit) - 1);
-        (self.slots - 1) & !below
     }
 }
 

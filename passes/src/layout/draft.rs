@@ -2,6 +2,8 @@
 
 use chet_dialects::ctensor::{Axis, Digit, Layout, Repeat};
 
+use crate::linear::each_bit;
+
 /// A layout under construction. Digits stand least significant first, and outer ones have no stride yet.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Draft {
@@ -12,11 +14,6 @@ pub(super) struct Draft {
 /// The bits that an index below `size` needs.
 pub(super) fn bits_for(size: usize) -> usize {
     size.next_power_of_two().ilog2() as usize
-}
-
-/// The set bits of a mask, from the lowest.
-pub(super) fn each_bit(mask: usize) -> impl DoubleEndedIterator<Item = usize> + Clone {
-    (0..usize::BITS - mask.leading_zeros()).map(|bit| 1 << bit).filter(move |bit| mask & bit != 0)
 }
 
 /// The copies that fill these bits of the slot index.

@@ -9,12 +9,12 @@ use chet_ir::{Result, Value};
 use indexmap::IndexSet;
 
 use super::candidates::{Finish, Room, fill, placements};
-use super::draft::{Draft, copies_on, each_bit};
+use super::draft::{Draft, copies_on};
 use super::estimate::{Count, Sample};
 use super::follow::{follow, slides};
 use super::{Choice, Problem, paper};
 use crate::cost::Prices;
-use crate::linear::{Matrix, Source, Split, Taps, data_mask};
+use crate::linear::{Matrix, Source, Split, Taps, data_mask, each_bit};
 use crate::lower::{Shape, computed_copies, replicas, shared_rotations};
 
 /// How many choices of the diagonal kernel get a careful price.

@@ -5,12 +5,12 @@ use chet_dialects::ctensor::{Axis, Digit, Kernel, Layout, Schedule, is_slotwise}
 use chet_dialects::tensor::{TensorOp, strides};
 use chet_ir::{Result, Value};
 
-use super::draft::{Draft, each_bit};
+use super::draft::Draft;
 use super::fusion::Demand;
 use super::padding::{self, spatial};
 use super::{Choice, Plan, Problem};
 use crate::LayoutPolicy;
-use crate::linear::Taps;
+use crate::linear::{Taps, each_bit};
 use crate::lower::{Shape, replicas, slotwise_junk};
 
 /// The most rows that the replicate kernel takes: each group of them costs a log-step sum.

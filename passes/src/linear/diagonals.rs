@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::{Matrix, Split};
+use super::{Matrix, Split, each_bit};
 
 /// All products that bring one input ciphertext, rotated left by one amount, to one output ciphertext.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -79,7 +79,7 @@ pub(crate) struct Freedom {
 impl Freedom {
     pub fn new(copy_mask: usize, fold_mask: usize, slots: usize) -> Self {
         let mut runs: SmallVec<[(usize, usize, bool); 6]> = SmallVec::new();
-        for bit in (0..slots.ilog2()).map(|bit| 1usize << bit).filter(|bit| (copy_mask | fold_mask) & bit != 0) {
+        for bit in each_bit(copy_mask | fold_mask) {
             let is_copy = copy_mask & bit != 0;
             match runs.last_mut() {
                 Some((field, _, same)) if *same == is_copy && *field & (bit / 2) != 0 => *field |= bit,

@@ -8,7 +8,9 @@ use indexmap::IndexSet;
 use super::emitter::Emitter;
 use super::shift;
 use crate::cost::Prices;
-use crate::linear::{Matrix, Source, Split, Tap, Taps, Target, bias_vectors, build_diagonals, centered, data_mask};
+use crate::linear::{
+    Matrix, Source, Split, Tap, Taps, Target, bias_vectors, build_diagonals, centered, data_mask, each_bit, top_run,
+};
 use crate::precision::Precision;
 
 /// A computed tensor.
@@ -93,8 +95,7 @@ impl Job<'_> {
             false => Split::best(diagonals, slots, |rotations| self.prices.switching(rotations)).0,
         };
         let (terms, bias) = build_diagonals(self.matrix, sources, target, slots, choose)?;
-        let fold: Vec<usize> =
-            (0..slots.ilog2()).map(|bit| 1 << bit).filter(|bit| target.fold_mask & bit != 0).collect();
+        let fold: Vec<usize> = each_bit(target.fold_mask).collect();
         // Every diagonal adds its encoding error to every slot, but only where its input is not zero.
         let summed = (terms.len().div_ceil(target.ciphertexts) << fold.len())
             .min(4 * self.matrix.row_length as usize + terms.len());
@@ -198,7 +199,7 @@ pub(crate) fn computed_copies(output: &Layout, fold_mask: usize, slots: usize) -
     }
     let copy_mask = Source::copy_mask(output);
     let aligned = output.copies.iter().map(|repeat| repeat.count).product::<usize>() == 1 << copy_mask.count_ones();
-    let below_top_run = ((slots - 1) & !(fold_mask | copy_mask)).checked_ilog2().map_or(0, |bit| (2 << bit) - 1);
+    let below_top_run = !top_run(fold_mask | copy_mask, slots);
     (aligned && data_mask(output) & fold_mask == 0 && fold_mask & copy_mask & below_top_run == 0).then(|| {
         let computed = output.copy_offsets().into_iter().filter(|offset| offset & fold_mask == 0).collect();
         (computed, fold_mask & !copy_mask != 0)
