@@ -1,39 +1,67 @@
 #!/usr/bin/env python3
-"""Times parsing, each pass and printing on programs of 10,000 to a million ops, as a long chain and as a wide graph."""
+"""Times parsing, each pass and printing on programs of 10,000 to a million ops: a long chain, and two wide graphs.
+
+It fails if ten times the ops take more than twelve times as long.
+"""
 import argparse
+import math
 import os
 import re
+import statistics
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import dataclass
+from itertools import pairwise, product
 from pathlib import Path
 
 BIN = Path(os.environ.get("CHET_BIN", Path(__file__).resolve().parent.parent / "target/release"))
-# The ops keep values small and add no depth, so a program of any length compiles.
+MAX_GROWTH = 12
+SHAPES = ["chain", "comb", "fan"]
+
+
+@dataclass
+class Dialect:
+    """Its ops keep values small and add no depth, so a program of any length compiles."""
+
+    opening: str
+    add: str
+    sub: str
+    move: str
+    offset: str
+    passes: list[str]
+
+
 DIALECTS = {
-    "tensor": ("module {\nfunc @main(%0: tensor<2x2, secret> {range = [-1, 1]}) {", "tensor.add", "tensor.sub",
-               "tensor.transpose %{} {{permutation = [1, 0]}}",
-               ["canonicalize", "cse", "dce", "analyze-ranges", "approximate", "assign-precision", "assign-layouts",
-                "lower-to-ctensor", "lower-to-hisa"]),
-    "hisa": ("module attributes {slots = 4} {\nfunc @main(%0: !hisa.ct) {", "hisa.add", "hisa.sub",
-             "hisa.rot_left %{} {{by = 1}}",
-             ["cse", "dce", "place-relin", "search-precision", "insert-rescale", "select-params", "expand-fused",
-              "select-rotation-keys", "liveness"]),
+    "tensor": Dialect(
+        "module {\nfunc @main(%0: tensor<2x2, secret> {range = [-1, 1]}) {", "tensor.add", "tensor.sub",
+        "tensor.transpose %{} {{permutation = [1, 0]}}", "tensor.poly %0 {{coefficients = [{}e-7, 1]}}",
+        ["canonicalize", "cse", "dce", "analyze-ranges", "approximate", "assign-precision", "assign-layouts",
+         "lower-to-ctensor", "lower-to-hisa"]),
+    "hisa": Dialect(
+        "module attributes {slots = 4} {\nfunc @main(%0: !hisa.ct) {", "hisa.add", "hisa.sub",
+        "hisa.rot_many %{} {{by = [1]}}", "hisa.add_scalar %0 {{value = {}e-7}}",
+        ["cse", "dce", "place-relin", "search-precision", "insert-rescale", "select-params", "expand-fused",
+         "select-rotation-keys", "liveness"]),
 }
 
 
-def program(dialect: str, shape: str, count: int) -> Iterator[str]:
-    opening, add, sub, move, _ = DIALECTS[dialect]
-    yield opening
-    made = count if shape == "chain" else count // 2
+def program(dialect: Dialect, shape: str, count: int) -> Iterator[str]:
+    """A comb is a chain whose values all stay alive, and a fan has branches that all start at the argument."""
+    yield dialect.opening
+    made = {"chain": count, "comb": count // 2, "fan": count // 3 * 2}[shape]
     for at in range(1, made + 1):
-        yield f"%{at} = " + (move.format(at - 1) if at % 2 else f"{add if at % 4 else sub} %{at - 1}, %0")
-    # The wide graph keeps every value alive, and then sums them in a tree.
-    for at in range(made + 1, count):
-        first = 2 * (at - made) - 1
-        yield f"%{at} = {add} %{first}, %{first + 1}"
-    yield f"return %{max(made, count - 1)}\n}}\n}}"
+        if shape == "fan":
+            op = dialect.offset.format(at) if at % 2 else dialect.move.format(at - 1)
+        else:
+            op = dialect.move.format(at - 1) if at % 2 else f"{dialect.add if at % 4 else dialect.sub} %{at - 1}, %0"
+        yield f"%{at} = {op}"
+    # A tree sums what is alive.
+    alive = list({"chain": [made], "comb": range(1, made + 1), "fan": range(2, made + 1, 2)}[shape])
+    for at in range(len(alive) - 1):
+        alive.append(made + 1 + at)
+        yield f"%{alive[-1]} = {dialect.add} %{alive[2 * at]}, %{alive[2 * at + 1]}"
+    yield f"return %{alive[-1]}\n}}\n}}"
 
 
 def seconds(path: Path, passes: list[str]) -> dict[str, float]:
@@ -42,25 +70,35 @@ def seconds(path: Path, passes: list[str]) -> dict[str, float]:
     return {name: float(time) for time, name in re.findall(r"([0-9.]+) s +(\S+)", timing)}
 
 
+def measure(dialect: Dialect, shape: str, sizes: list[int], rounds: int) -> dict[str, list[float]]:
+    """Each step's median time at each size. The sizes take turns, so that a slow spell of the machine hits them all."""
+    runs: dict[int, list[dict[str, float]]] = {size: [] for size in sizes}
+    with tempfile.TemporaryDirectory() as folder:
+        for size in sizes:
+            Path(folder, f"{size}.chet").write_text("\n".join(program(dialect, shape, size)))
+        for _, size in product(range(rounds), sizes):
+            repeats = math.ceil(math.log10(max(sizes) / size)) + 1
+            runs[size] += [seconds(Path(folder, f"{size}.chet"), dialect.passes) for _ in range(repeats)]
+    steps = runs[sizes[0]][0]
+    return {step: [statistics.median(run[step] for run in runs[size]) for size in sizes] for step in steps}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
-    sizes = parser.parse_args().sizes
-    print("| Program | Step | " + " | ".join(f"{size:,} ops, ms" for size in sizes) + " | Growth |")
-    print("|---" * (len(sizes) + 3) + "|")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "program.chet"
-        for dialect, shape in [(dialect, shape) for dialect in DIALECTS for shape in ["chain", "wide"]]:
-            best = []
-            for size in sizes:
-                path.write_text("\n".join(program(dialect, shape, size)))
-                runs = [seconds(path, DIALECTS[dialect][-1]) for _ in range(3 if size < sizes[-1] else 1)]
-                best.append({step: min(run[step] for run in runs) for step in runs[0]})
-            for step in best[0]:
-                times = [max(times[step], 1e-6) for times in best]
-                growth = ", ".join(f"{after / before:.1f}" for before, after in pairwise(times))
-                cells = " | ".join(f"{time * 1e3:.1f}" for time in times)
-                print(f"| {dialect} {shape} | {step} | {cells} | {growth} |", flush=True)
+    parser.add_argument("--rounds", type=int, default=3)
+    options, worst = parser.parse_args(), 0.0
+    print("| Program | Step | " + " | ".join(f"{size:,} ops, ms" for size in options.sizes) + " | Growth |")
+    print("|---" * (len(options.sizes) + 3) + "|")
+    for name, shape in product(DIALECTS, SHAPES):
+        for step, times in measure(DIALECTS[name], shape, options.sizes, options.rounds).items():
+            each = [max(time, 1e-6) / size for time, size in zip(times, options.sizes)]
+            growth = [10 * after / before for before, after in pairwise(each)]
+            worst = max([worst, *growth])
+            cells = " | ".join(f"{time * 1e3:.1f}" for time in times)
+            print(f"| {name} {shape} | {step} | {cells} | {', '.join(f'{g:.1f}' for g in growth)} |", flush=True)
+    if worst > MAX_GROWTH:
+        raise SystemExit(f"a step grows {worst:.1f} times")
 
 
 if __name__ == "__main__":

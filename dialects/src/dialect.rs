@@ -1,13 +1,15 @@
 //! Joins the three dialects into the one vocabulary that the IR works with.
 
 use std::fmt;
+use std::sync::LazyLock;
 
-use chet_ir::{Attrs, Diagnostic, Dialect, OpInfo, Parser, Result, Types, ensure};
+use chet_ir::{Attrs, Diagnostic, Dialect, OpInfo, Parser, Result, Types};
 
+use crate::audit::Audit;
 use crate::ctensor::CipherOp;
 use crate::hisa::HisaOp;
 use crate::tensor::TensorOp;
-use crate::{Header, Module, Notes, Operands, Port, Stage, Type, ctensor, hisa, interface, tensor};
+use crate::{Header, Notes, Operands, Port, Type, ctensor, hisa, tensor};
 
 /// The vocabulary of `.chet` files.
 #[derive(Clone, Copy, Debug)]
@@ -93,6 +95,13 @@ impl Dialect for Chet {
     type Notes = Notes;
     type Port = Port;
     type Header = Header;
+    type Audit = Audit;
+
+    #[inline]
+    fn no_notes() -> &'static Notes {
+        static NONE: LazyLock<Notes> = LazyLock::new(Notes::default);
+        &NONE
+    }
 
     fn parse_type(parser: &mut Parser<'_>) -> Result<Type> {
         Type::parse(parser)
@@ -138,34 +147,5 @@ impl Dialect for Chet {
             (Type::Pt(Some(a)), Type::Pt(Some(b))) => a.agrees(b),
             _ => declared == inferred,
         }
-    }
-
-    fn verify_inputs(module: &Module) -> Result<()> {
-        // Checking a layout can take time in proportion to its tensor, so this comes first.
-        tensor::total_elements(module)?;
-        interface::verify_inputs(module)
-    }
-
-    fn verify_whole(module: &Module) -> Result<()> {
-        let stage = Stage::of(module);
-        for op in &module.ops {
-            let check = || {
-                let own = match &op.kind {
-                    Kind::Tensor(TensorOp::Constant { .. }) => stage,
-                    Kind::Tensor(_) => Stage::Tensor,
-                    Kind::Cipher(_) => Stage::Cipher,
-                    Kind::Hisa(_) | Kind::Assign(_) => Stage::Hisa,
-                };
-                ensure!(own == stage, "{} cannot stand in a {stage} module", op.kind;
-                    help: "a module keeps to the dialect of its arguments, apart from tensor.constant");
-                interface::check_packing(module, op.notes.packing.as_ref())?;
-                let Notes { bits, weight_bits, gain, rms, .. } = op.notes;
-                interface::check_notes(&[bits, weight_bits], &[gain, rms])
-            };
-            check().map_err(|error| error.at(&op.loc))?;
-        }
-        tensor::verify_demand(module)?;
-        interface::verify_outputs(module)?;
-        if stage == Stage::Hisa { hisa::verify_whole(module) } else { Ok(()) }
     }
 }

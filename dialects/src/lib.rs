@@ -8,6 +8,7 @@
 //!
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
+mod audit;
 pub mod ctensor;
 mod dialect;
 mod header;
@@ -25,6 +26,8 @@ pub use types::{Shape, ShapeText, Type};
 pub type Module = chet_ir::Module<Chet>;
 /// An op of any of the three dialects.
 pub type Op = chet_ir::Op<Chet>;
+/// The [`Notes`] of an [`Op`].
+pub type Noted = chet_ir::Noted<Chet>;
 /// Builds one [`Module`] from another.
 pub type Rewriter<'a> = chet_ir::Rewriter<'a, Chet>;
 type Operands<'a> = chet_ir::Operands<'a, Chet>;

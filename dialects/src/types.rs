@@ -45,10 +45,14 @@ impl fmt::Display for ShapeText<'_> {
 impl Type {
     /// The shape of a tensor of any kind. It is empty for a scalar, and for what is no tensor.
     pub fn shape(&self) -> &[usize] {
+        self.shared_shape().map_or(&[], |shape| shape)
+    }
+
+    pub(crate) fn shared_shape(&self) -> Option<&Shape> {
         match self {
-            Self::Public(shape) | Self::Secret(shape) | Self::Fused(shape) => shape,
-            Self::Cipher(cipher) => &cipher.shape,
-            _ => &[],
+            Self::Public(shape) | Self::Secret(shape) | Self::Fused(shape) => Some(shape),
+            Self::Cipher(cipher) => Some(&cipher.shape),
+            _ => None,
         }
     }
 

@@ -1,4 +1,4 @@
-//! Modules, ops and values, and the means to build and rewrite them.
+//! Modules, ops and values, and the means to build them.
 
 use std::fmt::{Debug, Display};
 use std::path::{Path, PathBuf};
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::{Attrs, Diagnostic, OpInfo, Parser, Record, Result, Source, Span};
+use crate::{Attrs, Audit, Diagnostic, Noted, OpInfo, Parser, Record, Result, Source, Span};
 
 /// The types of an op's results.
 pub type Types<D> = SmallVec<[<D as Dialect>::Type; 1]>;
@@ -23,7 +23,11 @@ pub trait Dialect: Sized + Clone + Debug + 'static {
     type Port: Record + Clone + Debug + Default + PartialEq;
     /// The attributes of a module.
     type Header: Record + Clone + Debug + Default + PartialEq;
+    /// Checks what concerns more than one op.
+    type Audit: Audit<Self>;
 
+    /// The notes of an op that has none.
+    fn no_notes() -> &'static Self::Notes;
     /// Reads a type.
     fn parse_type(parser: &mut Parser<'_>) -> Result<Self::Type>;
     /// Reads the op of this name, removing its attributes from `attrs`.
@@ -38,10 +42,6 @@ pub trait Dialect: Sized + Clone + Debug + 'static {
     fn infer(kind: &Self::Kind, operands: Operands<'_, Self>, declared: &[Self::Type]) -> Result<Types<Self>>;
     /// Whether a written type is the inferred one, for all purposes.
     fn agrees(declared: &Self::Type, inferred: &Self::Type) -> bool;
-    /// Checks what the type rules rely on: the header, and the arguments.
-    fn verify_inputs(module: &Module<Self>) -> Result<()>;
-    /// Checks what concerns more than one op, once each op is known to be sound.
-    fn verify_whole(module: &Module<Self>) -> Result<()>;
 }
 
 /// A handle on an argument or an op's result, valid in one module.
@@ -50,6 +50,7 @@ pub struct Value(u32);
 
 impl Value {
     /// The index for side tables, below [`Module::value_count`].
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
     }
@@ -81,7 +82,7 @@ pub struct Op<D: Dialect> {
     /// What it defines.
     pub results: SmallVec<[Value; 4]>,
     /// What is known of its results.
-    pub notes: D::Notes,
+    pub notes: Noted<D>,
     /// Where it came from.
     pub loc: Loc,
 }
@@ -210,6 +211,25 @@ impl<D: Dialect> Module<D> {
         Value(self.values.len() as u32 - 1)
     }
 
+    /// A new value with the type and the name of one of another module.
+    pub(crate) fn copy_value(&mut self, from: &Self, value: Value) -> Value {
+        let ValueData { ty, name } = from.values[value.index()].clone();
+        self.new_value(ty, name)
+    }
+
+    /// Forgets every value, with the arguments and results. The ops stay, for [`Self::rewrite_ops`] to replace.
+    pub fn forget_values(&mut self) {
+        self.args.clear();
+        self.results.clear();
+        self.values.clear();
+    }
+
+    /// Makes room for this many more ops, with a result each.
+    pub(crate) fn reserve(&mut self, ops: usize) {
+        self.ops.reserve(ops);
+        self.values.reserve(ops);
+    }
+
     /// Appends an argument.
     pub fn add_arg(&mut self, ty: D::Type, port: D::Port) -> Value {
         let value = self.new_value(ty, None);
@@ -233,7 +253,7 @@ impl<D: Dialect> Module<D> {
         let types = self.infer(&kind, operands, declared).map_err(|error| self.error_at(loc, error))?;
         let results = types.into_iter().map(|ty| self.new_value(ty, None)).collect();
         let at = self.ops.len();
-        self.ops.push(Op { kind, operands: operands.into(), results, notes: D::Notes::default(), loc: loc.clone() });
+        self.ops.push(Op { kind, operands: operands.into(), results, notes: Noted::default(), loc: loc.clone() });
         Ok(&mut self.ops[at])
     }
 
@@ -252,62 +272,5 @@ impl<D: Dialect> Module<D> {
         let returned = self.results.iter().map(|(value, _)| value);
         self.ops.iter().flat_map(|op| &op.operands).chain(returned).for_each(|value| counts[value.index()] += 1);
         counts
-    }
-}
-
-/// Builds a new module from an old one, op by op, and knows what each old value has become.
-pub struct Rewriter<'a, D: Dialect> {
-    /// The module being read.
-    pub old: &'a Module<D>,
-    /// The module being built.
-    pub new: Module<D>,
-    map: Vec<Option<Value>>,
-}
-
-impl<'a, D: Dialect> Rewriter<'a, D> {
-    /// Starts with the old header and arguments.
-    pub fn new(old: &'a Module<D>) -> Self {
-        let mut rewriter = Self { old, new: old.blank(), map: vec![None; old.value_count()] };
-        for (value, port) in &old.args {
-            let arg = rewriter.new.new_value(old.ty(*value).clone(), old.values[value.index()].name);
-            rewriter.new.args.push((arg, port.clone()));
-            rewriter.set(*value, arg);
-        }
-        rewriter
-    }
-
-    /// What an old value has become.
-    ///
-    /// # Panics
-    /// If its op has been neither kept nor replaced.
-    pub fn get(&self, old: Value) -> Value {
-        self.map[old.index()].expect("a value is rewritten before its uses")
-    }
-
-    /// Records what an old value has become.
-    pub fn set(&mut self, old: Value, new: Value) {
-        self.map[old.index()] = Some(new);
-    }
-
-    /// What an old op's operands have become.
-    pub fn operands(&self, op: &Op<D>) -> SmallVec<[Value; 4]> {
-        op.operands.iter().map(|&value| self.get(value)).collect()
-    }
-
-    /// Copies an old op, with its types and notes, unchecked until the verifier next runs.
-    pub fn keep(&mut self, op: &Op<D>) {
-        let mut copy = Op { operands: self.operands(op), ..op.clone() };
-        for result in &mut copy.results {
-            let ValueData { ty, name } = self.old.values[result.index()].clone();
-            let old = std::mem::replace(result, self.new.new_value(ty, name));
-            self.set(old, *result);
-        }
-        self.new.ops.push(copy);
-    }
-
-    /// Returns what the old results have become.
-    pub fn finish(mut self) -> Module<D> {
-        self.new.results = self.old.results.iter().map(|(value, port)| (self.get(*value), port.clone())).collect();
-        self.new
     }
 }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use crate::parse_attr::AttrReader;
 use crate::weights::{WeightsFile, WeightsReader};
 use crate::{Attrs, Diagnostic, Dialect, FORMAT_VERSION, Loc, Module, Op, Parser, Record, Result, Source, Span};
-use crate::{Token, Value, ensure};
+use crate::{Noted, Token, Value, ensure};
 
 impl<D: Dialect> Module<D> {
     /// Reads and verifies a module. Its weights file, if it names one, must be in `folder`.
@@ -189,7 +189,7 @@ impl<'a, D: Dialect> Reader<'a, D> {
         let operands = if has_operands { self.several(Self::operand)? } else { SmallVec::new() };
         let mut attrs = self.attrs.optional_dict(&mut self.parser)?;
         let kind = D::read_op(name, &mut attrs).map_err(|error| error.at_span(span))?;
-        let notes = whole(attrs, span)?;
+        let notes = Noted::new(whole(attrs, span)?);
         let types = self.result_types(names.len()).map_err(|error| error.at_span(span))?;
         let layer = self.layer()?;
         let mut types = types.into_iter();

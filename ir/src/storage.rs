@@ -37,6 +37,8 @@ pub struct StagedFile {
     file: BufWriter<File>,
     temporary: Option<TempPath>,
     target: PathBuf,
+    /// Whether all that was written is on the disk.
+    is_synced: bool,
 }
 
 fn write_error(path: &Path, why: io::Error) -> Diagnostic {
@@ -59,7 +61,7 @@ impl StagedFile {
         let buffered = |file| BufWriter::with_capacity(if mode == 0o600 { 0 } else { 1 << 16 }, file);
         if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
             let file = buffered(File::options().write(true).open(path)?);
-            return Ok(Self { file, temporary: None, target: path.into() });
+            return Ok(Self { file, temporary: None, target: path.into(), is_synced: false });
         }
         let target = if path.is_symlink() { path.canonicalize()? } else { path.into() };
         let folder = target.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
@@ -69,7 +71,7 @@ impl StagedFile {
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
         let staged = tempfile::Builder::new().prefix(".chet-").make_in(folder, |path| options.open(path))?;
         let (file, temporary) = staged.into_parts();
-        Ok(Self { file: buffered(file), temporary: Some(temporary), target })
+        Ok(Self { file: buffered(file), temporary: Some(temporary), target, is_synced: false })
     }
 
     /// Starts a file and writes all of it to the disk.
@@ -83,9 +85,10 @@ impl StagedFile {
     /// Brings what was written to the disk, so that only the renaming is left to fail.
     pub fn sync(&mut self) -> Result<()> {
         let synced = self.file.flush().and_then(|()| match self.temporary {
-            Some(_) => self.file.get_ref().sync_all(),
-            None => Ok(()),
+            Some(_) if !self.is_synced => self.file.get_ref().sync_all(),
+            _ => Ok(()),
         });
+        self.is_synced = synced.is_ok();
         synced.map_err(|why| write_error(&self.target, why))
     }
 
@@ -108,6 +111,7 @@ impl StagedFile {
 
 impl Write for StagedFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.is_synced = false;
         self.file.write(bytes)
     }
 

@@ -4,8 +4,20 @@
 //! 2. each value is defined once, before its uses;
 //! 3. each op has the operands that it declares, and the result types that its rule gives;
 //! 4. the dialect's rules for a whole module hold.
+//!
+//! It reads each op once, so that a module which outgrows the cache costs no more for each.
 
 use crate::{Diagnostic, Dialect, Module, Op, Operands, Result, Types, Value, ensure};
+
+/// A dialect's rules for a whole module, with what they remember from op to op.
+pub trait Audit<D: Dialect>: Sized {
+    /// Checks what the type rules rely on: the header, and the arguments.
+    fn start(module: &Module<D>) -> Result<Self>;
+    /// Checks the next op, which is known to obey its type rule.
+    fn op(&mut self, module: &Module<D>, op: &Op<D>) -> Result<()>;
+    /// Checks the results.
+    fn finish(self, module: &Module<D>) -> Result<()>;
+}
 
 impl<D: Dialect> Module<D> {
     pub(crate) fn infer(&self, kind: &D::Kind, operands: &[Value], declared: &[D::Type]) -> Result<Types<D>> {
@@ -30,13 +42,20 @@ impl<D: Dialect> Module<D> {
         Ok(inferred)
     }
 
+    /// Appends an op whose results have their types, if those are what its rule gives.
+    pub fn push_checked(&mut self, op: Op<D>) -> Result<()> {
+        self.check(&op).map_err(|error| self.error_at(&op.loc, error))?;
+        self.ops.push(op);
+        Ok(())
+    }
+
     fn in_text(&self, error: Diagnostic) -> Diagnostic {
         error.in_source(self.source.as_ref())
     }
 
     /// Fills in the types that the text left out, and verifies the module.
     pub fn infer_and_verify(&mut self) -> Result<()> {
-        D::verify_inputs(self).map_err(|error| self.in_text(error))?;
+        let mut audit = D::Audit::start(self).map_err(|error| self.in_text(error))?;
         for at in 0..self.ops.len() {
             let op = &self.ops[at];
             let types = self.check(op).map_err(|error| self.error_at(&op.loc, error))?;
@@ -45,13 +64,20 @@ impl<D: Dialect> Module<D> {
                     self.set_type(result, ty);
                 }
             }
+            let op = &self.ops[at];
+            audit.op(self, op).map_err(|error| self.error_at(&op.loc, error))?;
         }
-        D::verify_whole(self).map_err(|error| self.in_text(error))
+        audit.finish(self).map_err(|error| self.in_text(error))
+    }
+
+    /// Checks the header and the arguments alone.
+    pub fn verify_inputs(&self) -> Result<()> {
+        D::Audit::start(self).map(drop)
     }
 
     /// Checks every invariant.
     pub fn verify(&self) -> Result<()> {
-        D::verify_inputs(self).map_err(|error| self.in_text(error))?;
+        let mut audit = D::Audit::start(self).map_err(|error| self.in_text(error))?;
         let mut defined = vec![false; self.value_count()];
         self.args.iter().for_each(|(arg, _)| defined[arg.index()] = true);
         for op in &self.ops {
@@ -61,11 +87,11 @@ impl<D: Dialect> Module<D> {
                     ensure!(!std::mem::replace(&mut defined[result.index()], true), "a value is defined twice");
                     ensure!(*self.ty(*result) != D::Type::default(), "a result has no type");
                 }
-                self.check(op)
+                self.check(op).and_then(|_| audit.op(self, op))
             };
             check().map_err(|error| self.error_at(&op.loc, error))?;
         }
         ensure!(self.results.iter().all(|(value, _)| defined[value.index()]), "a returned value is not defined");
-        D::verify_whole(self).map_err(|error| self.in_text(error))
+        audit.finish(self).map_err(|error| self.in_text(error))
     }
 }

@@ -3,8 +3,9 @@
 use chet_backend_heaan::Security;
 use chet_dialects::ctensor::is_slotwise;
 use chet_dialects::tensor::TensorOp;
-use chet_dialects::{Module, Notes, Op, Range};
+use chet_dialects::{Module, Noted, Op, Range};
 use chet_ir::{Diagnostic, Value};
+use chet_runtime::{MODULUS_HEADROOM, OVERFLOW_FACTOR};
 use indexmap::IndexMap;
 
 use crate::Context;
@@ -16,7 +17,8 @@ use crate::precision::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS, Precision};
 /// The ring dimensions that the security table covers.
 pub(crate) const LOG_N: std::ops::RangeInclusive<usize> = 11..=17;
 /// The last modulus holds this many bits above the outputs' range, so that the decryptor can tell an overflow.
-pub(crate) const HEADROOM_BITS: f64 = 6.0;
+pub(crate) const HEADROOM_BITS: f64 =
+    ((2.0 * OVERFLOW_FACTOR * MODULUS_HEADROOM) as u32).next_power_of_two().ilog2() as f64;
 /// The least that key switching adds to the modulus.
 const SPECIAL_BITS: f64 = 40.0;
 /// The size of the average prime.
@@ -67,7 +69,7 @@ pub(crate) fn has_weights(module: &Module, op: &Op) -> bool {
 
 impl Depths {
     /// The estimate before kernels are chosen.
-    pub fn guess(matrices: &Matrices<'_>, notes: &[Notes], fused: &dyn Fn(Value) -> bool) -> Self {
+    pub fn guess(matrices: &Matrices<'_>, notes: &[Noted], fused: &dyn Fn(Value) -> bool) -> Self {
         let module = matrices.module;
         let mut weighted = vec![false; module.value_count()];
         for op in module.ops.iter().filter(|op| !op.results.is_empty()) {
@@ -78,7 +80,7 @@ impl Depths {
     }
 
     /// `products` gives the products with weights, one after another, in the op that defines a value.
-    pub fn new(matrices: &Matrices<'_>, notes: &[Notes], products: &dyn Fn(Value) -> usize) -> Self {
+    pub fn new(matrices: &Matrices<'_>, notes: &[Noted], products: &dyn Fn(Value) -> usize) -> Self {
         let module = matrices.module;
         let bits = |value: Value| notes[value.index()].bits.unwrap_or(DEFAULT_BITS);
         let size = |value: Value| notes[value.index()].range.map_or(1.0, Range::magnitude).max(1e-9).log2();

@@ -3,7 +3,7 @@
 //! The figures here are first estimates, for a ring of dimension 2^14. `search-precision` then measures the whole
 //! program on the noise backend and moves them all by one amount.
 
-use chet_dialects::{Module, Notes, Range, Stage};
+use chet_dialects::{Module, Noted, Notes, Range, Stage};
 use chet_ir::{Result, ensure};
 
 use crate::Context;
@@ -122,11 +122,11 @@ pub(crate) fn assign(module: &mut Module, context: &Context) -> Result<()> {
 }
 
 /// For each value of a `tensor` or `ctensor` module, the notes of its op, or those made from its argument's port.
-pub(crate) fn notes_by_value(module: &Module) -> Vec<Notes> {
-    let mut notes = vec![Notes::default(); module.value_count()];
+pub(crate) fn notes_by_value(module: &Module) -> Vec<Noted> {
+    let mut notes = vec![Noted::default(); module.value_count()];
     let weight_bits = module.ops.iter().find_map(|op| op.notes.weight_bits);
     for (arg, port) in &module.args {
-        notes[arg.index()] =
+        *notes[arg.index()] =
             Notes { range: port.range, gain: port.gain, bits: port.bits, weight_bits, ..Notes::default() };
     }
     for op in &module.ops {

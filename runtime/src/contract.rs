@@ -1,8 +1,6 @@
 //! What the client and the server of a `hisa` module agree on: everything but its instructions.
 
-use std::collections::BTreeMap;
-
-use chet_dialects::hisa::{Ct, KeyUse, Keys, Params, Place, key_uses};
+use chet_dialects::hisa::{Ct, Keys, Params, Place};
 use chet_dialects::{Endpoint, Interface, Module, Type};
 use chet_ir::Result;
 
@@ -33,7 +31,7 @@ impl Contract {
         }
         Ok(Self {
             params: header.params.clone(),
-            keys: keys(module),
+            keys: Keys::of(module),
             slots: header.slots.unwrap_or(1),
             lanes: header.lanes(),
             batch: header.batch.unwrap_or(1),
@@ -61,23 +59,4 @@ fn lowest_place(params: &Params, output: &Endpoint, place: Place) -> Place {
     let roomy =
         |lower: &Place| modulus(params, *lower) / 2.0 >= MODULUS_HEADROOM * bound * UNIFORM_HEADROOM_BITS.exp2();
     (0..place.level).map(|level| Place { level, ..place }).find(roomy).unwrap_or(place)
-}
-
-fn keys(module: &Module) -> Keys {
-    let Some(params) = &module.header.params else { return Keys::default() };
-    if let Some(keys) = &module.header.keys {
-        return Keys { levels: keys.rotation_levels(params).map(|(_, level)| level).collect(), ..keys.clone() };
-    }
-    let (mut rotations, mut relin) = (BTreeMap::new(), None);
-    for (used, level) in module.ops.iter().map(|op| key_uses(module, op)) {
-        for key in used {
-            let highest = match key {
-                KeyUse::Relin => relin.get_or_insert(level),
-                KeyUse::Rotation(step) => rotations.entry(step).or_insert(level),
-            };
-            *highest = level.max(*highest);
-        }
-    }
-    let (rotations, levels) = rotations.into_iter().unzip();
-    Keys { rotations, levels, relin }
 }

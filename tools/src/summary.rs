@@ -1,10 +1,9 @@
 //! The figures that describe a compiled program.
 
-use std::collections::BTreeSet;
 use std::fmt;
 
 use chet_dialects::Module;
-use chet_dialects::hisa::{KeyUse, key_uses};
+use chet_dialects::hisa::Keys;
 use chet_runtime::{Sizes, literal};
 use serde_json::{Map, Value, json};
 
@@ -45,10 +44,6 @@ impl Summary {
     pub(crate) fn of(module: &Module) -> Option<Self> {
         let (header, params) = (&module.header, module.header.params.as_ref()?);
         let (sizes, literal) = (Sizes::of(module).ok(), literal(params));
-        let used = || {
-            let uses = module.ops.iter().flat_map(|op| key_uses(module, op).0);
-            uses.filter(|key| *key != KeyUse::Relin).collect::<BTreeSet<_>>().len()
-        };
         Some(Self {
             log_n: params.log_n,
             log_qp: params.log_qp(),
@@ -57,7 +52,7 @@ impl Summary {
             slots: header.slots?,
             batch: header.batch.unwrap_or(1),
             layout: header.layout.clone().unwrap_or_else(|| "manual".into()),
-            rotation_keys: header.keys.as_ref().map_or_else(used, |keys| keys.rotations.len()),
+            rotation_keys: Keys::of(module).rotations.len(),
             key_bytes: sizes.map(|sizes| sizes.eval_keys),
             request_bytes: sizes.map(|sizes| sizes.request),
             response_bytes: sizes.map(|sizes| sizes.response),

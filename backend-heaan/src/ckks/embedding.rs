@@ -39,8 +39,8 @@ impl Complex {
 /// Tables for every power-of-two `n` from 16 to the slot count.
 pub(crate) struct Embedding {
     isa: Isa,
-    /// `zeta^-k` for the largest `n`, over half of the circle.
-    roots: Vec<Complex>,
+    /// The real part of `zeta^k` for the largest `n`, over a quarter of the circle.
+    cosines: Buffer,
     /// The real and imaginary parts of `exp(-pi i k / h)`, at `h + k`.
     twiddles: [Buffer; 2],
     /// The `t` of each slot, and the slot of each `t`. Modulo a smaller `n` they are that ring's.
@@ -49,24 +49,33 @@ pub(crate) struct Embedding {
     reversal: Vec<u32>,
 }
 
+/// `zeta^-k`, for `k` up to a quarter of the circle.
+#[inline(always)]
+fn root(cosines: &[f64], k: usize) -> Complex {
+    let cosine = |k: usize| cosines.get(k).copied().unwrap_or(0.0);
+    Complex { re: cosine(k), im: -cosine(cosines.len() - k) }
+}
+
 impl Embedding {
     pub fn new(isa: Isa, slots: usize) -> Self {
-        let root = |k: usize| (-TAU * k as f64 / (4 * slots) as f64).sin_cos();
-        // An eighth of the circle, mirrored to a quarter and then to a half.
-        let mut roots: Vec<_> = (0..=slots / 2).map(root).map(|(im, re)| Complex { re, im }).collect();
-        roots.reserve_exact(3 * slots / 2);
-        (0..slots / 2).rev().for_each(|k| roots.push(Complex { re: -roots[k].im, im: -roots[k].re }));
-        (0..slots).rev().for_each(|k| roots.push(Complex { re: -roots[k].re, im: roots[k].im }));
+        let mut cosines = Buffer::new(slots);
+        for k in (0..=slots / 2).rev() {
+            let (sine, cosine) = (TAU * k as f64 / (4 * slots) as f64).sin_cos();
+            cosines[(slots - k) % slots] = sine;
+            cosines[k] = cosine;
+        }
         let mut twiddles = [(); 2].map(|()| Buffer::new(slots));
         for at in 1..slots {
-            let half = 1 << at.ilog2();
-            Complex { re: twiddles[0][at], im: twiddles[1][at] } = roots[(at - half) * (2 * slots / half)];
+            let depth = at.ilog2();
+            let k = ((at - (1 << depth)) * 2 * slots) >> depth;
+            let Complex { re, im } = root(&cosines, k.min(2 * slots - k));
+            (twiddles[0][at], twiddles[1][at]) = (if k > slots { -re } else { re }, im);
         }
         let order: Vec<u32> = powers_of_five(slots).into_iter().map(|power| power / 4).collect();
         let mut slot_at = vec![0; slots];
         order.iter().zip(0..).for_each(|(&t, slot)| slot_at[t as usize] = slot);
         let reversal = (0..slots).map(|k| reverse_bits(k, slots.ilog2()) as u32).collect();
-        Self { isa, roots, twiddles, order, slot_at, reversal }
+        Self { isa, cosines, twiddles, order, slot_at, reversal }
     }
 
     /// The transform of `input(0..n)`, to be read at any index.
@@ -96,9 +105,9 @@ impl Embedding {
             let (z, mirror) = (packed(k), packed((half - k) & (half - 1)));
             let even = Complex { re: z.re + mirror.re, im: z.im - mirror.im };
             let odd = Complex { re: z.im + mirror.im, im: mirror.re - z.re };
-            let (low, high) = even.sum_and_difference(odd.times(self.roots[4 * k * stride]));
+            let (low, high) = even.sum_and_difference(odd.times(root(&self.cosines, 4 * k * stride)));
             for (k, x) in [(k, low), (half - k, Complex { re: high.re, im: -high.im })] {
-                let b = x.times(self.roots[k * stride]);
+                let b = x.times(root(&self.cosines, k * stride));
                 a[(n - k) & (n - 1)] = b.im * (-0.5 * scale);
                 a[k] = b.re * (0.5 * scale);
             }
@@ -112,7 +121,7 @@ impl Embedding {
         let spectrum = self.fourier(n, false, |t| values[self.slot_at[t] as usize & (values.len() - 1)]);
         let mut a = Buffer::new(2 * n);
         for k in 0..n {
-            let b = spectrum(k).times(self.roots[k * stride]);
+            let b = spectrum(k).times(root(&self.cosines, k * stride));
             (a[k], a[n + k]) = (b.re * scale, b.im * scale);
         }
         a
@@ -122,7 +131,7 @@ impl Embedding {
     pub fn slots(&self, n: usize, b: impl Fn(usize) -> Complex) -> impl Iterator<Item = Complex> {
         // The inverse transform is the forward one between two conjugations.
         let (stride, conjugate) = (self.order.len() / n, |z: Complex| Complex { re: z.re, im: -z.im });
-        let spectrum = self.fourier(n, true, move |k| conjugate(b(k)).times(self.roots[k * stride]));
+        let spectrum = self.fourier(n, true, move |k| conjugate(b(k)).times(root(&self.cosines, k * stride)));
         self.order.iter().map(move |&t| conjugate(spectrum(t as usize & (n - 1))))
     }
 }

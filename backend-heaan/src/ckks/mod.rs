@@ -56,8 +56,9 @@ impl Context {
     }
 
     pub(crate) fn with_isa(isa: Isa, params: Parameters) -> Self {
-        let embedding = embedding::Embedding::new(isa, params.slots());
-        Self(Arc::new(Tables { scheme: Scheme::new(isa, params), embedding }))
+        let slots = params.slots();
+        let (embedding, scheme) = rayon::join(|| embedding::Embedding::new(isa, slots), || Scheme::new(isa, params));
+        Self(Arc::new(Tables { scheme, embedding }))
     }
 
     /// The parameters.

@@ -4,11 +4,13 @@
 //! system has them) and reused without zeroing. Past the pool's bound, a slab is freed once all of it is idle.
 #![allow(unsafe_code, reason = "slabs are carved by hand, to control alignment and page size")]
 
-use std::alloc::{self, Layout};
+use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use memmap2::MmapMut as Pages;
 
 const HUGE_PAGE: usize = 2 << 20;
 /// Buffers of a page or more lie this far apart, so that equal offsets fall in different cache sets.
@@ -19,10 +21,12 @@ const IDLE_BUFFERS: usize = 16384;
 
 /// Idle buffers by log2 of their length, the most recently used last.
 static IDLE: [Mutex<Vec<Piece>>; 18] = [const { Mutex::new(Vec::new()) }; 18];
+/// By log2 of the length: whether a slab has been made.
+static USED: [AtomicBool; 18] = [const { AtomicBool::new(false) }; 18];
 
 struct Slab {
-    start: NonNull<u8>,
-    layout: Layout,
+    /// Held for as long as any piece is.
+    _pages: Pages,
     pieces: usize,
     /// Changed only under the lock of its size class.
     idle: AtomicUsize,
@@ -33,18 +37,9 @@ struct Piece {
     slab: Arc<Slab>,
 }
 
-// SAFETY: a slab only frees its memory, and each piece is the sole owner of its part of it.
-unsafe impl Send for Slab {}
-unsafe impl Sync for Slab {}
+// SAFETY: each piece is the sole owner of its part of a slab.
 unsafe impl Send for Piece {}
 unsafe impl Sync for Piece {}
-
-impl Drop for Slab {
-    fn drop(&mut self) {
-        // SAFETY: allocated with this layout, and every piece held a reference.
-        unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) }
-    }
-}
 
 fn idle(len: usize) -> MutexGuard<'static, Vec<Piece>> {
     IDLE[len.ilog2() as usize].lock().unwrap_or_else(PoisonError::into_inner)
@@ -52,20 +47,21 @@ fn idle(len: usize) -> MutexGuard<'static, Vec<Piece>> {
 
 fn new_slab(len: usize) -> Vec<Piece> {
     let bytes = len * size_of::<f64>();
-    let (stride, align) = if bytes >= 4096 { (bytes + STAGGER, HUGE_PAGE) } else { (bytes, 64) };
+    let stride = if bytes >= 4096 { bytes + STAGGER } else { bytes };
+    // A length that is used only a few times is not worth the clearing of a huge page.
+    let is_common = 32 * bytes >= HUGE_PAGE || USED[len.ilog2() as usize].swap(true, Relaxed);
+    let align = if bytes >= 4096 && is_common { HUGE_PAGE } else { 64 };
     let size = (32 * bytes).next_multiple_of(align);
-    let layout = Layout::from_size_align(size, align).expect("a slab is a few megabytes");
-    // SAFETY: the size is not zero, and the advice and the zeroing cover exactly the allocation.
-    let start = unsafe {
-        let start = NonNull::new(alloc::alloc(layout)).unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        #[cfg(target_os = "linux")]
-        if align == HUGE_PAGE {
-            libc::madvise(start.as_ptr().cast(), size, libc::MADV_HUGEPAGE);
-        }
-        start.write_bytes(0, size);
-        start
-    };
-    let slab = Arc::new(Slab { start, layout, pieces: size / stride, idle: AtomicUsize::new(size / stride) });
+    // The system zeroes a mapping page by page as it is first touched, so a short-lived client pays for what it uses.
+    let mut pages = Pages::map_anon(size + align)
+        .unwrap_or_else(|_| handle_alloc_error(Layout::array::<u8>(size).unwrap_or(Layout::new::<u8>())));
+    let skipped = pages.as_ptr().align_offset(align);
+    #[cfg(target_os = "linux")]
+    if align == HUGE_PAGE {
+        pages.advise(memmap2::Advice::HugePage).ok();
+    }
+    let start = NonNull::from(&mut pages[skipped..]).cast::<u8>();
+    let slab = Arc::new(Slab { _pages: pages, pieces: size / stride, idle: AtomicUsize::new(size / stride) });
     // SAFETY: each offset is within the slab.
     let piece = |i| Piece { start: unsafe { start.add(i * stride) }.cast(), slab: slab.clone() };
     (0..slab.pieces).rev().map(piece).collect()

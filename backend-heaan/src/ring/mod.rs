@@ -49,8 +49,7 @@ pub(crate) struct Ring {
 
 impl Ring {
     pub fn new(isa: Isa, kind: RingKind, log_n: u32, primes: &[u64]) -> Self {
-        let (slots, exponents) =
-            (kind.slots(log_n), std::sync::Arc::<[u32]>::from(ntt::twiddle_exponents(kind, log_n)));
+        let (slots, exponents) = (kind.slots(log_n), ntt::twiddle_exponents(kind, log_n));
         let transforms: Vec<_> = primes.iter().map(|&q| Ntt::new(isa, kind, q, exponents.clone())).collect();
         let inverses = transforms.iter().map(|ntt| primes.iter().map(|&q| ntt.modulus.inverse(q)).collect()).collect();
         let reversal = (0..slots / 4).map(|group| reverse_bits(group, slots.ilog2() - 2) as u32).collect();

@@ -43,7 +43,8 @@ impl Modulus {
 
     /// The canonical form of `a < q`.
     pub fn centre(self, a: u64) -> f64 {
-        (a as i64 - if a > self.q / 2 { self.q as i64 } else { 0 }) as f64
+        let (a, q) = (a as i64, self.q as i64);
+        (a - (((q / 2 - a) >> 63) & q)) as f64
     }
 
     /// The canonical residue of a finite whole number of any size.

@@ -26,7 +26,7 @@ pub(crate) fn powers_of_five(slots: usize) -> Vec<u32> {
 }
 
 /// For each node, its twiddle as a power of `psi`. The same for every prime.
-pub(crate) fn twiddle_exponents(kind: RingKind, log_n: u32) -> Vec<u32> {
+pub(crate) fn twiddle_exponents(kind: RingKind, log_n: u32) -> Arc<[u32]> {
     let slots = kind.slots(log_n);
     let (order, fives) = (4 * slots, powers_of_five(slots));
     let exponent = |node: usize| {
@@ -67,31 +67,29 @@ impl Ntt {
 
     /// The twiddles of one direction. They are built at their first use, as a client needs few of them.
     fn twiddles(&self, sign: isize) -> Twiddles {
-        const CHAINS: usize = 8;
         let Self { modulus, exponents, .. } = self;
-        let (q, half) = (modulus.q, self.kind.root_order(exponents.len().ilog2()) as usize / 2);
-        // Shoup's multiplication by a constant, in chains that do not wait on each other.
-        let step = modulus.pow(self.psi, CHAINS as u64);
-        let step_over_q = ((u128::from(step) << 64) / u128::from(q)) as u64;
-        let mut chains: [u64; CHAINS] = std::array::from_fn(|at| modulus.pow(self.psi, at as u64));
-        let mut powers = Vec::with_capacity(half);
-        while powers.len() < half {
-            powers.extend(chains.map(|power| modulus.centre(power)));
-            chains = chains.map(|power| {
-                let quotient = ((u128::from(power) * u128::from(step_over_q)) >> 64) as u64;
-                let rest = power.wrapping_mul(step).wrapping_sub(quotient.wrapping_mul(q));
-                rest.min(rest.wrapping_sub(q))
-            });
-        }
-        let column = |step: usize, first: usize| {
-            let mut column = Buffer::new(exponents.len() / 2);
-            for (k, twiddle) in column.iter_mut().enumerate() {
-                let exponent = (sign * exponents[step * k + first] as isize) as usize;
-                *twiddle = powers[exponent & (half - 1)] * [1.0, -1.0][usize::from(exponent & half != 0)];
-            }
-            column
+        let (q, order) = (modulus.q, self.kind.root_order(exponents.len().ilog2()) as usize);
+        // A power of `psi` is the product of one from each of two short tables, by Shoup's method.
+        let split = order.ilog2() / 2;
+        let powers = |base: u64| std::iter::successors(Some(1), move |&power| Some(modulus.mul(power, base)));
+        let with_quotient = |power: u64| (power, ((u128::from(power) << 64) / u128::from(q)) as u64);
+        let low: Vec<_> = powers(self.psi).take(1 << split).map(with_quotient).collect();
+        let high: Vec<_> = powers(modulus.pow(self.psi, 1 << split)).take(order >> split).collect();
+        let twiddle = |exponent: u32| {
+            let exponent = (sign * exponent as isize) as usize & (order - 1);
+            let ((a, a_over_q), b) = (low[exponent & ((1 << split) - 1)], high[exponent >> split]);
+            let quotient = ((u128::from(b) * u128::from(a_over_q)) >> 64) as u64;
+            let rest = a.wrapping_mul(b).wrapping_sub(quotient.wrapping_mul(q));
+            modulus.centre(rest.min(rest.wrapping_sub(q)))
         };
-        Twiddles { node: column(1, 0), left: column(2, 0), right: column(2, 1) }
+        let [mut node, mut left, mut right] = [(); 3].map(|()| Buffer::new(exponents.len() / 2));
+        for (side, column) in [&mut left, &mut right].into_iter().enumerate() {
+            column.iter_mut().zip(exponents.as_chunks::<2>().0).for_each(|(power, pair)| *power = twiddle(pair[side]));
+        }
+        for (pair, (left, right)) in node.as_chunks_mut::<2>().0.iter_mut().zip(left.iter().zip(right.iter())) {
+            *pair = [*left, *right];
+        }
+        Twiddles { node, left, right }
     }
 
     /// From integer coefficients within 2^50 + 2^47 to reduced values, times `scale`. With no `source`, in place.

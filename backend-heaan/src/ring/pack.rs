@@ -2,6 +2,8 @@
 
 use std::io::{ErrorKind, Read};
 
+use bytemuck::{cast_slice, cast_slice_mut};
+
 use super::buffer::Buffer;
 use super::modulus::Modulus;
 use super::sample::word_at;
@@ -12,10 +14,26 @@ pub(crate) fn read_exact(input: &mut dyn Read, bytes: &mut [u8]) -> Result<()> {
     input.read_exact(bytes).map_err(|e| if e.kind() == ErrorKind::UnexpectedEof { Error::Truncated } else { e.into() })
 }
 
+/// The bytes of one limb. They lie in a buffer from the pool, which leaves room for whole words at their end.
+pub(crate) struct Packed {
+    buffer: Buffer,
+    len: usize,
+}
+
+impl Packed {
+    fn new(m: Modulus, n: usize) -> Self {
+        Self { buffer: Buffer::new(n), len: n * m.bits() as usize / 8 }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &cast_slice(&self.buffer)[..self.len]
+    }
+}
+
 /// Packs reduced residues, whose number is a multiple of eight.
-pub(crate) fn pack(m: Modulus, values: &[f64]) -> Vec<u8> {
-    let bits = m.bits() as usize;
-    let mut bytes = vec![0; values.len() * bits / 8 + 8];
+pub(crate) fn pack(m: Modulus, values: &[f64]) -> Packed {
+    let (bits, mut packed) = (m.bits() as usize, Packed::new(m, values.len()));
+    let bytes: &mut [u8] = cast_slice_mut(&mut packed.buffer);
     let (mut at, mut pending, mut count) = (0, 0u64, 0);
     for &value in values {
         let value = value as i64;
@@ -24,28 +42,26 @@ pub(crate) fn pack(m: Modulus, values: &[f64]) -> Vec<u8> {
         bytes[at..at + 8].copy_from_slice(&pending.to_le_bytes());
         (at, pending, count) = (at + count / 8, pending >> (count & !7), count % 8);
     }
-    bytes.truncate(at);
-    bytes
+    packed
 }
 
-/// Reads the bytes of `n` residues, for [`unpack`].
-pub(crate) fn read(m: Modulus, n: usize, input: &mut dyn Read) -> Result<Vec<u8>> {
-    let len = n * m.bits() as usize / 8;
-    let mut bytes = vec![0; len + 8];
-    read_exact(input, &mut bytes[..len])?;
-    Ok(bytes)
+/// Reads the bytes of `n` residues.
+pub(crate) fn read(m: Modulus, n: usize, input: &mut dyn Read) -> Result<Packed> {
+    let mut packed = Packed::new(m, n);
+    read_exact(input, &mut cast_slice_mut(&mut packed.buffer)[..packed.len])?;
+    Ok(packed)
 }
 
-/// Unpacks what [`read`] gave into canonical residues.
-pub(crate) fn unpack(m: Modulus, n: usize, bytes: &[u8]) -> Result<Buffer> {
-    let (bits, q) = (m.bits() as usize, m.q as i64);
-    let mut values = Buffer::new(n);
+/// The canonical residues.
+pub(crate) fn unpack(m: Modulus, packed: &Packed) -> Result<Buffer> {
+    let (bits, bytes) = (m.bits() as usize, cast_slice(&packed.buffer));
+    let mut values = Buffer::new(packed.buffer.len());
     for (i, slot) in values.iter_mut().enumerate() {
         let value = (word_at(bytes, i * bits / 8) >> (i * bits % 8)) & ((1 << bits) - 1);
         if value >= m.q {
             return Err(Error::UnreducedResidue { value, modulus: m.q });
         }
-        *slot = (value as i64 - (((q / 2 - value as i64) >> 63) & q)) as f64;
+        *slot = m.centre(value);
     }
     Ok(values)
 }

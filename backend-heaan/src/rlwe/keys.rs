@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::OnceLock;
 
 use super::{Fingerprint, KeyKind, Scheme, check_reaches};
 use crate::ring::buffer::Buffer;
@@ -16,7 +17,10 @@ use crate::{Error, Result, RingKind};
 pub struct SecretKey {
     pub(crate) fingerprint: Fingerprint,
     pub(crate) coefficients: Buffer,
+    /// Modulo the data primes.
     pub(crate) poly: Poly,
+    /// Modulo all primes. Only the making of other keys needs it.
+    extended: OnceLock<Poly>,
 }
 
 /// Extended pairs `(b, a)` with `b + a s` small, whose `a` all come from one seed.
@@ -117,15 +121,29 @@ impl Scheme {
     pub fn secret_key(&self, coefficients: Buffer) -> SecretKey {
         let mut copy = Buffer::with_secrecy(coefficients.len(), true);
         copy.copy_from_slice(&coefficients);
-        let poly = self.transform(&Integers::from_small(copy), self.primes(self.params.max_level(), true));
-        SecretKey { fingerprint: self.fingerprint, coefficients, poly }
+        let poly = self.transform(&Integers::from_small(copy), self.primes(self.params.max_level(), false));
+        SecretKey { fingerprint: self.fingerprint, coefficients, poly, extended: OnceLock::new() }
+    }
+
+    pub fn extended<'a>(&self, secret: &'a SecretKey) -> &'a Poly {
+        // This stays on one thread: one that waited for others might take up a task that waits for this cell.
+        secret.extended.get_or_init(|| {
+            let limb = |prime| {
+                secret.poly.get(prime).cloned().unwrap_or_else(|| {
+                    let mut values = Buffer::with_secrecy(self.ring.n, true);
+                    self.ring.forward(prime, Some(&secret.coefficients), &mut values, 1);
+                    Limb::new(prime, values)
+                })
+            };
+            Poly { limbs: self.primes(self.params.max_level(), true).into_iter().map(limb).collect() }
+        })
     }
 
     pub fn public_key(&self, secret: &SecretKey, level: usize) -> Result<PublicKey> {
         self.check_owns("secret key", secret.fingerprint)?;
         self.check_level(level)?;
         let seed = sample::fresh_seed()?;
-        let row = self.encrypt_row(&secret.poly, &seed, 0, level, true, |_| None)?;
+        let row = self.encrypt_row(self.extended(secret), &seed, 0, level, true, |_| None)?;
         Ok(PublicKey(Rows { fingerprint: self.fingerprint, level, seed, rows: vec![row] }))
     }
 
@@ -148,15 +166,16 @@ impl Scheme {
     pub fn switching_key(&self, secret: &SecretKey, kind: KeyKind, level: usize) -> Result<SwitchingKey> {
         self.check_owns("secret key", secret.fingerprint)?;
         let (kind, slots) = (self.check_key_kind(kind, level)?, self.ring.slots);
-        let mut old = Poly { limbs: secret.poly.limbs[..=level].to_vec() };
+        let secret = self.extended(secret);
+        let mut old = Poly { limbs: secret.limbs[..=level].to_vec() };
         let preimage = |inverse| {
-            let limbs = parallel::map(self.primes(level, true), |i| self.ring.permute(inverse, secret.poly.limb(i)));
+            let limbs = parallel::map(self.primes(level, true), |i| self.ring.permute(inverse, secret.limb(i)));
             Poly { limbs }
         };
         let new = match kind {
             KeyKind::Relinearize => {
-                self.ring.apply(Op::Mul, [(&mut old, &secret.poly)]);
-                secret.poly.clone()
+                self.ring.apply(Op::Mul, [(&mut old, secret)]);
+                secret.clone()
             }
             KeyKind::Rotate(step) => preimage(Automorphism::Rotate((slots - step as usize) % slots)),
             KeyKind::Conjugate => preimage(Automorphism::Conjugate),

@@ -20,14 +20,14 @@ pub(crate) fn read_seed(input: &mut dyn Read) -> Result<Seed> {
 impl Scheme {
     pub fn write_poly(&self, poly: &Poly, output: &mut dyn Write) -> Result<()> {
         let packed = parallel::map(&poly.limbs, |limb| pack::pack(self.ring.modulus(limb.prime), limb));
-        Ok(packed.iter().try_for_each(|bytes| output.write_all(bytes))?)
+        Ok(packed.iter().try_for_each(|packed| output.write_all(packed.bytes()))?)
     }
 
     pub fn read_poly(&self, primes: &[usize], input: &mut dyn Read) -> Result<Poly> {
         let ring = &self.ring;
         let packed = primes.iter().map(|&prime| Ok((prime, pack::read(ring.modulus(prime), ring.n, input)?)));
         let limbs = parallel::map(packed.collect::<Result<Vec<_>>>()?, |(prime, bytes)| {
-            pack::unpack(ring.modulus(prime), ring.n, &bytes).map(|values| Limb::new(prime, values))
+            pack::unpack(ring.modulus(prime), &bytes).map(|values| Limb::new(prime, values))
         });
         Ok(Poly { limbs: limbs.into_iter().collect::<Result<_>>()? })
     }

@@ -132,9 +132,9 @@ pub(crate) fn infer(cipher: &CipherOp, operands: Operands<'_>, declared: Option<
         "`fold` needs distinct powers of two below {slots}"
     );
     let result = match declared {
-        Some(Type::Fused(_)) => Type::Fused(shape.into()),
+        Some(Type::Fused(_)) => Type::Fused(shape),
         Some(Type::Cipher(written)) => {
-            let cipher = CipherTensor::new(&shape, written.layout.clone());
+            let cipher = CipherTensor { shape, layout: written.layout.clone() };
             cipher.verify(slots).map(|()| Type::Cipher(cipher))?
         }
         _ => bail!("ctensor.{name} needs its result's type, with a layout"),

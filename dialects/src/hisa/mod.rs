@@ -3,16 +3,20 @@
 //! Values stand for vectors of real numbers. A module without `params` is *unplaced*: its types have no level or
 //! scale, and it says only what is computed. With `params` it is *placed*: every type has both, and they are checked.
 
+mod audit;
+mod keys;
 mod ops;
 mod params;
 mod rules;
 mod types;
-mod whole;
+mod unplace;
 
+pub(crate) use audit::Audit;
+pub use audit::{consumed, served_program};
+pub use keys::{KeyUse, key_uses};
 pub use ops::{HisaOp, Profile, Term};
 pub(crate) use params::verify_header;
 pub use params::{Keys, MAX_SLOTS, Params, Ring};
 pub(crate) use rules::infer;
 pub use types::{Ct, Place, Scale};
-pub(crate) use whole::verify_whole;
-pub use whole::{KeyUse, erase_placement, key_uses, verify_unplaced};
+pub use unplace::{erase_placement, verify_unplaced};

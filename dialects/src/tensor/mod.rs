@@ -11,8 +11,8 @@ mod ops;
 mod rules;
 mod window;
 
+pub(crate) use demand::Demand;
 pub use demand::total_elements;
-pub(crate) use demand::verify_demand;
 pub use eval::{Batch, constants, evaluate, evaluate_op};
 pub use function::Function;
 pub use linear::{Entry, LinearMap, broadcast_indices};

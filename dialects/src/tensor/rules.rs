@@ -4,7 +4,7 @@ use chet_ir::{Diagnostic, Result, bail, ensure, limits};
 use smallvec::SmallVec;
 
 use super::{MAX_DEGREE, TensorOp, Window};
-use crate::{Operands, Type};
+use crate::{Operands, Shape, Type};
 
 /// The shape that two shapes broadcast to, as in NumPy.
 pub fn broadcast_shapes(a: &[usize], b: &[usize]) -> Option<Vec<usize>> {
@@ -27,7 +27,7 @@ pub(crate) fn infer(op: &TensorOp, operands: Operands<'_>) -> Result<Type> {
             op.info().name
         );
     }
-    let shape = result_shape(op, operands)?.into();
+    let shape = result_shape(op, operands)?;
     Ok(if (0..operands.count()).any(|at| operands.ty(at).is_secret()) {
         Type::Secret(shape)
     } else {
@@ -36,7 +36,7 @@ pub(crate) fn infer(op: &TensorOp, operands: Operands<'_>) -> Result<Type> {
 }
 
 /// Checks which operands are secret and how they are shaped, and returns the result's shape.
-pub(crate) fn result_shape(op: &TensorOp, operands: Operands<'_>) -> Result<Vec<usize>> {
+pub(crate) fn result_shape(op: &TensorOp, operands: Operands<'_>) -> Result<Shape> {
     use TensorOp::*;
     let first_public = match op {
         Conv { .. } | ConvTranspose { .. } | BatchNorm { .. } => 1,
@@ -55,7 +55,9 @@ pub(crate) fn result_shape(op: &TensorOp, operands: Operands<'_>) -> Result<Vec<
     };
     let shape = shape_of(op, &shapes).map_err(describe)?;
     limits::element_count(&shape)?;
-    Ok(shape)
+    // Most ops keep their operand's shape, and then share it.
+    let mut known = (0..operands.count().min(2)).filter_map(|at| operands.ty(at).shared_shape());
+    Ok(known.find(|known| ***known == *shape).cloned().unwrap_or_else(|| shape.into()))
 }
 
 fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {

@@ -1,5 +1,7 @@
 //! Linear ops, prepared for many products with the matrix and with its transpose.
 
+use std::ops::Range;
+
 use chet_dialects::tensor::{LinearMap, TensorOp};
 use chet_dialects::{Module, Op};
 use chet_ir::Dense;
@@ -9,12 +11,20 @@ use super::lanes::{Lanes, vectorized};
 /// The channels that are computed together. Their sums fill half of AVX2's registers.
 const PANEL: usize = 4;
 
-/// The terms that read one operand, and the bias.
+/// The terms that read one operand.
 pub(super) enum Matrix {
-    /// Any matrix: `(row, column, weight)`, by row.
-    Sparse(Vec<(u32, u32, f64)>),
+    /// Any matrix, as a range of [`Entries::terms`].
+    Sparse(Range<usize>),
     /// A convolution or a dense layer.
-    Shared(Shared),
+    Shared(Box<Shared>),
+}
+
+/// The numbers of all linear ops, in the order in which they run, so that a long program is read as one stream.
+#[derive(Default)]
+pub(super) struct Entries {
+    /// `(row, column, weight)`, by row.
+    terms: Vec<(u32, u32, f64)>,
+    biases: Vec<f64>,
 }
 
 /// A matrix whose rows come in blocks: the channels at one position, which read the same elements.
@@ -57,27 +67,53 @@ impl Channels {
     }
 }
 
-/// The matrix for each operand of a linear op, and the bias of each row.
-pub(super) fn prepare(
-    module: &Module,
-    op: &Op,
-    map: &LinearMap,
-    constants: &mut [Option<Dense>],
-) -> (Vec<Matrix>, Vec<f64>) {
-    let mut bias = vec![0.0; module.ty(op.results[0]).elements()];
-    let mut operands = vec![Vec::new(); op.operands.len()];
-    let shared = Channels::of(module, op)
-        .and_then(|channels| Some((1 - channels.operand, Shared::new(module, op, &channels, constants, &mut bias)?)));
-    if shared.is_none() {
-        let mut entries = Vec::new();
-        for (row, bias) in (0..).zip(&mut bias) {
-            *bias = map.row(row as usize, &mut entries);
-            entries.drain(..).for_each(|entry| operands[entry.operand as usize].push((row, entry.index, entry.weight)));
+impl Entries {
+    /// The matrix for each operand of a linear op, and its bias.
+    pub fn prepare(
+        &mut self,
+        module: &Module,
+        op: &Op,
+        map: &LinearMap,
+        constants: &mut [Option<Dense>],
+    ) -> (Vec<Matrix>, Range<usize>) {
+        let mut bias = vec![0.0; module.ty(op.results[0]).elements()];
+        let mut operands = vec![Vec::new(); op.operands.len()];
+        let shared = Channels::of(module, op).and_then(|channels| {
+            Some((1 - channels.operand, Shared::new(module, op, &channels, constants, &mut bias)?))
+        });
+        if shared.is_none() {
+            let mut entries = Vec::new();
+            for (row, bias) in (0..).zip(&mut bias) {
+                *bias = map.row(row as usize, &mut entries);
+                entries
+                    .drain(..)
+                    .for_each(|entry| operands[entry.operand as usize].push((row, entry.index, entry.weight)));
+            }
+        }
+        let mut matrices: Vec<_> =
+            operands.iter().map(|terms| Matrix::Sparse(append(&mut self.terms, terms))).collect();
+        shared.into_iter().for_each(|(read, shared)| matrices[read] = Matrix::Shared(shared.into()));
+        (matrices, self.add_bias(&bias))
+    }
+
+    /// Stores a bias. One of zeros takes no room.
+    pub fn add_bias(&mut self, bias: &[f64]) -> Range<usize> {
+        append(&mut self.biases, if bias.iter().all(|&bias| bias == 0.0) { &[] } else { bias })
+    }
+
+    /// `y = bias`
+    #[inline(always)]
+    pub fn start(&self, bias: &Range<usize>, y: &mut [Lanes]) {
+        match &self.biases[bias.clone()] {
+            [] => y.fill(Lanes::default()),
+            bias => y.iter_mut().zip(bias).for_each(|(y, bias)| *y = Lanes::splat(*bias)),
         }
     }
-    let mut matrices: Vec<_> = operands.into_iter().map(Matrix::Sparse).collect();
-    shared.into_iter().for_each(|(read, shared)| matrices[read] = Matrix::Shared(shared));
-    (matrices, bias)
+}
+
+fn append<T: Copy>(all: &mut Vec<T>, more: &[T]) -> Range<usize> {
+    all.extend_from_slice(more);
+    all.len() - more.len()..all.len()
 }
 
 impl Shared {
@@ -181,10 +217,10 @@ fn scatter(reads: &[(u32, u32)], weights: &[[f64; PANEL]], y: &[Lanes; PANEL], x
 impl Matrix {
     /// `y += M x`
     #[inline(always)]
-    pub fn add_product(&self, x: &[Lanes], y: &mut [Lanes]) {
+    pub fn add_product(&self, entries: &Entries, x: &[Lanes], y: &mut [Lanes]) {
         match self {
             Self::Sparse(terms) => {
-                for &(row, column, weight) in terms {
+                for &(row, column, weight) in &entries.terms[terms.clone()] {
                     y[row as usize] += x[column as usize] * weight;
                 }
             }
@@ -196,10 +232,10 @@ impl Matrix {
 
     /// `x += Mᵀ y`
     #[inline(always)]
-    pub fn add_transposed(&self, y: &[Lanes], x: &mut [Lanes]) {
+    pub fn add_transposed(&self, entries: &Entries, y: &[Lanes], x: &mut [Lanes]) {
         match self {
             Self::Sparse(terms) => {
-                for &(row, column, weight) in terms {
+                for &(row, column, weight) in &entries.terms[terms.clone()] {
                     x[column as usize] += y[row as usize] * weight;
                 }
             }

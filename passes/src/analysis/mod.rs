@@ -5,6 +5,7 @@ mod freaks;
 pub(crate) mod lanes;
 mod matrix;
 pub(crate) mod network;
+mod order;
 pub(crate) mod ranges;
 pub(crate) mod samples;
 pub(crate) mod survey;

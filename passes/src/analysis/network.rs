@@ -1,5 +1,7 @@
 //! A `tensor` module, prepared to run forwards and in reverse mode on eight samples at a time.
 
+use std::ops::Range;
+
 use chet_dialects::Module;
 use chet_dialects::tensor::{LinearMap, TensorOp, broadcast_indices, constants};
 use chet_ir::{Diagnostic, Result, Value};
@@ -8,7 +10,8 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::lanes::{LANES, Lanes, vectorized};
-use super::matrix::{self, Channels, Matrix};
+use super::matrix::{Channels, Entries, Matrix};
+use super::order;
 use super::samples::Sample;
 
 /// The most elements that may be held at once. Each takes 64 bytes in each thread.
@@ -19,25 +22,26 @@ const MAX_STORED: f64 = (1u64 << 28) as f64;
 const MAX_WORK: f64 = (1u64 << 35) as f64;
 
 enum Action {
-    /// A matrix for each operand, and the bias.
-    Linear(Vec<Matrix>, Vec<f64>),
+    /// Its bias. Each operand has a matrix.
+    Linear(Range<usize>),
     /// For each element, those of the two operands.
-    Product(Vec<[u32; 2]>),
+    Product(Box<[[u32; 2]]>),
     Map(Box<TensorOp>),
 }
 
 struct Step {
     action: Action,
-    /// `None` for a public operand.
-    operands: SmallVec<[Option<Value>; 3]>,
+    /// The secret operands. The matrix of an op that is not linear is empty.
+    operands: SmallVec<[(Value, Matrix); 2]>,
     result: Value,
 }
 
 /// The secret ops of a module.
 pub(crate) struct Network {
     steps: Vec<Step>,
+    entries: Entries,
     /// For each value: its elements, and the step after which neither direction needs it.
-    values: Vec<(usize, Option<usize>)>,
+    values: Vec<(u32, Option<u32>)>,
     pub args: Vec<Value>,
     pub results: Vec<Value>,
     /// About how many multiplications one sample takes.
@@ -49,8 +53,8 @@ impl Network {
         let (mut constants, mut steps) = (constants(module)?, Vec::with_capacity(module.ops.len()));
         let values = |ports: &[(Value, _)]| ports.iter().map(|(value, _)| *value).collect::<Vec<_>>();
         let (args, results) = (values(&module.args), values(&module.results));
-        let (mut work, mut stored) = (0.0, 0.0);
-        for op in module.ops.iter().filter(|op| module.ty(op.results[0]).is_secret()) {
+        let (mut work, mut stored, mut entries) = (0.0, 0.0, Entries::default());
+        for op in order::frugal(module) {
             let (Some(kind), result) = (op.kind.tensor(), op.results[0]) else { continue };
             let (elements, map) = (module.ty(result).elements(), LinearMap::of(module, op, &constants));
             let terms = elements as f64 * map.as_ref().map_or(1.0, LinearMap::row_length);
@@ -59,10 +63,12 @@ impl Network {
             if work > MAX_WORK || stored > MAX_STORED || elements > MAX_HELD {
                 return Err(module.error_at(&op.loc, too_large()));
             }
+            let mut matrices = Vec::new();
             let action = match map {
                 Some(map) => {
-                    let (matrices, bias) = matrix::prepare(module, op, &map, &mut constants);
-                    Action::Linear(matrices, bias)
+                    let bias;
+                    (matrices, bias) = entries.prepare(module, op, &map, &mut constants);
+                    Action::Linear(bias)
                 }
                 None if *kind == TensorOp::Mul => {
                     let read = broadcast_indices(module, op);
@@ -70,28 +76,33 @@ impl Network {
                 }
                 None => Action::Map(Box::new(kind.clone())),
             };
-            let operands = op.operands.iter().map(|&value| module.ty(value).is_secret().then_some(value)).collect();
+            matrices.resize_with(op.operands.len(), || Matrix::Sparse(0..0));
+            let operands =
+                op.operands.iter().copied().zip(matrices).filter(|(x, _)| module.ty(*x).is_secret()).collect();
             steps.push(Step { action, operands, result });
         }
         for &result in &results {
             if let Some(constant) = constants[result.index()].take() {
-                let action = Action::Linear(Vec::new(), constant.data().to_vec());
+                let action = Action::Linear(entries.add_bias(constant.data()));
                 steps.push(Step { action, operands: SmallVec::new(), result });
             }
         }
-        let mut network = Self { steps, values: vec![(0, None); module.value_count()], args, results, work };
+        let mut network = Self { steps, entries, values: vec![(0, None); module.value_count()], args, results, work };
         network.plan_memory(module).map(|()| network)
     }
 
     fn plan_memory(&mut self, module: &Module) -> Result<()> {
-        for (at, step) in self.steps.iter().enumerate() {
-            step.touched().for_each(|value| self.values[value.index()] = (module.ty(value).elements(), Some(at)));
+        let size = |value: Value| module.ty(value).elements() as u32;
+        for (at, step) in (0..).zip(&self.steps) {
+            step.touched().for_each(|value| self.values[value.index()] = (size(value), Some(at)));
         }
         let kept: Vec<Value> =
             self.nonlinear_operands().chain(self.args.iter().chain(&self.results).copied()).collect();
-        kept.iter().for_each(|value| self.values[value.index()] = (module.ty(*value).elements(), None));
+        kept.iter().for_each(|value| self.values[value.index()] = (size(*value), None));
         let mut freed = vec![0; self.steps.len()];
-        self.values.iter().for_each(|&(elements, last)| last.into_iter().for_each(|at| freed[at] += elements));
+        self.values
+            .iter()
+            .for_each(|&(elements, last)| last.into_iter().for_each(|at| freed[at as usize] += elements as usize));
         let mut held: usize = self.args.iter().map(|&arg| self.elements(arg)).sum();
         let mut peak = held;
         for (step, freed) in self.steps.iter().zip(freed) {
@@ -106,13 +117,13 @@ impl Network {
     }
 
     pub fn elements(&self, value: Value) -> usize {
-        self.values[value.index()].0
+        self.values[value.index()].0 as usize
     }
 
     /// The operands of the ops that are not linear, in order.
     pub fn nonlinear_operands(&self) -> impl Iterator<Item = Value> {
         let nonlinear = self.steps.iter().filter(|step| !matches!(step.action, Action::Linear(..)));
-        nonlinear.flat_map(|step| step.operands.iter().flatten().copied())
+        nonlinear.flat_map(|step| step.operands.iter().map(|(value, _)| *value))
     }
 
     /// Changes the functions that activations and polynomials apply. `function` is given each one's result.
@@ -152,7 +163,7 @@ fn too_large() -> Diagnostic {
 
 impl Step {
     fn touched(&self) -> impl Iterator<Item = Value> {
-        self.operands.iter().flatten().copied().chain([self.result])
+        self.operands.iter().map(|(value, _)| *value).chain([self.result])
     }
 }
 
@@ -221,11 +232,11 @@ impl<'a> Run<'a> {
             }
             observe(arg, tensor);
         }
-        for (at, step) in network.steps.iter().enumerate() {
+        for (at, step) in (0..).zip(&network.steps) {
             let mut y = values.take(step.result, network.elements(step.result), |_| {});
             vectorized(
                 #[inline(always)]
-                || step.forward(&values.tensors, &mut y),
+                || step.forward(&network.entries, &values.tensors, &mut y),
             );
             observe(step.result, &y);
             values.tensors[step.result.index()] = y;
@@ -253,13 +264,12 @@ impl<'a> Run<'a> {
             let dy = slopes.take(value, network.elements(value), |tensor| tensor.fill(Lanes::default()));
             observe(value, &dy);
             for (step, at, operand) in
-                step.iter().flat_map(|step| (0..).zip(&step.operands).map(move |(at, x)| (step, at, x)))
+                step.iter().flat_map(|step| (0..).zip(&step.operands).map(move |(at, x)| (step, at, x.0)))
             {
-                let Some(operand) = *operand else { continue };
                 let dx = slopes.sum(operand, network.elements(operand));
                 vectorized(
                     #[inline(always)]
-                    || step.backward(at, &self.values.tensors, &dy, dx),
+                    || step.backward(&network.entries, at, &self.values.tensors, &dy, dx),
                 );
             }
             slopes.release(dy);
@@ -269,16 +279,16 @@ impl<'a> Run<'a> {
 
 impl Step {
     fn operand<'a>(&self, at: usize, values: &'a [Vec<Lanes>]) -> &'a [Lanes] {
-        self.operands[at].map_or(&[], |value| &values[value.index()])
+        &values[self.operands[at].0.index()]
     }
 
     #[inline(always)]
-    fn forward(&self, values: &[Vec<Lanes>], y: &mut [Lanes]) {
+    fn forward(&self, entries: &Entries, values: &[Vec<Lanes>], y: &mut [Lanes]) {
         match &self.action {
-            Action::Linear(matrices, bias) => {
-                y.iter_mut().zip(bias).for_each(|(y, bias)| *y = Lanes::splat(*bias));
-                for (at, matrix) in matrices.iter().enumerate() {
-                    matrix.add_product(self.operand(at, values), y);
+            Action::Linear(bias) => {
+                entries.start(bias, y);
+                for (operand, matrix) in &self.operands {
+                    matrix.add_product(entries, &values[operand.index()], y);
                 }
             }
             Action::Product(reads) => {
@@ -296,9 +306,9 @@ impl Step {
     }
 
     #[inline(always)]
-    fn backward(&self, at: usize, values: &[Vec<Lanes>], dy: &[Lanes], dx: &mut [Lanes]) {
+    fn backward(&self, entries: &Entries, at: usize, values: &[Vec<Lanes>], dy: &[Lanes], dx: &mut [Lanes]) {
         match &self.action {
-            Action::Linear(matrices, _) => matrices[at].add_transposed(dy, dx),
+            Action::Linear(_) => self.operands[at].1.add_transposed(entries, dy, dx),
             Action::Product(reads) => {
                 let other = self.operand(1 - at, values);
                 for (dy, read) in dy.iter().zip(reads) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use chet_dialects::hisa::{HisaOp, Place, Profile, Scale, Term};
-use chet_dialects::{Module, Op, Rewriter, Type};
+use chet_dialects::{Module, Op, Type};
 use chet_ir::{Result, Value};
 
 use crate::Context;
@@ -19,21 +19,14 @@ struct Expander<'a> {
 
 pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
     super::start(module, "expand-fused")?;
-    let mut rewriter = Rewriter::new(module);
-    for op in &module.ops {
+    module.replace_ops(|module, op| {
         let Some(instruction) = op.kind.hisa().filter(|instruction| instruction.profile() == Profile::Fused) else {
-            rewriter.keep(op);
-            continue;
+            return Ok(None);
         };
-        let operands = rewriter.operands(op);
-        let results = Expander { new: &mut rewriter.new, op }.expand(instruction, &operands)?;
-        for (&old, new) in op.results.iter().zip(results) {
-            rewriter.new.set_type(new, module.ty(old).clone());
-            rewriter.set(old, new);
-        }
-    }
-    *module = rewriter.finish();
-    Ok(())
+        let results = Expander { new: module, op }.expand(instruction, &op.operands)?;
+        op.results.iter().zip(&results).for_each(|(&old, &new)| module.set_type(new, module.ty(old).clone()));
+        Ok(Some(results))
+    })
 }
 
 impl Expander<'_> {

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use chet_dialects::hisa::{HisaOp, KeyUse, Keys, Term, key_uses};
-use chet_dialects::{Module, Op, Rewriter};
+use chet_dialects::hisa::{HisaOp, KeyUse, Keys, Term, key_uses, served_program};
+use chet_dialects::{Module, Op};
 use chet_ir::{Diagnostic, Loc, Result, Value, bail};
 use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
@@ -105,7 +105,7 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
     if module.header.params.is_none() {
         bail!("keys are chosen for the levels at which they are used, and this module has none"; help: "run --select-params first");
     }
-    if module.ops.iter().any(|op| matches!(op.kind.hisa(), Some(HisaOp::Server { .. }))) {
+    if served_program(module).is_some() {
         return Ok(());
     }
     let (demand, slots) = (Demand::of(module), module.header.slots.unwrap_or(1));
@@ -115,60 +115,47 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
         None if exact => demand.exact(),
         None => demand.powers(2, true, slots),
     };
-    if keys != demand.exact() {
-        *module = compose(module, &keys)?;
+    let composes = keys != demand.exact();
+    if composes {
+        compose(module, &keys)?;
     }
-    module.header.keys = Some(demand.listed(&if exact { Demand::of(module).exact() } else { keys }));
+    module.header.keys = Some(if exact && composes { Keys::used_by(module) } else { demand.listed(&keys) });
     Ok(())
 }
 
 /// Rewrites the rotations that have no key.
-fn compose(module: &Module, keys: &KeyLevels) -> Result<Module> {
+fn compose(module: &mut Module, keys: &KeyLevels) -> Result<()> {
     let slots = module.header.slots.unwrap_or(1);
-    let mut composer = Composer {
-        rewriter: Rewriter::new(module),
-        routes: Routes::new(keys, slots),
-        slots,
-        done: FxHashMap::default(),
-    };
-    for op in &module.ops {
+    let (mut routes, mut done) = (Routes::new(keys, slots), FxHashMap::default());
+    module.replace_ops(|module, op| {
         let (needed, level) = key_uses(module, op);
-        if needed.iter().all(|key| !matches!(*key, KeyUse::Rotation(step) if !composer.routes.has_key(step, level))) {
-            composer.rewriter.keep(op);
-            continue;
+        if needed.iter().all(|key| !matches!(*key, KeyUse::Rotation(step) if !routes.has_key(step, level))) {
+            return Ok(None);
         }
-        let x = composer.rewriter.get(op.operands[0]);
-        let results = match op.kind.hisa() {
-            Some(HisaOp::Linear { terms, .. }) => composer.linear(op, terms, level)?,
-            Some(HisaOp::RotMany { by }) => {
-                by.iter().map(|by| composer.rotate(x, by % slots, level, &op.loc)).collect::<Result<_>>()?
-            }
-            other => vec![composer.rotate(
-                x,
-                other.map_or(0, |rotation| rotation.rotations(slots).iter().sum()),
-                level,
-                &op.loc,
-            )?],
+        let (mut composer, x) = (Composer { module, routes: &mut routes, slots, done: &mut done }, op.operands[0]);
+        let steps = match op.kind.hisa() {
+            Some(HisaOp::Linear { terms, .. }) => return composer.linear(op, terms, level).map(Some),
+            Some(HisaOp::RotMany { by }) => by.clone(),
+            other => vec![other.map_or(0, |rotation| rotation.rotations(slots).iter().sum())],
         };
-        op.results.iter().zip(results).for_each(|(&old, new)| composer.rewriter.set(old, new));
-    }
-    Ok(composer.rewriter.finish())
+        steps.iter().map(|by| composer.rotate(x, by % slots, level, &op.loc)).collect::<Result<_>>().map(Some)
+    })
 }
 
-struct Composer<'a> {
-    rewriter: Rewriter<'a>,
-    routes: Routes<'a>,
+struct Composer<'a, 'k> {
+    module: &'a mut Module,
+    routes: &'a mut Routes<'k>,
     slots: usize,
     /// The single steps taken so far, which routes with a common start share.
-    done: FxHashMap<(Value, usize), Value>,
+    done: &'a mut FxHashMap<(Value, usize), Value>,
 }
 
-impl Composer<'_> {
+impl Composer<'_, '_> {
     fn rotate(&mut self, mut x: Value, by: usize, level: usize, loc: &Loc) -> Result<Value> {
         for by in self.routes.route(by, level) {
             let rotated = match self.done.get(&(x, by)) {
                 Some(&rotated) => rotated,
-                None => self.rewriter.new.push(HisaOp::RotLeft { by }.into(), &[x], loc)?,
+                None => self.module.push(HisaOp::RotLeft { by }.into(), &[x], loc)?,
             };
             self.done.insert((x, by), rotated);
             x = rotated;
@@ -178,7 +165,7 @@ impl Composer<'_> {
 
     /// Only the last step of a baby's route and the first of a giant's stay inside the op.
     fn linear(&mut self, op: &Op, terms: &[Term], level: usize) -> Result<Vec<Value>> {
-        let (slots, operands) = (self.slots, self.rewriter.operands(op));
+        let (slots, operands) = (self.slots, &op.operands);
         let (mut inputs, mut new_terms) = (IndexSet::new(), Vec::new());
         let mut outputs: IndexSet<(usize, usize)> = IndexSet::new();
         for term in terms {
@@ -196,20 +183,17 @@ impl Composer<'_> {
         }
         let filled: IndexSet<usize> = outputs.iter().map(|(output, _)| *output).collect();
         outputs.extend((0..op.results.len()).filter(|output| !filled.contains(output)).map(|output| (output, 0)));
-        let scale =
-            self.rewriter.old.ty(op.results[0]).place().map_or(chet_dialects::hisa::Scale::ONE, |place| place.scale);
+        let scale = self.module.ty(op.results[0]).place().map_or(chet_dialects::hisa::Scale::ONE, |place| place.scale);
         let (linear, inputs) =
             (HisaOp::Linear { outputs: outputs.len(), scale, terms: new_terms }, Vec::from_iter(inputs));
-        let new = self.rewriter.new.push_op(linear.into(), &inputs, &[], &op.loc)?;
+        let new = self.module.push_op(linear.into(), &inputs, &[], &op.loc)?;
         new.notes.clone_from(&op.notes);
         new.notes.parts.clear();
         let mut sums = vec![None; op.results.len()];
         for ((output, by), part) in outputs.into_iter().zip(new.results.clone()) {
             let part = self.rotate(part, by, level, &op.loc)?;
-            sums[output] = Some(
-                sums[output]
-                    .map_or(Ok(part), |sum| self.rewriter.new.push(HisaOp::Add.into(), &[sum, part], &op.loc))?,
-            );
+            sums[output] =
+                Some(sums[output].map_or(Ok(part), |sum| self.module.push(HisaOp::Add.into(), &[sum, part], &op.loc))?);
         }
         Ok(sums.into_iter().flatten().collect())
     }

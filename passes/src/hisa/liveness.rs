@@ -1,14 +1,15 @@
 //! The pass `liveness`: the Assign forms, `copy` and `free`.
 
-use chet_dialects::hisa::HisaOp;
+use chet_dialects::hisa::{HisaOp, served_program};
 use chet_dialects::{Kind, Module, Op, Type};
 use chet_ir::{Loc, Result, Value};
+use smallvec::SmallVec;
 
 use crate::Context;
 
 pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
     super::start(module, "liveness")?;
-    if module.ops.iter().any(|op| matches!(op.kind, Kind::Hisa(HisaOp::Server { .. }))) {
+    if served_program(module).is_some() {
         return Ok(());
     }
     // Each result is a handle of its own, which the caller frees.
@@ -19,15 +20,13 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
             module.results[at].0 = module.push(HisaOp::Copy.into(), &[value], &Loc::default())?;
         }
     }
-    let (mut uses, ops) = (module.use_counts(), std::mem::take(&mut module.ops));
+    let mut uses = module.use_counts();
     let free = |module: &mut Module, value: Value, loc: &Loc| {
         let is_handle = matches!(module.ty(value), Type::Ct(_) | Type::Pt(_));
         if is_handle { module.push_op(HisaOp::Free.into(), &[value], &[], loc).map(drop) } else { Ok(()) }
     };
-    for (arg, _) in module.args.clone().into_iter().filter(|(arg, _)| uses[arg.index()] == 0) {
-        free(module, arg, &Loc::default())?;
-    }
-    for mut op in ops {
+    let unused: Vec<Value> = module.args.iter().map(|(arg, _)| *arg).filter(|arg| uses[arg.index()] == 0).collect();
+    module.rewrite_ops(|module, mut op| {
         if matches!(op.kind, Kind::Hisa(HisaOp::Add | HisaOp::Mul | HisaOp::MulNoRelin))
             && uses[op.operands[0].index()] > 1
             && uses[op.operands[1].index()] == 1
@@ -35,7 +34,8 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
             op.operands.swap(0, 1);
         }
         let assigns = op.kind.hisa().is_some_and(HisaOp::has_assign_form) && uses[op.operands[0].index()] == 1;
-        let mut dead: Vec<Value> = op.results.iter().copied().filter(|result| uses[result.index()] == 0).collect();
+        let mut dead: SmallVec<[Value; 4]> =
+            op.results.iter().copied().filter(|result| uses[result.index()] == 0).collect();
         for (at, &operand) in op.operands.iter().enumerate() {
             uses[operand.index()] -= 1;
             dead.extend((uses[operand.index()] == 0 && !(assigns && at == 0)).then_some(operand));
@@ -46,7 +46,9 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
             kind => kind,
         };
         module.ops.push(Op { kind, ..op });
-        dead.into_iter().try_for_each(|value| free(module, value, &loc))?;
-    }
+        dead.into_iter().try_for_each(|value| free(module, value, &loc))
+    })?;
+    unused.iter().try_for_each(|&arg| free(module, arg, &Loc::default()))?;
+    module.ops.rotate_right(unused.len());
     Ok(())
 }

@@ -13,11 +13,11 @@ use chet_ir::{Result, ensure};
 /// Checks that a pass is given a `hisa` module, and undoes `liveness`, whose work any change would outdate.
 fn start(module: &mut Module, pass: &str) -> Result<()> {
     ensure!(Stage::of(module) == Stage::Hisa, "{pass} needs a hisa module"; help: "run --lower-to-hisa first");
-    module.ops.retain(|op| op.kind != Kind::Hisa(HisaOp::Free));
-    for op in &mut module.ops {
+    module.ops.retain_mut(|op| {
         if let Kind::Assign(instruction) = &mut op.kind {
             op.kind = Kind::Hisa(std::mem::replace(instruction, HisaOp::Free));
         }
-    }
+        op.kind != Kind::Hisa(HisaOp::Free)
+    });
     Ok(())
 }

@@ -1,8 +1,9 @@
 //! The pass `place-relin`: relinearises as late as possible, so that a sum of products needs it once.
 
 use chet_dialects::hisa::HisaOp;
-use chet_dialects::{Kind, Module, Rewriter, Type};
-use chet_ir::{Loc, Result, Value};
+use chet_dialects::{Kind, Module, Type};
+use chet_ir::{Result, Value};
+use rustc_hash::FxHashSet;
 
 use crate::Context;
 
@@ -31,34 +32,28 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
     for op in module.ops.iter().filter(|op| op.kind.hisa().is_some_and(takes_products)) {
         op.operands.iter().for_each(|operand| waits[operand.index()] = uses[operand.index()] == 1);
     }
-    let mut rewriter = Rewriter::new(module);
-    for op in &module.ops {
-        let (operands, is_product) = (rewriter.operands(op), op.kind == Kind::Hisa(HisaOp::Mul));
-        let changed = op
-            .operands
-            .iter()
-            .zip(&operands)
-            .any(|(&old, &new)| is_quadratic(module, old) != is_quadratic(&rewriter.new, new));
-        if !is_product && !changed {
-            rewriter.keep(op);
-            continue;
+    // The new values that have degree 2 where the old ones had degree 1.
+    let mut waiting = FxHashSet::default();
+    module.replace_ops(|module, op| {
+        let is_product = op.kind == Kind::Hisa(HisaOp::Mul);
+        if op.operands.iter().fold(!is_product, |stays, operand| !waiting.remove(operand) && stays) {
+            return Ok(None);
         }
         let kind = if is_product { HisaOp::MulNoRelin.into() } else { op.kind.clone() };
-        let new = rewriter.new.push_op(kind, &operands, &[], &op.loc)?;
+        let new = module.push_op(kind, &op.operands, &[], &op.loc)?;
         new.notes.clone_from(&op.notes);
-        let (old, new) = (op.results[0], new.results[0]);
-        let stays = waits[old.index()] || is_quadratic(module, old);
-        let value = if stays { new } else { relinearized(&mut rewriter.new, new, &op.loc)? };
-        rewriter.set(old, value);
-    }
-    *module = rewriter.finish();
-    Ok(())
+        let (old, mut new) = (op.results[0], new.results[0]);
+        if is_quadratic(module, new) && !is_quadratic(module, old) {
+            if waits[old.index()] {
+                waiting.insert(new);
+            } else {
+                new = module.push(HisaOp::Relinearize.into(), &[new], &op.loc)?;
+            }
+        }
+        Ok(Some(vec![new]))
+    })
 }
 
 fn is_quadratic(module: &Module, value: Value) -> bool {
     matches!(module.ty(value), Type::Ct(ct) if ct.quadratic)
-}
-
-fn relinearized(module: &mut Module, value: Value, loc: &Loc) -> Result<Value> {
-    if is_quadratic(module, value) { module.push(HisaOp::Relinearize.into(), &[value], loc) } else { Ok(value) }
 }

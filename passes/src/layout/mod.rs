@@ -16,7 +16,7 @@ use std::sync::Arc;
 use chet_dialects::ctensor::{CipherTensor, Layout, Schedule};
 use chet_dialects::hisa::MAX_SLOTS;
 use chet_dialects::tensor::TensorOp;
-use chet_dialects::{Module, Notes, Rewriter, Stage};
+use chet_dialects::{Module, Noted, Notes, Rewriter, Stage};
 use chet_ir::{Result, Value, bail, ensure};
 
 use self::fusion::{Demand, Roles};
@@ -57,7 +57,7 @@ struct Problem<'a> {
     module: &'a Module,
     matrices: Matrices<'a>,
     roles: &'a Roles,
-    notes: Vec<Notes>,
+    notes: Vec<Noted>,
     /// The estimate before kernels are chosen.
     depths: Depths,
 }
@@ -166,7 +166,7 @@ fn annotate(problem: &Problem<'_>, plan: &Plan, slots: usize) -> Module {
         let schedule =
             choice(result).map(|choice| choice.schedule.clone()).filter(|schedule| *schedule != Schedule::default());
         rewriter.keep(&chet_dialects::Op {
-            notes: Notes { packing: packing(result), schedule, ..op.notes.clone() },
+            notes: Noted::new(Notes { packing: packing(result), schedule, ..Notes::clone(&op.notes) }),
             ..op.clone()
         });
     }

@@ -2,7 +2,7 @@
 
 use chet_dialects::ctensor::{CipherTensor, Schedule};
 use chet_dialects::hisa::{HisaOp, Scale, Term};
-use chet_dialects::{Module, Notes};
+use chet_dialects::{Module, Noted, Notes};
 use chet_ir::{Loc, Result, Sparse, Value};
 
 use crate::precision::Precision;
@@ -25,7 +25,7 @@ impl Emitter {
     ) -> Result<Vec<Value>> {
         let op = self.module.push_op(op.into(), operands, &[], &self.loc)?;
         let rounded = |bits: Option<f64>| bits.map(crate::precision::round_bits);
-        op.notes = Notes { bits: rounded(bits), weight_bits: rounded(weight_bits), ..Notes::default() };
+        op.notes = Noted::new(Notes { bits: rounded(bits), weight_bits: rounded(weight_bits), ..Notes::default() });
         Ok(op.results.to_vec())
     }
 

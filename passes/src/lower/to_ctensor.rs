@@ -2,7 +2,7 @@
 
 use chet_dialects::ctensor::CipherOp;
 use chet_dialects::tensor::{self, TensorOp};
-use chet_dialects::{Module, Notes, Rewriter, Stage, Type};
+use chet_dialects::{Kind, Module, Noted, Notes, Stage, Type};
 use chet_ir::{Diagnostic, Result};
 
 use crate::Context;
@@ -12,29 +12,25 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
         return Ok(());
     }
     let unassigned = || Diagnostic::new("the module has no layouts yet").help("run --assign-layouts first");
-    let (constants, mut rewriter) = (tensor::constants(module)?, Rewriter::new(module));
-    rewriter.new.header.slots.ok_or_else(unassigned)?;
+    let mut constants = tensor::constants(module)?;
+    module.header.slots.ok_or_else(unassigned)?;
     for at in 0..module.args.len() {
-        let (arg, port) = &mut rewriter.new.args[at];
+        let (arg, port) = &mut module.args[at];
         let (arg, packing) = (*arg, port.packing.take().ok_or_else(unassigned)?);
-        rewriter.new.set_type(arg, Type::Cipher(packing));
+        module.set_type(arg, Type::Cipher(packing));
     }
-    chet_ir::Dialect::verify_inputs(&rewriter.new)?;
-    for op in &module.ops {
-        let (Some(kind), &[result]) = (op.kind.tensor(), &op.results[..]) else { continue };
-        let lowered = if let Some(value) = constants[result.index()].clone() {
-            rewriter.new.push(TensorOp::Constant { value }.into(), &[], &op.loc)?
-        } else {
-            let ty =
-                op.notes.packing.clone().map_or_else(|| Type::Fused(module.ty(result).shape().into()), Type::Cipher);
-            let cipher = CipherOp { op: kind.clone(), schedule: op.notes.schedule.clone().unwrap_or_default() };
-            let operands = rewriter.operands(op);
-            let new = rewriter.new.push_op(cipher.into(), &operands, &[ty], &op.loc)?;
-            new.notes = Notes { packing: None, schedule: None, gain: None, ..op.notes.clone() };
-            new.results[0]
-        };
-        rewriter.set(result, lowered);
-    }
-    *module = rewriter.finish();
-    Ok(())
+    module.verify_inputs()?;
+    module.rewrite_ops(|module, mut op| {
+        let result = op.results[0];
+        if let Some(value) = constants[result.index()].take() {
+            (op.kind, op.operands, op.notes) = (TensorOp::Constant { value }.into(), [][..].into(), Noted::default());
+        } else if let Kind::Tensor(kind) = op.kind {
+            let Notes { packing, schedule, gain, .. } = &mut *op.notes;
+            *gain = None;
+            let fused = || Type::Fused(module.ty(result).shape().into());
+            module.set_type(result, packing.take().map_or_else(fused, Type::Cipher));
+            op.kind = CipherOp { op: kind, schedule: schedule.take().unwrap_or_default() }.into();
+        }
+        module.push_checked(op)
+    })
 }

@@ -3,7 +3,7 @@
 use chet_dialects::ctensor::{CipherOp, is_slotwise};
 use chet_dialects::hisa::Ct;
 use chet_dialects::tensor::TensorOp;
-use chet_dialects::{Kind, Module, Notes, Op, Port, Stage, Type};
+use chet_dialects::{Kind, Module, Noted, Op, Port, Stage, Type};
 use chet_ir::{Loc, Result, Value, bail, ensure};
 
 use super::emitter::Emitter;
@@ -21,7 +21,7 @@ const MAX_POLYNOMIAL_TERMS: usize = 1 << 22;
 struct Lowering<'a> {
     module: &'a Module,
     matrices: Matrices<'a>,
-    notes: Vec<Notes>,
+    notes: Vec<Noted>,
     /// The ciphertexts of each computed tensor.
     values: Vec<Vec<Value>>,
 }

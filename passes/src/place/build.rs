@@ -1,8 +1,9 @@
 //! Ends a placement: sizes the modulus, lowers the results, and writes the placed module.
 
 use chet_dialects::hisa::{Ct, HisaOp, Params, Place, Scale};
-use chet_dialects::{Kind, Module, Type};
+use chet_dialects::{Kind, Module, Op, Type};
 use chet_ir::{Diagnostic, Loc, Result, Value};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::placer::{Action, Id, Placer, Plain, Step};
@@ -71,49 +72,82 @@ impl Placer<'_> {
         too_deep(needed, security, spent.into_iter().rev())
     }
 
-    pub fn build(&self, params: Params) -> Result<Module> {
-        let mut builder =
-            Builder { placer: self, top: params.top_level(), new: self.module.blank(), values: Vec::new() };
-        builder.new.header.params = Some(params);
-        for (id, (_, port)) in self.module.args.iter().enumerate() {
-            let arg = builder.new.add_arg(builder.ciphertext(id), port.clone());
-            builder.values.push(arg);
+    pub fn finish(self, params: Params) -> Placement {
+        let top = params.top_level();
+        let ciphertext = |x: Id| {
+            let place = Place { level: top - self.nodes[x].depth, scale: Scale(self.scale(x) + 0.0) };
+            (place, self.nodes[x].quadratic)
+        };
+        Placement {
+            nodes: (0..self.nodes.len()).map(ciphertext).collect(),
+            results: self.exits.iter().map(|exit| exit.0).collect(),
+            steps: self.steps,
+            params,
         }
-        self.steps.iter().try_for_each(|step| builder.step(step))?;
-        let results = self.exits.iter().zip(&self.module.results);
-        builder.new.results = results.map(|(exit, (_, port))| (builder.values[exit.0], port.clone())).collect();
-        Ok(builder.new)
+    }
+}
+
+/// All that has been decided for an unplaced module.
+pub(super) struct Placement {
+    params: Params,
+    /// By `Id`: its place, and whether it has degree 2.
+    nodes: Vec<(Place, bool)>,
+    steps: Vec<Step>,
+    results: Vec<Id>,
+}
+
+impl Placement {
+    /// Rewrites the module that it was made for.
+    pub fn apply(self, module: &mut Module) -> Result<()> {
+        let (args, results) = (std::mem::take(&mut module.args), std::mem::take(&mut module.results));
+        let (values, powers_of_two) = (Vec::with_capacity(self.nodes.len()), self.params.modulus_bits.is_some());
+        let mut builder = Builder { nodes: &self.nodes, powers_of_two, values, encodes: FxHashMap::default() };
+        module.forget_values();
+        module.header.params = Some(self.params);
+        for (id, (_, port)) in args.into_iter().enumerate() {
+            builder.values.push(module.add_arg(builder.ciphertext(id), port));
+        }
+        // Steps come in the order of their origins. Those that serve the results may have none.
+        let (mut steps, mut at) = (self.steps.iter().peekable(), 0);
+        module.rewrite_ops(|module, op| {
+            while let Some(step) = steps.next_if(|step| step.origin <= at) {
+                builder.step(module, step, Some(&op))?;
+            }
+            if let Kind::Hisa(HisaOp::Encode { values: Some(_) }) = op.kind {
+                builder.encodes.insert(at, op.kind);
+            }
+            at += 1;
+            Ok(())
+        })?;
+        steps.try_for_each(|step| builder.step(module, step, None))?;
+        module.results = self.results.iter().zip(results).map(|(&x, (_, port))| (builder.values[x], port)).collect();
+        Ok(())
     }
 }
 
 struct Builder<'a> {
-    placer: &'a Placer<'a>,
-    top: usize,
-    new: Module,
+    nodes: &'a [(Place, bool)],
+    powers_of_two: bool,
     /// By `Id`.
     values: Vec<Value>,
+    /// The ops with inline values, by their old index.
+    encodes: FxHashMap<usize, Kind>,
 }
 
 impl Builder<'_> {
-    fn place(&self, x: Id) -> Place {
-        Place { level: self.top - self.placer.nodes[x].depth, scale: Scale(self.placer.scale(x) + 0.0) }
-    }
-
     fn ciphertext(&self, x: Id) -> Type {
-        Type::Ct(Ct { place: Some(self.place(x)), quadratic: self.placer.nodes[x].quadratic })
+        Type::Ct(Ct { place: Some(self.nodes[x].0), quadratic: self.nodes[x].1 })
     }
 
-    fn step(&mut self, step: &Step) -> Result<()> {
+    fn step(&mut self, module: &mut Module, step: &Step, origin: Option<&Op>) -> Result<()> {
         use HisaOp::*;
-        let (ops, nowhere) = (&self.placer.module.ops, Loc::default());
-        let (origin, to) = (ops.get(step.origin), self.place(step.results.start));
-        let (loc, from) = (origin.map_or(&nowhere, |op| &op.loc), step.operands.first().map_or(to, |&x| self.place(x)));
+        let (nowhere, to) = (Loc::default(), self.nodes[step.results.start].0);
+        let (loc, from) =
+            (origin.map_or(&nowhere, |op| &op.loc), step.operands.first().map_or(to, |&x| self.nodes[x].0));
         let growth = Scale(to.scale.0 - from.scale.0);
         let mut kind: Kind = match (step.action, origin) {
             (Action::Original, Some(op)) => op.kind.clone(),
-            (Action::Rescale, _) if self.placer.chain.powers_of_two => {
-                DivScalar { by: Some(1 << (from.level - to.level)) }.into()
-            }
+            (Action::Rescale, _) if self.powers_of_two => DivScalar { by: Some(1 << (from.level - to.level)) }.into(),
             (Action::Rescale, _) => Rescale { count: from.level - to.level }.into(),
             (Action::Drop, _) => DropLevel { to: to.level }.into(),
             (Action::Lift, _) => MulScalar { value: 1.0, scale: growth }.into(),
@@ -128,24 +162,24 @@ impl Builder<'_> {
         let mut operands: SmallVec<[Value; 4]> = step.operands.iter().map(|&x| self.values[x]).collect();
         if let Some(plain) = step.plain {
             let (encode, vector) = match plain {
-                Plain::Inline(at) => (ops[at].kind.clone(), None),
+                Plain::Inline(at) => (self.encodes[&at].clone(), None),
                 Plain::Vector(vector) | Plain::Decrypted(vector) => {
                     (Encode { values: None }.into(), Some(self.values[vector]))
                 }
             };
             let ty = Type::Pt(Some(if kind == Kind::Hisa(MulPlain) { Place { scale: growth, ..to } } else { to }));
-            operands.push(self.new.push_op(encode, vector.as_slice(), &[ty], loc)?.results[0]);
+            operands.push(module.push_op(encode, vector.as_slice(), &[ty], loc)?.results[0]);
         }
         let ty = self.ciphertext(step.results.start);
-        let op = self.new.push_op(kind, &operands, std::slice::from_ref(&ty), loc)?;
+        let op = module.push_op(kind, &operands, std::slice::from_ref(&ty), loc)?;
         origin
             .filter(|_| step.action == Action::Original)
             .into_iter()
             .for_each(|origin| op.notes.clone_from(&origin.notes));
         for result in op.results.clone() {
             // The planned scale replaces the inferred one, so that roundings cannot add up along the program.
-            if self.new.ty(result).is_secret() {
-                self.new.set_type(result, ty.clone());
+            if module.ty(result).is_secret() {
+                module.set_type(result, ty.clone());
             }
             self.values.push(result);
         }

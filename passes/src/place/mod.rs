@@ -11,7 +11,7 @@ mod params;
 mod placer;
 pub(crate) mod search;
 
-use chet_dialects::hisa::{Params, Ring, erase_placement};
+use chet_dialects::hisa::{Params, Ring, erase_placement, served_program};
 use chet_dialects::{Module, Stage};
 use chet_ir::{Result, bail, ensure};
 
@@ -24,7 +24,7 @@ use crate::depth::{LOG_N, modulus_limit};
 /// Removes any placement. Returns the parameters that the module had.
 fn unplace(module: &mut Module, pass: &str) -> Result<Option<Params>> {
     ensure!(Stage::of(module) == Stage::Hisa, "{pass} needs a hisa module"; help: "run --lower-to-hisa first");
-    if module.ops.iter().any(|op| matches!(op.kind.hisa(), Some(chet_dialects::hisa::HisaOp::Server { .. }))) {
+    if served_program(module).is_some() {
         bail!("this is a client file, which holds no program"; help: "give {pass} the program itself");
     }
     let params = module.header.params.clone();
@@ -37,8 +37,7 @@ fn unplace(module: &mut Module, pass: &str) -> Result<Option<Params>> {
 pub(crate) fn select_params(module: &mut Module, context: &Context) -> Result<()> {
     let old = unplace(module, "select-params")?;
     let security = context.options.security.or(old.map(|params| params.security)).unwrap_or(128);
-    *module = params::select(module, &Needs::of(module, context)?, security, context)?;
-    Ok(())
+    params::select(module, &Needs::of(module, context)?, security, context)?.apply(module)
 }
 
 /// The pass `insert-rescale`.
@@ -65,6 +64,5 @@ pub(crate) fn insert_rescale(module: &mut Module, context: &Context) -> Result<(
         }
     };
     placer.lower_results();
-    *module = placer.build(params)?;
-    Ok(())
+    placer.finish(params).apply(module)
 }

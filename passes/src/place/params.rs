@@ -5,6 +5,7 @@ use chet_dialects::Module;
 use chet_dialects::hisa::{HisaOp, Params, Ring};
 use chet_ir::Result;
 
+use super::build::Placement;
 use super::chain::{Chain, MAX_PRIME_BITS};
 use super::needs::Needs;
 use super::placer::{Action, Placer};
@@ -109,13 +110,13 @@ fn complete(bare: Params, load: &Load, model: &CostModel) -> Option<(f64, Params
     (1..=bare.primes.len().min(MAX_SPECIAL_PRIMES) + 1).filter_map(with_special).min_by(|a, b| a.0.total_cmp(&b.0))
 }
 
-/// Places an unplaced module under the best parameters.
-pub(super) fn select(module: &Module, needs: &Needs, security: usize, context: &Context) -> Result<Module> {
+/// The placement of an unplaced module under the best parameters.
+pub(super) fn select(module: &Module, needs: &Needs, security: usize, context: &Context) -> Result<Placement> {
     let slots = module.header.slots.unwrap_or(1) * module.header.lanes();
     let place =
         |log_n: usize, (most, slack): (f64, f64)| Placer::run(module, needs, Chain::growing(log_n, most, slack));
-    let first = place(*LOG_N.start(), STYLES[0])?;
-    let bits = first.modulus_bits(true);
+    let first = || place(*LOG_N.start(), STYLES[0]);
+    let bits = first()?.modulus_bits(true);
     let costs: Vec<Steps> = module.ops.iter().map(|op| Steps::of(module, op)).collect();
     let mut best: Option<(f64, Params, Placer<'_>)> = None;
     for log_n in LOG_N.filter(|&log_n| slots <= 1 << log_n && 0.95 * bits <= modulus_limit(security, log_n)) {
@@ -149,7 +150,7 @@ pub(super) fn select(module: &Module, needs: &Needs, security: usize, context: &
         }
     }
     if let Some((_, params, placer)) = best {
-        return placer.build(params);
+        return Ok(placer.finish(params));
     }
-    Err(first.too_deep(place(*LOG_N.end(), STYLES[0])?.modulus_bits(true) + MAX_PRIME_BITS, security))
+    Err(first()?.too_deep(place(*LOG_N.end(), STYLES[0])?.modulus_bits(true) + MAX_PRIME_BITS, security))
 }

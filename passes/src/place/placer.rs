@@ -85,13 +85,15 @@ pub(super) struct Placer<'a> {
 impl<'a> Placer<'a> {
     pub fn run(module: &'a Module, needs: &'a Needs, chain: Chain) -> Result<Self> {
         let (forms, plains) = (vec![0; module.value_count()], vec![None; module.value_count()]);
+        // Most ops stay as they are, and some gain a rescale.
+        let room = module.value_count() * 3 / 2;
         let mut placer = Self {
             module,
             needs,
             chain,
-            nodes: vec![],
+            nodes: Vec::with_capacity(room),
             classes: vec![],
-            steps: vec![],
+            steps: Vec::with_capacity(room),
             origin: 0,
             forms,
             plains,

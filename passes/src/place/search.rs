@@ -97,7 +97,8 @@ fn shift(module: &mut Module, bits: f64, context: &Context) {
 
 /// The bits that the scales lack, or have to spare if negative, and the largest error seen.
 fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -> Result<(f64, f64)> {
-    let placed = params::select(module, &Needs::of(module, context)?, context.security(), context)?;
+    let mut placed = module.clone();
+    params::select(module, &Needs::of(module, context)?, context.security(), context)?.apply(&mut placed)?;
     let outputs = Interface::of(module)?.outputs;
     let mut options = Options::new(Backend::Noise);
     options.public_key = true;

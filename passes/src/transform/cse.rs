@@ -1,12 +1,13 @@
 //! Common subexpression elimination.
 //!
-//! An op is first looked up by an outline that costs the same whatever its constants weigh. Only ops that share an
-//! outline are hashed in full, so the weights of a compiled program are seldom read at all.
+//! Most values have few users, and an op is just compared with those of its latest operand. The rest are looked up by
+//! an outline that costs the same whatever their constants weigh. Only ops that share an outline are hashed in full, so
+//! the weights of a compiled program are seldom read at all.
 
 use std::collections::hash_map::Entry;
 use std::hash::{Hash, Hasher};
 
-use chet_dialects::hisa::HisaOp;
+use chet_dialects::hisa::{HisaOp, consumed};
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Chet, Kind, Module, Notes, Op, Type};
 use chet_ir::{Attrs, Dialect, Result, Value};
@@ -24,67 +25,82 @@ pub(crate) const PASS: Pass = Pass {
 };
 
 fn run(module: &mut Module, _: &Context) -> Result<()> {
-    let mut consumed = vec![false; module.value_count()];
-    for op in module.ops.iter().filter(|op| consumes(op)) {
-        consumed[op.operands[0].index()] = true;
-    }
+    let mut doomed = vec![false; module.value_count()];
+    module.ops.iter().filter_map(consumed).for_each(|value| doomed[value.index()] = true);
     let mut alias: Vec<Option<Value>> = vec![None; module.value_count()];
     let mut ops = std::mem::take(&mut module.ops);
-    let (mut seen, mut merged) = (Seen::default(), vec![false; ops.len()]);
-    seen.outlines.reserve(ops.len());
+    let (mut seen, mut count) = (Seen { users: vec![[NONE; 3]; module.value_count()], ..Seen::default() }, 0);
     for at in 0..ops.len() {
-        let op = &mut ops[at];
-        op.operands.iter_mut().for_each(|value| *value = alias[value.index()].unwrap_or(*value));
-        if consumes(op) || op.kind == Kind::Hisa(HisaOp::Encrypt) || op.results.iter().any(|r| consumed[r.index()]) {
-            continue;
+        // The ops that stay move to the front.
+        if count < at {
+            ops.swap(count, at);
         }
-        let first = seen.first_like(module, &ops, at);
-        if let Ok([kept, twin]) = ops.get_disjoint_mut([first, at]) {
-            twin.results.iter().zip(&kept.results).for_each(|(old, new)| alias[old.index()] = Some(*new));
+        let op = &mut ops[count];
+        op.operands.iter_mut().for_each(|value| *value = alias[value.index()].unwrap_or(*value));
+        let stays = consumed(op).is_some()
+            || op.kind == Kind::Hisa(HisaOp::Encrypt)
+            || op.results.iter().any(|result| doomed[result.index()]);
+        let first = if stays { count } else { seen.first_like(module, &ops, count) };
+        let Ok([kept, twin]) = ops.get_disjoint_mut([first, count]) else {
+            count += 1;
+            continue;
+        };
+        twin.results.iter().zip(&kept.results).for_each(|(old, new)| alias[old.index()] = Some(*new));
+        if *twin.notes != Notes::default() {
             merge_notes(&mut kept.notes, &twin.notes);
-            merged[at] = true;
         }
     }
-    let mut merged = merged.into_iter();
-    ops.retain(|_| merged.next() == Some(false));
+    ops.truncate(count);
     module.ops = ops;
     module.results.iter_mut().for_each(|(value, _)| *value = alias[value.index()].unwrap_or(*value));
     Ok(())
 }
 
-/// Whether an op ends the life of its first operand.
-fn consumes(op: &Op) -> bool {
-    matches!(op.kind, Kind::Assign(_) | Kind::Hisa(HisaOp::Free))
-}
-
+/// The ops that stay, by index.
 #[derive(Default)]
 struct Seen {
-    /// The only op with each outline, or `None` once there are several, which are then in `contents`.
-    outlines: FxHashMap<u64, Option<u32>>,
-    contents: FxHashMap<u64, SmallVec<[u32; 2]>>,
+    /// For each value, the first few ops whose latest operand it is. An unused place holds `NONE`.
+    users: Vec<[u32; 3]>,
+    /// Of the other ops: the only one with each outline, or `NONE` once there are several, which are then in `contents`.
+    outlines: FxHashMap<u32, u32>,
+    /// Where two different ops have one hash, the later takes the next number that is free.
+    contents: FxHashMap<u32, u32>,
 }
+
+const NONE: u32 = u32::MAX;
 
 impl Seen {
     /// The first op that computes what op `at` does, which may be itself.
     fn first_like(&mut self, module: &Module, ops: &[Op], at: usize) -> usize {
-        let outline = outline(&ops[at]);
-        let earlier = match self.outlines.entry(outline) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                entry.insert(Some(at as u32));
+        let latest = ops[at].operands.iter().max();
+        for user in latest.map_or(&mut [][..], |value| &mut self.users[value.index()]) {
+            if *user == NONE {
+                *user = at as u32;
                 return at;
+            } else if same(module, &ops[*user as usize], &ops[at]) {
+                return *user as usize;
             }
-        };
-        if let Some(first) = earlier.take() {
-            self.contents.entry(content(module, &ops[first as usize], outline)).or_default().push(first);
         }
-        let alike = self.contents.entry(content(module, &ops[at], outline)).or_default();
-        alike.iter().map(|&other| other as usize).find(|&other| same(module, &ops[other], &ops[at])).unwrap_or_else(
-            || {
-                alike.push(at as u32);
-                at
-            },
-        )
+        let outline = outline(&ops[at]);
+        let only = match self.outlines.entry(outline) {
+            Entry::Occupied(mut entry) => entry.insert(NONE),
+            Entry::Vacant(entry) => return *entry.insert(at as u32) as usize,
+        };
+        if only != NONE {
+            self.first_by_content(module, ops, only as usize, outline);
+        }
+        self.first_by_content(module, ops, at, outline)
+    }
+
+    fn first_by_content(&mut self, module: &Module, ops: &[Op], at: usize, outline: u32) -> usize {
+        let mut hash = content(module, &ops[at], outline);
+        loop {
+            let first = *self.contents.entry(hash).or_insert(at as u32) as usize;
+            if first == at || same(module, &ops[first], &ops[at]) {
+                return first;
+            }
+            hash = hash.wrapping_add(1);
+        }
     }
 }
 
@@ -99,7 +115,12 @@ fn operands(op: &Op) -> SmallVec<[Value; 4]> {
     operands
 }
 
-fn outline(op: &Op) -> u64 {
+/// Half a hash keeps the tables small.
+fn folded(hasher: &FxHasher) -> u32 {
+    (hasher.finish() ^ hasher.finish() >> 32) as u32
+}
+
+fn outline(op: &Op) -> u32 {
     let mut hasher = FxHasher::default();
     (Chet::op_info(&op.kind).name, operands(op)).hash(&mut hasher);
     let mut glance = |values: &[f64]| {
@@ -112,10 +133,10 @@ fn outline(op: &Op) -> u64 {
         Kind::Hisa(HisaOp::Linear { terms, .. }) => terms.iter().take(2).for_each(|term| glance(term.weights.values())),
         _ => {}
     }
-    hasher.finish()
+    folded(&hasher)
 }
 
-fn content(module: &Module, op: &Op, outline: u64) -> u64 {
+fn content(module: &Module, op: &Op, outline: u32) -> u32 {
     let (mut hasher, mut attrs) = (FxHasher::default(), Attrs::default());
     Chet::write_op(&op.kind, &mut attrs);
     (outline, attrs).hash(&mut hasher);
@@ -123,7 +144,7 @@ fn content(module: &Module, op: &Op, outline: u64) -> u64 {
         Some(ty @ Type::Cipher(_)) => ty.to_string().hash(&mut hasher),
         ty => ty.and_then(Type::place).map(|place| (place.level, place.scale.0.to_bits())).hash(&mut hasher),
     }
-    hasher.finish()
+    folded(&hasher)
 }
 
 fn same(module: &Module, a: &Op, b: &Op) -> bool {

@@ -1,7 +1,7 @@
 //! Dead code elimination.
 
 use chet_dialects::hisa::HisaOp;
-use chet_dialects::{Kind, Module, Notes, Op};
+use chet_dialects::{Kind, Module, Noted, Op};
 
 use crate::Pass;
 
@@ -19,18 +19,24 @@ pub(crate) const PASS: Pass = Pass {
 pub(crate) fn remove_dead_ops(module: &mut Module) {
     let mut live = vec![false; module.value_count()];
     module.args.iter().chain(&module.results).for_each(|(value, _)| live[value.index()] = true);
+    let mut all_live = true;
     for op in module.ops.iter_mut().rev() {
         if op.results.iter().any(|result| live[result.index()]) {
             remove_dead_results(op, &live);
             op.operands.iter().for_each(|operand| live[operand.index()] = true);
+        } else {
+            all_live = false;
         }
+    }
+    if all_live {
+        return;
     }
     module.ops.retain_mut(|op| {
         if op.results.iter().any(|result| live[result.index()]) {
             return true;
         }
         if let Kind::Assign(_) = op.kind {
-            (op.kind, op.notes) = (HisaOp::Free.into(), Notes::default());
+            (op.kind, op.notes) = (HisaOp::Free.into(), Noted::default());
             op.operands.truncate(1);
             op.results.clear();
         }

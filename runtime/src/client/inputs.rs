@@ -65,8 +65,11 @@ pub(crate) fn pack(contract: &Contract, samples: &[Sample]) -> Vec<Vec<f64>> {
     let (slots, lanes, mut arguments) = (contract.slots, contract.lanes, Vec::new());
     for (at, Endpoint { port, .. }) in contract.interface.inputs.iter().enumerate() {
         let Some(packing) = &port.packing else { continue };
-        let packed: Vec<_> = samples.iter().map(|sample| packing.layout.pack(&sample[at], slots)).collect();
+        let mut packed: Vec<_> = samples.iter().map(|sample| packing.layout.pack(&sample[at], slots)).collect();
 
+        if lanes == 1 {
+            arguments.append(&mut packed[0]);
+        }
         for ciphertext in 0..packed[0].len() {
             let mut real = vec![0.0; contract.width()];
             for lane in 0..lanes {

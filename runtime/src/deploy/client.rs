@@ -4,12 +4,13 @@ use std::io::{Read, Seek, SeekFrom, Write};
 
 use blake3::Hash;
 use chet_backend_heaan::{self as heaan, Ciphertext, Plaintext};
+use chet_dialects::hisa::served_program;
 use chet_dialects::{Interface, Module};
 use chet_ir::{Diagnostic, Result, ensure};
 
 use super::file::{CHECKSUM_BYTES, Format, Header, Id, Kind, fresh_id};
 use super::shapes::{Shapes, form, scale};
-use super::{Sizes, client_module, fingerprint, program_of};
+use super::{Sizes, client_module, fingerprint};
 use crate::backend::Ckks;
 use crate::client::{check_inputs, check_modulus, deliver, pack, unpack};
 use crate::contract::Contract;
@@ -41,7 +42,7 @@ opaque_debug!(Client, SecretKey, PublicKey);
 impl Client {
     /// The client of a client module. The compiled program itself will do as well.
     pub fn new(module: &Module) -> Result<Self> {
-        let Some(program) = program_of(module) else {
+        let Some(program) = served_program(module) else {
             return Self::new(&client_module(module)?);
         };
         module.verify().and_then(|()| check_params(module))?;
@@ -79,7 +80,7 @@ impl Client {
     pub fn write_secret_key(&self, secret: &SecretKey, mut output: impl Write) -> Result<()> {
         let (secret, id) = self.own(&secret.0)?;
         let mut file = self.format.write(Header::of_keys(Kind::SecretKey, id), &mut output)?;
-        file.record(|bytes| self.backend.context.write_secret_key(secret, bytes)).map(drop)
+        file.record(|bytes| self.backend.context.write_secret_key(secret, bytes))
     }
 
     /// Reads a secret key.
@@ -94,7 +95,7 @@ impl Client {
         let ((secret, id), context) = (self.own(&secret.0)?, &self.backend.context);
         let key = context.generate_public_key(secret, self.format.shapes.public_level).map_err(refusal)?;
         let mut file = self.format.write(Header::of_keys(Kind::PublicKey, id), &mut output)?;
-        file.record(|bytes| context.write_public_key(&key, bytes)).map(drop)
+        file.record(|bytes| context.write_public_key(&key, bytes))
     }
 
     /// Reads a public key.
@@ -174,8 +175,9 @@ impl Client {
         let advance = progress.start("encrypting", header.samples);
         for samples in samples.chunks(self.contract.batch) {
             for (slots, ty) in pack(&self.contract, samples).iter().zip(&self.contract.arguments) {
-                let plain = self.backend.encode(slots, Encoding { place: ty.place, extended: false, draw: 0 })?;
-                file.record(|bytes| self.backend.context.write_ciphertext(&encrypt(&plain)?, bytes))?;
+                let encoding = Encoding { place: ty.place, extended: false, draw: 0 };
+                let cipher = encrypt(&self.backend.encode(slots, encoding)?).map_err(refusal)?;
+                file.record(|bytes| self.backend.context.write_ciphertext(&cipher, bytes))?;
             }
             advance(samples.len() as u64);
         }

@@ -11,7 +11,7 @@ use chet_backend_heaan::Error;
 use chet_ir::{Diagnostic, Result, bail, ensure};
 use rand::TryRngCore;
 use rand::rngs::OsRng;
-use zeroize::Zeroize;
+use zeroize::{Zeroize, Zeroizing};
 
 use super::shapes::Shapes;
 use crate::params::refusal;
@@ -82,54 +82,44 @@ pub(super) struct Format {
     pub fingerprint: Hash,
 }
 
-/// One record at a time, and the checksum of all that came before it.
-struct Chain {
-    record: Vec<u8>,
-    checksum: Hash,
-    secret: bool,
-}
-
-impl Chain {
-    fn new(format: &Format, kind: Kind, checksum: Hash) -> Self {
-        let secret = kind == Kind::SecretKey;
-        // A vector that grew would leave a copy of the secret behind.
-        let room = if secret { format.shapes.params.secret_key_bytes() as usize + CHECKSUM_BYTES } else { 0 };
-        Self { record: Vec::with_capacity(room), checksum, secret }
-    }
-
-    fn advance(&mut self, bytes: usize) {
-        self.checksum = Hasher::new().update(self.checksum.as_bytes()).update(&self.record[..bytes]).finalize();
-    }
-}
-
-impl Drop for Chain {
-    fn drop(&mut self) {
-        if self.secret {
-            self.record.zeroize();
-        }
-    }
+/// Hashes a record, after the checksum of all that came before it.
+fn hasher_after(checksum: &Hash) -> Zeroizing<Hasher> {
+    let mut hasher = Zeroizing::new(Hasher::new());
+    hasher.update(checksum.as_bytes());
+    hasher
 }
 
 pub(super) struct Writer<'a> {
     output: &'a mut dyn Write,
     kind: Kind,
-    chain: Chain,
+    hasher: Zeroizing<Hasher>,
 }
 
-fn write_all(output: &mut dyn Write, kind: Kind, bytes: &[u8]) -> Result<()> {
-    let written = output.write_all(bytes).and_then(|()| output.flush());
-    written.map_err(|why| format!("cannot write the {}: {why}", kind.words().0).into())
+fn unwritable(kind: Kind, why: impl std::fmt::Display) -> Diagnostic {
+    format!("cannot write the {}: {why}", kind.words().0).into()
 }
 
 impl Writer<'_> {
-    /// Writes what `fill` gives as one record, and returns the bytes written.
-    pub fn record(&mut self, fill: impl FnOnce(&mut Vec<u8>) -> Result<(), Error>) -> Result<u64> {
-        let chain = &mut self.chain;
-        chain.record.clear();
-        fill(&mut chain.record).map_err(refusal)?;
-        chain.advance(chain.record.len());
-        chain.record.extend(chain.checksum.as_bytes());
-        write_all(self.output, self.kind, &chain.record).map(|()| chain.record.len() as u64)
+    /// Writes what `fill` gives as one record.
+    pub fn record(&mut self, fill: impl FnOnce(&mut dyn Write) -> Result<(), Error>) -> Result<()> {
+        fill(self)
+            .map_err(|error| if let Error::Io(why) = error { unwritable(self.kind, why) } else { refusal(error) })?;
+        let checksum = self.hasher.finalize();
+        self.hasher = hasher_after(&checksum);
+        let written = self.output.write_all(checksum.as_bytes()).and_then(|()| self.output.flush());
+        written.map_err(|why| unwritable(self.kind, why))
+    }
+}
+
+impl Write for Writer<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let count = self.output.write(bytes)?;
+        self.hasher.update(&bytes[..count]);
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.output.flush()
     }
 }
 
@@ -140,7 +130,17 @@ pub(super) struct Reader<'a> {
     pub length: u64,
     pub position: u64,
     records: std::iter::Cycle<std::vec::IntoIter<u64>>,
-    chain: Chain,
+    /// The last record, and the checksum of all up to its end.
+    record: Vec<u8>,
+    checksum: Hash,
+}
+
+impl Drop for Reader<'_> {
+    fn drop(&mut self) {
+        if self.header.kind == Kind::SecretKey {
+            self.record.zeroize();
+        }
+    }
 }
 
 /// Reads until `buffer` has `count` bytes or the input ends.
@@ -171,9 +171,8 @@ impl Format {
         let [samples, length] = [samples, self.shapes.file_bytes(kind, samples)].map(u64::to_le_bytes);
         let fields =
             [&MAGIC[..], &version, &code, self.fingerprint.as_bytes(), &key, &request, &samples, &length].concat();
-        let checksum = blake3::hash(&fields);
-        write_all(output, kind, &[&fields[..], checksum.as_bytes()].concat())?;
-        Ok(Writer { output, kind, chain: Chain::new(self, kind, checksum) })
+        let mut writer = Writer { output, kind, hasher: Zeroizing::new(Hasher::new()) };
+        writer.record(|bytes| Ok(bytes.write_all(&fields)?)).map(|()| writer)
     }
 
     /// Reads and checks a header. Either kind of request will do for the other.
@@ -203,8 +202,8 @@ impl Format {
             "the {noun} has a false length: its header states {stated} bytes and {samples} samples, which does not fit this program";
             help: "make it again with {maker}");
         let header = Header { kind, key: field(&bytes, 48), request: field(&bytes, 64), samples };
-        let (records, chain) = (self.shapes.records(kind).into_iter().cycle(), Chain::new(self, kind, checksum));
-        Ok(Reader { input, header, length, position: HEADER_BYTES as u64, records, chain })
+        let records = self.shapes.records(kind).into_iter().cycle();
+        Ok(Reader { input, header, length, position: HEADER_BYTES as u64, records, record: Vec::new(), checksum })
     }
 }
 
@@ -229,14 +228,14 @@ impl Reader<'_> {
     pub fn record<T>(&mut self, parse: impl FnOnce(&[u8]) -> Result<T, Error>) -> Result<T> {
         let (size, start, noun) =
             (self.records.next().unwrap_or(0) as usize, self.position, self.header.kind.words().0);
-        read_up_to(self.input, self.header.kind, (size + CHECKSUM_BYTES) as u64, &mut self.chain.record)?;
-        self.position += self.chain.record.len() as u64;
-        if self.chain.record.len() < size + CHECKSUM_BYTES {
+        read_up_to(self.input, self.header.kind, (size + CHECKSUM_BYTES) as u64, &mut self.record)?;
+        self.position += self.record.len() as u64;
+        if self.record.len() < size + CHECKSUM_BYTES {
             self.check_length(self.position)?;
         }
-        self.chain.advance(size);
-        let (record, checksum) = self.chain.record.split_at(size);
-        ensure!(self.chain.checksum == *checksum, "the {noun} is damaged: the checksum of bytes {start} to {} does not match", self.position;
+        let (record, checksum) = self.record.split_at(size);
+        self.checksum = hasher_after(&self.checksum).update(record).finalize();
+        ensure!(self.checksum == *checksum, "the {noun} is damaged: the checksum of bytes {start} to {} does not match", self.position;
             help: "{COPY_AGAIN}");
         parse(record).map_err(|error| match error {
             Error::UnreducedResidue { value, modulus } => {
@@ -251,6 +250,6 @@ impl Reader<'_> {
     pub fn finish(self) -> Result<Hash> {
         let mut rest = Vec::new();
         read_up_to(self.input, self.header.kind, 1, &mut rest)?;
-        self.check_length(self.position + rest.len() as u64).map(|()| self.chain.checksum)
+        self.check_length(self.position + rest.len() as u64).map(|()| self.checksum)
     }
 }

@@ -28,11 +28,6 @@ pub use shapes::Sizes;
 use crate::Backend;
 use crate::contract::Contract;
 
-/// The fingerprint that a client file holds, or `None` for any other module.
-fn program_of(module: &Module) -> Option<&str> {
-    if let HisaOp::Server { program } = module.ops.first()?.kind.hisa()? { Some(program) } else { None }
-}
-
 /// Checks that a server can run the module.
 fn admit(module: &Module) -> Result<()> {
     ensure!(module.header.params.is_some(), "this program is not compiled, so it has no client or server yet";

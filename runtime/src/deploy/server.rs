@@ -6,11 +6,12 @@ use std::time::Instant;
 use blake3::Hash;
 use chet_backend_heaan::EvaluationKeys;
 use chet_dialects::Module;
+use chet_dialects::hisa::served_program;
 use chet_ir::{Result, bail, ensure};
 
 use super::file::{Format, HEADER_BYTES, Header, Id, Kind};
 use super::shapes::{Shapes, form, scale};
-use super::{Sizes, client_module, fingerprint, program_of};
+use super::{Sizes, client_module, fingerprint};
 use crate::Progress;
 use crate::backend::Ckks;
 use crate::contract::Contract;
@@ -44,7 +45,7 @@ impl Server {
     /// Loads a compiled program. Until [`Self::encode_weights`], each weight is encoded at each use.
     pub fn new(module: &Module) -> Result<Self> {
         let (client, contract) = (client_module(module)?, Contract::of(module)?);
-        let fingerprint = fingerprint::of_files(&contract, program_of(&client).unwrap_or_default());
+        let fingerprint = fingerprint::of_files(&contract, served_program(&client).unwrap_or_default());
         let format = Format { shapes: Shapes::of(&contract)?, fingerprint };
         let program = Program::new(Ckks::new(&contract)?, contract, module, &[])?;
         Ok(Self { program, format, client_file: client.to_string() })

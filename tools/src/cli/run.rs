@@ -163,8 +163,12 @@ pub(super) fn main() -> Result<(), Stop> {
     if let Some(shell) = cli.completions {
         return super::completions(Cli::command(), shell);
     }
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(cli.threads.map_or(0, usize::from)).build_global();
-    pool.map_err(|why| format!("cannot start the threads: {why}"))?;
+    let mut pool = rayon::ThreadPoolBuilder::new().num_threads(cli.threads.map_or(0, usize::from));
+    // A client's steps are so short that waking another thread for each would take as long as doing them.
+    if matches!(&cli.command, Some(Command::Deploy(command)) if command.is_client()) {
+        pool = pool.use_current_thread();
+    }
+    pool.build_global().map_err(|why| format!("cannot start the threads: {why}"))?;
     match cli.command {
         Some(Command::Demo(demo)) => demo.run(),
         Some(Command::Deploy(command)) => command.run(),

@@ -21,6 +21,8 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(120);
 const FAULT_PATIENCE: Duration = Duration::from_secs(3);
 /// The most that is read of a server's explanation.
 const MAX_TEXT_BYTES: u64 = 2000;
+/// Larger buffers cost a query more in fresh pages than they save in calls.
+const BUFFER_BYTES: usize = 32 << 10;
 
 /// A server somewhere else.
 pub struct Remote {
@@ -85,6 +87,10 @@ impl Remote {
             help: "install it with `--features tls`, or reach the server through a local TLS tunnel");
         let silence = Some(Duration::from_secs(60));
         let mut config = Agent::config_builder().http_status_as_error(false).max_redirects(0).max_idle_connections(0);
+        config = config
+            .input_buffer_size(BUFFER_BYTES)
+            .output_buffer_size(BUFFER_BYTES)
+            .max_response_header_size(BUFFER_BYTES);
         config = config.timeout_connect(Some(Duration::from_secs(10))).timeout_per_write(silence);
         config = config.timeout_recv_response(Some(timeout)).timeout_recv_body(Some(timeout));
         if host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {

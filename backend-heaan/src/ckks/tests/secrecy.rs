@@ -35,12 +35,12 @@ fn every_row_of_a_key_and_every_encryption_has_its_own_error_and_mask() {
             let kind = if step == 0 { KeyKind::Relinearize } else { KeyKind::Rotate(step) };
             let key = c.generate_switching_key(secret, kind, TOP).unwrap();
             let back = Automorphism::Rotate((c.slots() - step as usize) % c.slots());
-            let hiding = scheme.ring.permute(back, secret.poly.limb(TOP + 1));
+            let hiding = scheme.ring.permute(back, scheme.extended(secret).limb(TOP + 1));
             rows.extend(key.rows.rows.into_iter().map(|row| (row.to_vec(), hiding.clone())));
         }
         for _ in 0..2 {
             let public = c.generate_public_key(secret, TOP).unwrap();
-            rows.push((public.0.rows[0].to_vec(), secret.poly.limb(TOP + 1).clone()));
+            rows.push((public.0.rows[0].to_vec(), scheme.extended(secret).limb(TOP + 1).clone()));
             rows.push((party.encrypt(&[0.0], SCALE, TOP).parts, secret.poly.limb(0).clone()));
         }
         let (mut errors, mut masks) = (Vec::new(), Vec::new());
@@ -91,7 +91,10 @@ fn keys_and_decryptions_are_marked_for_wiping() {
         c.decrypt(&party.secret, &party.encrypt(&[1.0], SCALE, TOP)).unwrap(),
     );
     assert!(party.secret.coefficients.is_secret() && read.coefficients.is_secret());
-    for limb in [&party.secret.poly, &read.poly, &plain.poly].into_iter().flat_map(|poly| &poly.limbs) {
+    for limb in [party.context.scheme().extended(&party.secret), &read.poly, &plain.poly]
+        .into_iter()
+        .flat_map(|poly| &poly.limbs)
+    {
         // A square and a permutation of the key go into evaluation keys.
         let (ring, mut square) = (&c.scheme().ring, limb.clone());
         ring.apply_limb(Op::Mul, &mut square, limb);

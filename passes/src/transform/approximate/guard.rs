@@ -28,7 +28,7 @@ pub(super) fn add(module: &mut Module, site: usize, domain: Range) -> Result<()>
     for (op, size) in [(term, 1.0), (TensorOp::Sum { axes: (0..rank).collect() }, count)] {
         let op = module.push_op(op.into(), &[value], &[], &loc)?;
         let bits = round_bits(RESCALE_NOISE_BITS + TERM_BITS - size.log2());
-        op.notes = Notes {
+        *op.notes = Notes {
             range: Some(Range { low: -size, high: size }),
             rms: Some(size),
             bits: Some(bits),

@@ -27,11 +27,12 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
     if Stage::of(module) != Stage::Tensor || super::has_layouts(module) {
         return Ok(());
     }
-    for step in [shapes::simplify, elementwise::gather, weights::fold_backward, weights::fold_forward] {
-        remove_dead_ops(module);
-        *module = step(module)?;
-    }
     remove_dead_ops(module);
+    shapes::simplify(module)?;
+    remove_dead_ops(module);
+    *module = elementwise::gather(module)?;
+    remove_dead_ops(module);
+    weights::fold(module)?;
     hide_public_results(module)
 }
 

@@ -1,45 +1,46 @@
 //! Folds constants, drops ops that change nothing, and merges runs of reshapes and of transposes.
 
 use chet_dialects::tensor::{TensorOp, constants};
-use chet_dialects::{Module, Rewriter};
+use chet_dialects::{Module, Noted};
 use chet_ir::{Result, Value};
-use rustc_hash::FxHashMap;
 
-pub(super) fn simplify(module: &Module) -> Result<Module> {
-    let (constants, mut rewriter) = (constants(module)?, Rewriter::new(module));
-    // For each new reshape and transpose: its operand, and for the latter its permutation.
-    let mut reshaped: FxHashMap<Value, Value> = FxHashMap::default();
-    let mut transposed: FxHashMap<Value, (Value, Vec<usize>)> = FxHashMap::default();
-    for op in &module.ops {
-        let (Some(kind), result) = (op.kind.tensor(), op.results[0]) else { continue };
-        if let Some(value) = constants[result.index()].clone() {
-            let constant = rewriter.new.push(TensorOp::Constant { value }.into(), &[], &op.loc)?;
-            rewriter.set(result, constant);
-            continue;
-        }
-        let (mut x, mut kind, shape) = (rewriter.get(op.operands[0]), kind.clone(), module.ty(result).shape());
-        if let (TensorOp::Transpose { permutation }, Some((source, first))) = (&mut kind, transposed.get(&x)) {
-            permutation.iter_mut().for_each(|axis| *axis = first[*axis]);
-            x = *source;
-        }
-        if keeps_order(&kind, rewriter.new.ty(x).shape(), shape) {
-            let source = reshaped.get(&x).copied().unwrap_or(x);
-            if rewriter.new.ty(source).shape() == shape {
-                x = source;
-            } else if rewriter.new.ty(x).shape() != shape {
-                x = rewriter.new.push(TensorOp::Reshape { shape: shape.to_vec() }.into(), &[source], &op.loc)?;
-                reshaped.insert(x, source);
-            }
-            rewriter.set(result, x);
-        } else if let TensorOp::Transpose { permutation } = &kind {
-            let new = rewriter.new.push(kind.clone().into(), &[x], &op.loc)?;
-            transposed.insert(new, (x, permutation.clone()));
-            rewriter.set(result, new);
+/// It changes ops where they stand, and leaves those that are no longer used.
+pub(super) fn simplify(module: &mut Module) -> Result<()> {
+    let (mut constants, definitions) = (constants(module)?, module.definitions());
+    let mut alias: Vec<Option<Value>> = vec![None; module.value_count()];
+    for at in 0..module.ops.len() {
+        module.ops[at].operands.iter_mut().for_each(|value| *value = alias[value.index()].unwrap_or(*value));
+        let result = module.ops[at].results[0];
+        let origin = |value: Value| {
+            let op = &module.ops[definitions[value.index()]? as usize];
+            Some((op.kind.tensor()?, *op.operands.first()?))
+        };
+        let (kind, operand) = if let Some(value) = constants[result.index()].take() {
+            (TensorOp::Constant { value }, None)
         } else {
-            rewriter.keep(op);
-        }
+            let Some((kind, mut x)) = origin(result) else { continue };
+            let (mut merged, shape) = (None, module.ty(result).shape());
+            if let TensorOp::Transpose { permutation } = kind
+                && let Some((TensorOp::Transpose { permutation: first }, source)) = origin(x)
+            {
+                merged =
+                    Some(TensorOp::Transpose { permutation: permutation.iter().map(|&axis| first[axis]).collect() });
+                x = source;
+            }
+            if keeps_order(merged.as_ref().unwrap_or(kind), module.ty(x).shape(), shape) {
+                let source = if let Some((TensorOp::Reshape { .. }, source)) = origin(x) { source } else { x };
+                alias[result.index()] = [source, x].into_iter().find(|&x| module.ty(x).shape() == shape);
+                (TensorOp::Reshape { shape: shape.to_vec() }, Some(source))
+            } else {
+                let Some(merged) = merged else { continue };
+                (merged, Some(x))
+            }
+        };
+        let op = &mut module.ops[at];
+        (op.kind, op.operands, op.notes) = (kind.into(), operand.into_iter().collect(), Noted::default());
     }
-    Ok(rewriter.finish())
+    module.results.iter_mut().for_each(|(value, _)| *value = alias[value.index()].unwrap_or(*value));
+    Ok(())
 }
 
 /// Whether an op gives the elements of its first operand, in the same order.

@@ -1,12 +1,13 @@
 //! Folds affine steps into the weights and bias of a neighbouring convolution or matrix product.
 
 use chet_dialects::tensor::{TensorOp, constants};
-use chet_dialects::{Module, Op, Rewriter};
+use chet_dialects::{Module, Noted, Op};
 use chet_ir::{Dense, Result, Value};
 
 use super::array::Array;
 use super::elementwise::as_polynomial;
 use super::polynomial::{MAX_RATIO, Polynomial};
+use crate::transform::dce::remove_dead_ops;
 
 /// An op with weights.
 struct Layer<'a> {
@@ -105,14 +106,35 @@ impl<'a> Layer<'a> {
         (self.weights.is_finite() && self.bias.is_finite()).then_some(self)
     }
 
-    fn emit(&self, module: &mut Module, x: Value) -> Result<Value> {
-        let loc = &self.op.loc;
+    /// The layer as it takes the place of `op`, on `x` plus `offset`.
+    fn replacing(self, op: &Op, x: Value, offset: Array) -> Fold {
+        let Self { read, weights, bias, .. } = self;
+        Fold { result: op.results[0], layer: self.op.clone(), x, offset, read, weights, bias }
+    }
+}
+
+/// A layer that is to compute some value in place of the op that does now.
+struct Fold {
+    result: Value,
+    layer: Op,
+    x: Value,
+    offset: Array,
+    read: usize,
+    weights: Array,
+    bias: Array,
+}
+
+impl Fold {
+    fn emit(self, module: &mut Module) -> Result<()> {
+        let loc = &self.layer.loc;
+        let x = Polynomial::new([self.offset, 1.0.into()]).emit(module, self.x, loc)?;
         let mut operands = vec![self.weights.emit(module, loc)?];
         operands.insert(self.read, x);
         if !self.bias.is(0.0) {
             operands.push(self.bias.emit(module, loc)?);
         }
-        module.push(self.op.kind.clone(), &operands, loc)
+        let results = [self.result][..].into();
+        module.push_checked(Op { operands: operands.into(), results, notes: Noted::default(), ..self.layer })
     }
 }
 
@@ -145,43 +167,41 @@ impl<'a> Steps<'a> {
     }
 }
 
-/// Folds each affine step into the layer before it.
-pub(super) fn fold_backward(module: &Module) -> Result<Module> {
-    let (steps, mut rewriter) = (Steps::of(module)?, Rewriter::new(module));
-    for op in &module.ops {
-        let folded = steps.ending_at(op).find_map(|(x, affine)| {
-            let layer = Layer::of(steps.private(x).filter(|op| Layer::is(op))?, &steps.constants)?;
-            layer.then(&affine, module.ty(x).shape())
-        });
-        if let Some(layer) = folded {
-            let x = rewriter.get(layer.op.operands[layer.read]);
-            let new = layer.emit(&mut rewriter.new, x)?;
-            rewriter.set(op.results[0], new);
-        } else {
-            rewriter.keep(op);
+/// Folds each affine step into the layer before it, and then each that is left into the layer after it.
+pub(super) fn fold(module: &mut Module) -> Result<()> {
+    if !module.ops.iter().any(Layer::is) {
+        return Ok(());
+    }
+    for find in [backward, forward] {
+        let steps = Steps::of(module)?;
+        let folds: Vec<Fold> = module.ops.iter().filter_map(|op| find(&steps, op)).collect();
+        if !folds.is_empty() {
+            let mut folds = folds.into_iter().peekable();
+            module.rewrite_ops(|module, op| match folds.next_if(|fold| fold.result == op.results[0]) {
+                Some(fold) => fold.emit(module),
+                None => {
+                    module.ops.push(op);
+                    Ok(())
+                }
+            })?;
+            remove_dead_ops(module);
         }
     }
-    Ok(rewriter.finish())
+    Ok(())
 }
 
-/// Folds each affine step into the layer after it.
-pub(super) fn fold_forward(module: &Module) -> Result<Module> {
-    let (steps, mut rewriter) = (Steps::of(module)?, Rewriter::new(module));
-    for op in &module.ops {
-        let input = op.operands.iter().find(|&&operand| Layer::is(op) && module.ty(operand).is_secret());
-        let folded = input.and_then(|&input| steps.private(input)).and_then(|last| {
-            steps.ending_at(last).find_map(|(x, affine)| {
-                Some((x, Layer::of(op, &steps.constants)?.after(&affine, module.ty(x).shape())?))
-            })
-        });
-        if let Some((x, (layer, left))) = folded {
-            let x = rewriter.get(x);
-            let x = Polynomial::new([left, 1.0.into()]).emit(&mut rewriter.new, x, &op.loc)?;
-            let new = layer.emit(&mut rewriter.new, x)?;
-            rewriter.set(op.results[0], new);
-        } else {
-            rewriter.keep(op);
-        }
-    }
-    Ok(rewriter.finish())
+fn backward(steps: &Steps<'_>, op: &Op) -> Option<Fold> {
+    steps.ending_at(op).find_map(|(y, affine)| {
+        let layer = Layer::of(steps.private(y).filter(|op| Layer::is(op))?, &steps.constants)?;
+        let x = layer.op.operands[layer.read];
+        Some(layer.then(&affine, steps.module.ty(y).shape())?.replacing(op, x, 0.0.into()))
+    })
+}
+
+fn forward(steps: &Steps<'_>, op: &Op) -> Option<Fold> {
+    let input = op.operands.iter().find(|&&operand| Layer::is(op) && steps.module.ty(operand).is_secret())?;
+    steps.ending_at(steps.private(*input)?).find_map(|(x, affine)| {
+        let (layer, left) = Layer::of(op, &steps.constants)?.after(&affine, steps.module.ty(x).shape())?;
+        Some(layer.replacing(op, x, left))
+    })
 }

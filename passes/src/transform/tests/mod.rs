@@ -2,6 +2,7 @@
 
 mod approximation;
 mod calibration;
+mod merging;
 mod random;
 
 use chet_dialects::Module;

@@ -33,6 +33,10 @@ pub(super) enum Deploy {
 }
 
 impl Deploy {
+    pub(super) fn is_client(&self) -> bool {
+        !matches!(self, Self::Eval(_) | Self::Serve(_))
+    }
+
     pub(super) fn run(self) -> Result<(), Stop> {
         match self {
             Self::Keygen(command) => command.run(),
