@@ -85,23 +85,24 @@ impl Sample {
         limit: f64,
     ) -> Option<Count> {
         let freedoms: Vec<Freedom> = reads.copy_masks.iter().map(|&mask| Freedom::new(mask, fold, slots)).collect();
-        let mut seen: FxHashMap<Diagonal, u32> = FxHashMap::default();
+        let room = self.entries.len().min(limit as usize).min(4 * ROUND) + ROUND;
+        let mut seen: FxHashMap<Diagonal, u8> = FxHashMap::with_capacity_and_hasher(room, Default::default());
+        // How many entries were the first of their diagonal, the second, the third, or a later one.
+        let (mut ranks, mut met) = ([0u32; 4], Vec::with_capacity(ROUND));
         let (mut once, mut twice, mut taken) = (0.0, 0.0, 0.0);
         for (entries, froms) in self.entries.chunks(ROUND).zip(reads.positions.chunks(ROUND)) {
-            for (&(row, input, _, pick), from) in entries.iter().zip(froms) {
+            met.extend(entries.iter().zip(froms).map(|(&(row, input, _, pick), from)| {
                 let (to, copy) =
                     (writes[row as usize], copies[((u64::from(pick) * copies.len() as u64) >> 32) as usize]);
                 let rotation = freedoms[input as usize].route(from.slot as usize, to.slot as usize + copy).0 as u32;
-                let times =
-                    seen.entry(Diagonal { output: to.ciphertext, input: from.ciphertext, rotation }).or_default();
-                *times += 1;
-                match *times {
-                    1 => once += 1.0,
-                    2 => (once, twice) = (once - 1.0, twice + 1.0),
-                    3 => twice -= 1.0,
-                    _ => {}
-                }
+                Diagonal { output: to.ciphertext, input: from.ciphertext, rotation }
+            }));
+            for diagonal in met.drain(..) {
+                let times = seen.entry(diagonal).or_default();
+                ranks[usize::from(*times)] += 1;
+                *times = 3.min(*times + 1);
             }
+            (once, twice) = (f64::from(ranks[0] - ranks[1]), f64::from(ranks[1] - ranks[2]));
             taken += entries.len() as f64;
             if seen.len() as f64 > limit {
                 return None;

@@ -134,3 +134,31 @@ fn a_range_alone_finds_the_extremes_of_a_linear_model() {
     let range = analyze(&module, &[("input-range", "-1,1")], vec![]).0.results[0].1.range.unwrap();
     assert!(close(range.low, bias - reach) && close(range.high, bias + reach), "{range}");
 }
+
+#[test]
+fn a_deep_polynomial_is_probed_on_the_brink_of_blowing_up() {
+    let mut found = 0;
+    for seed in 0..20 {
+        let module = squares(seed, &[16, 16, 16, 16, 16, 16, 4]);
+        let mut samples = random::samples(&module, 100, seed);
+        // As in images, most values lie well within the range, so more contrast still gives a valid input.
+        samples.iter_mut().flatten().flatten().for_each(|x| *x = x.powi(3));
+        let (analyzed, _) = analyze(&module, &[], samples.clone());
+        let (input, output) = (&analyzed.args[0].1, &analyzed.results[0].1);
+        let probe = input.probes.as_ref().unwrap().data()[..16].to_vec();
+        if samples.iter().any(|sample| sample[0] == probe) {
+            continue;
+        }
+        let outputs = |x: Vec<f64>| random::outputs(&module, &vec![vec![x]]);
+        let (at_probe, mut squared) = (outputs(probe.clone()), [0.0; 4]);
+        for moved in 0..16 {
+            let nudged = outputs((0..16).map(|at| probe[at] + if at == moved { 1e-7 } else { 0.0 }).collect());
+            (0..4).for_each(|row| squared[row] += ((nudged[row] - at_probe[row]) / 1e-7).powi(2));
+        }
+        let reach = largest(&at_probe) / output.range.unwrap().magnitude();
+        assert!(reach < chet_runtime::OVERFLOW_FACTOR, "seed {seed}: the probe's outputs would be refused");
+        assert!(input.gain.unwrap() >= 0.99 * largest(&squared).sqrt(), "seed {seed}: the gain misses the probe");
+        found += usize::from(reach > 1.5);
+    }
+    assert!(found >= 5, "{found}");
+}
