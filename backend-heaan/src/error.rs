@@ -18,28 +18,35 @@ pub enum Error {
         "insecure parameters: log2(QP) is {log_qp:.2}, but {security}-bit security at log N {log_n} allows at most \
          {limit}; raise log N, or use fewer or smaller primes"
     )]
+    #[non_exhaustive]
     Insecure { log_n: u32, log_qp: f64, limit: u32, security: u32 },
     /// A key, plaintext or ciphertext belongs to another context.
     #[error("the {0} was made under other parameters; use one set of parameters throughout")]
     ForeignParameters(&'static str),
     /// A level above the highest one that is available.
     #[error("level {wanted} is needed, but the {what} reaches only level {available}")]
+    #[non_exhaustive]
     LevelTooHigh { what: &'static str, wanted: usize, available: usize },
     /// Two ciphertexts at different levels.
     #[error("the ciphertexts are at levels {left} and {right}; drop the higher to the level of the lower")]
+    #[non_exhaustive]
     LevelMismatch { left: usize, right: usize },
     /// A rescale would leave no prime.
     #[error("cannot rescale by {primes} prime(s) at level {level}; start from a longer chain of primes")]
+    #[non_exhaustive]
     OutOfLevels { level: usize, primes: usize },
     /// The terms of a sum have different scales.
     #[error("the terms of a sum have scales {left:e} and {right:e}; encode or rescale so that they match")]
+    #[non_exhaustive]
     ScaleMismatch { left: f64, right: f64 },
     /// A ciphertext has the wrong number of parts.
     #[error("{op} needs a ciphertext of degree 1, but got degree {degree}; relinearize it first")]
+    #[non_exhaustive]
     Degree { op: &'static str, degree: usize },
     /// An evaluation key is absent.
-    #[error("the evaluation keys hold no {0}; generate it for level {1} or higher")]
-    MissingKey(KeyKind, usize),
+    #[error("the evaluation keys hold no {kind}; generate it for level {level} or higher")]
+    #[non_exhaustive]
+    MissingKey { kind: KeyKind, level: usize },
     /// Any other argument that is out of range.
     #[error("{0}")]
     InvalidArgument(String),
@@ -48,6 +55,7 @@ pub enum Error {
     Truncated,
     /// A stored residue is out of range.
     #[error("the stored residue {value} is not below its modulus {modulus}; the data is damaged")]
+    #[non_exhaustive]
     UnreducedResidue { value: u64, modulus: u64 },
     /// The operating system gave no randomness.
     #[error("the operating system gave no randomness: {0}")]

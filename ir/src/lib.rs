@@ -38,7 +38,7 @@ pub use noted::Noted;
 pub use parser::Parser;
 pub use pass::{Pass, PassContext, PassManager};
 pub use pipeline::{PassCall, parse_pipeline};
-pub use rewrite::Rewriter;
+pub use rewrite::{Aliases, Rewriter};
 pub use source::Source;
 pub use storage::{StagedFile, read_bounded};
 pub use verify::Audit;

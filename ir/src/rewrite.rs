@@ -6,6 +6,31 @@ use smallvec::SmallVec;
 
 use crate::{Dialect, Module, Op, Result, Value};
 
+/// The values that stand for others from now on.
+pub struct Aliases(Vec<Option<Value>>);
+
+impl Aliases {
+    /// None yet, for the values that `module` has now.
+    pub fn new<D: Dialect>(module: &Module<D>) -> Self {
+        Self(vec![None; module.value_count()])
+    }
+
+    /// Makes `new` stand for `old`.
+    pub fn set(&mut self, old: Value, new: Value) {
+        self.0[old.index()] = Some(new);
+    }
+
+    /// Updates an op's operands, or any other values.
+    pub fn update<'a>(&self, values: impl IntoIterator<Item = &'a mut Value>) {
+        values.into_iter().for_each(|value| *value = self.0[value.index()].unwrap_or(*value));
+    }
+
+    /// Updates what a module returns.
+    pub fn finish<D: Dialect>(self, module: &mut Module<D>) {
+        self.update(module.results.iter_mut().map(|(value, _)| value));
+    }
+}
+
 impl<D: Dialect> Module<D> {
     /// Hands each op in turn to `rewrite`, which appends what takes its place. It sees no other ops in the module.
     ///
@@ -26,16 +51,16 @@ impl<D: Dialect> Module<D> {
         &mut self,
         mut replace: impl FnMut(&mut Self, &Op<D>) -> Result<Option<Vec<Value>>>,
     ) -> Result<()> {
-        let mut alias: Vec<Option<Value>> = vec![None; self.value_count()];
+        let mut aliases = Aliases::new(self);
         self.rewrite_ops(|module, mut op| {
-            op.operands.iter_mut().for_each(|value| *value = alias[value.index()].unwrap_or(*value));
+            aliases.update(&mut op.operands);
             match replace(module, &op)? {
-                Some(new) => op.results.iter().zip(new).for_each(|(old, new)| alias[old.index()] = Some(new)),
+                Some(new) => op.results.iter().zip(new).for_each(|(old, new)| aliases.set(*old, new)),
                 None => module.ops.push(op),
             }
             Ok(())
         })?;
-        self.results.iter_mut().for_each(|(value, _)| *value = alias[value.index()].unwrap_or(*value));
+        aliases.finish(self);
         Ok(())
     }
 }

@@ -32,13 +32,14 @@ impl Source {
 }
 
 /// A file being written under a temporary name. It replaces its target on [`StagedFile::commit`], and is removed if
-/// dropped before. A target that is a device or a pipe is written directly.
+/// dropped before. A target that is a device, a pipe or an open descriptor is written directly.
 pub struct StagedFile {
     file: BufWriter<File>,
     temporary: Option<TempPath>,
     target: PathBuf,
     /// Whether all that was written is on the disk.
     is_synced: bool,
+    has_failed: bool,
 }
 
 fn write_error(path: &Path, why: io::Error) -> Diagnostic {
@@ -59,9 +60,12 @@ impl StagedFile {
     fn with_mode(path: &Path, mode: u32) -> io::Result<Self> {
         // A private file is unbuffered, so that no copy of its contents stays in memory.
         let buffered = |file| BufWriter::with_capacity(if mode == 0o600 { 0 } else { 1 << 16 }, file);
-        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            let file = buffered(File::options().write(true).open(path)?);
-            return Ok(Self { file, temporary: None, target: path.into(), is_synced: false });
+        // The shell may have opened a descriptor to append to a file, which a renaming would then lose.
+        let is_descriptor = mode != 0o600
+            && ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| path.starts_with(start));
+        if is_descriptor || path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+            let file = buffered(File::options().write(true).append(is_descriptor).open(path)?);
+            return Ok(Self { file, temporary: None, target: path.into(), is_synced: false, has_failed: false });
         }
         let target = if path.is_symlink() { path.canonicalize()? } else { path.into() };
         let folder = target.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
@@ -71,7 +75,7 @@ impl StagedFile {
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
         let staged = tempfile::Builder::new().prefix(".chet-").make_in(folder, |path| options.open(path))?;
         let (file, temporary) = staged.into_parts();
-        Ok(Self { file: buffered(file), temporary: Some(temporary), target, is_synced: false })
+        Ok(Self { file: buffered(file), temporary: Some(temporary), target, is_synced: false, has_failed: false })
     }
 
     /// Starts a file and writes all of it to the disk.
@@ -80,6 +84,11 @@ impl StagedFile {
         staged.write_all(bytes).map_err(|why| write_error(path, why))?;
         staged.sync()?;
         Ok(staged)
+    }
+
+    /// Whether a write has failed, and so an error is this file's.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
     }
 
     /// Brings what was written to the disk, so that only the renaming is left to fail.
@@ -112,11 +121,11 @@ impl StagedFile {
 impl Write for StagedFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.is_synced = false;
-        self.file.write(bytes)
+        self.file.write(bytes).inspect_err(|_| self.has_failed = true)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.file.flush()
+        self.file.flush().inspect_err(|_| self.has_failed = true)
     }
 }
 

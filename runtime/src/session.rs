@@ -1,5 +1,6 @@
 //! Runs a module at any stage in one process, which plays both the client and the server.
 
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
@@ -64,7 +65,7 @@ pub fn run(module: &Module, samples: &[Sample], options: &Options) -> Result<Run
 
 /// A loaded module with its keys. Several threads may run it at once.
 pub struct Session<'a> {
-    module: &'a Module,
+    module: Cow<'a, Module>,
     interface: Interface,
     options: Options,
     engine: Engine,
@@ -94,7 +95,16 @@ struct Job<'a> {
 impl<'a> Session<'a> {
     /// Verifies the module, encodes its weights and makes keys. Only `plain` loads a module without parameters.
     pub fn load(module: &'a Module, options: &Options) -> Result<Self> {
-        let start = Instant::now();
+        Self::new(Cow::Borrowed(module), options)
+    }
+
+    /// As [`Self::load`], and keeps the module.
+    pub fn owning(module: Module, options: &Options) -> Result<Self> {
+        Self::new(Cow::Owned(module), options)
+    }
+
+    fn new(held: Cow<'a, Module>, options: &Options) -> Result<Self> {
+        let (start, module) = (Instant::now(), &*held);
         options.backend.admit(module)?;
         let engine = if Stage::of(module) == Stage::Hisa {
             let contract = Contract::of(module)?;
@@ -110,7 +120,7 @@ impl<'a> Session<'a> {
             Engine::Tensor
         };
         let (interface, options) = (Interface::of(module)?, options.clone());
-        Ok(Self { module, interface, options, engine, setup_seconds: start.elapsed().as_secs_f64() })
+        Ok(Self { module: held, interface, options, engine, setup_seconds: start.elapsed().as_secs_f64() })
     }
 
     /// Makes new keys. On `noise` they and the errors follow from `seed`, as from [`Options::seed`].
@@ -152,7 +162,7 @@ impl<'a> Session<'a> {
 
     fn run_tensors(&self, job: &Job) -> Result<Run> {
         let (mut run, advance) = (Run::default(), job.options.progress.start("evaluating", job.samples.len() as u64));
-        let fitting = BATCH_ELEMENTS / tensor::total_elements(self.module)?.max(1);
+        let fitting = BATCH_ELEMENTS / tensor::total_elements(&self.module)?.max(1);
         for samples in job.samples.chunks(fitting.clamp(1, TENSOR_BATCH)) {
             let (first, start) = (run.outputs.len(), Instant::now());
             let show = |value: Value, batch: &Batch| {
@@ -163,7 +173,7 @@ impl<'a> Session<'a> {
             let batch = |at: usize| Batch::from_samples(&samples.iter().map(|sample| &sample[at]).collect::<Vec<_>>());
             let inputs: Vec<_> = (0..self.module.args.len()).map(batch).collect();
             self.module.args.iter().zip(&inputs).for_each(|((value, _), batch)| show(*value, batch));
-            let outputs = tensor::evaluate(self.module, &inputs, |op, batch| show(op.results[0], batch))?;
+            let outputs = tensor::evaluate(&self.module, &inputs, |op, batch| show(op.results[0], batch))?;
             run.eval_seconds.resize(first + samples.len(), start.elapsed().as_secs_f64() / samples.len() as f64);
             outputs.iter().for_each(|output| run.see(&output.data));
             for at in 0..samples.len() {

@@ -3,7 +3,6 @@
 use std::io::{Read, Write};
 
 use chet_runtime::Progress;
-pub use chet_runtime::{PublicKey, SecretKey};
 
 use crate::{Program, Result, RunOptions, Sample};
 
@@ -30,6 +29,14 @@ use crate::{Program, Result, RunOptions, Sample};
 #[derive(Debug)]
 pub struct Client(chet_runtime::Client);
 
+/// A secret key. It is wiped when dropped, and never printed.
+#[derive(Debug)]
+pub struct SecretKey(chet_runtime::SecretKey);
+
+/// Lets others encrypt samples whose results only the secret key's owner can read.
+#[derive(Debug)]
+pub struct PublicKey(chet_runtime::PublicKey);
+
 impl Client {
     /// The client of a client file. The compiled program itself will do as well.
     pub fn new(program: &Program) -> Result<Self> {
@@ -38,47 +45,47 @@ impl Client {
 
     /// A new secret key, from the operating system's randomness.
     pub fn generate_secret_key(&self) -> Result<SecretKey> {
-        Ok(self.0.generate_secret_key()?)
+        Ok(SecretKey(self.0.generate_secret_key()?))
     }
 
     /// Writes a secret key. Any copy that `output` buffers is the caller's to wipe.
     pub fn write_secret_key(&self, secret: &SecretKey, output: impl Write) -> Result<()> {
-        Ok(self.0.write_secret_key(secret, output)?)
+        Ok(self.0.write_secret_key(&secret.0, output)?)
     }
 
     /// Reads a secret key.
     pub fn read_secret_key(&self, input: impl Read) -> Result<SecretKey> {
-        Ok(self.0.read_secret_key(input)?)
+        Ok(SecretKey(self.0.read_secret_key(input)?))
     }
 
     /// Makes a public key and writes it.
     pub fn write_public_key(&self, secret: &SecretKey, output: impl Write) -> Result<()> {
-        Ok(self.0.write_public_key(secret, output)?)
+        Ok(self.0.write_public_key(&secret.0, output)?)
     }
 
     /// Reads a public key.
     pub fn read_public_key(&self, input: impl Read) -> Result<PublicKey> {
-        Ok(self.0.read_public_key(input)?)
+        Ok(PublicKey(self.0.read_public_key(input)?))
     }
 
     /// Makes the keys that the server needs and writes them, with only one in memory at a time.
     pub fn write_eval_keys(&self, secret: &SecretKey, output: impl Write) -> Result<()> {
-        Ok(self.0.write_eval_keys(secret, output, &Progress::default())?)
+        Ok(self.0.write_eval_keys(&secret.0, output, &Progress::default())?)
     }
 
     /// Writes a request that holds all of the samples. One that is far outside the compiled range is refused.
     pub fn encrypt(&self, secret: &SecretKey, samples: &[Sample], request: impl Write) -> Result<()> {
-        Ok(self.0.encrypt(secret, samples, request, &Progress::default())?)
+        Ok(self.0.encrypt(&secret.0, samples, request, &Progress::default())?)
     }
 
     /// As [`Self::encrypt`], under a public key. The request is twice as large.
     pub fn encrypt_public(&self, public: &PublicKey, samples: &[Sample], request: impl Write) -> Result<()> {
-        Ok(self.0.encrypt_public(public, samples, request, &Progress::default())?)
+        Ok(self.0.encrypt_public(&public.0, samples, request, &Progress::default())?)
     }
 
     /// Reads a response, and gives the outputs of each sample. A result that has overflowed is refused.
     pub fn decrypt(&self, secret: &SecretKey, response: impl Read) -> Result<Vec<Sample>> {
-        Ok(self.0.decrypt(secret, response)?)
+        Ok(self.0.decrypt(&secret.0, response)?)
     }
 }
 

@@ -46,12 +46,12 @@ impl RunOptions {
 }
 
 /// A program with its weights encoded and its keys made. Several threads may run it at once.
-pub struct Session<'a>(chet_runtime::Session<'a>);
+pub struct Session(chet_runtime::Session<'static>);
 
-impl<'a> Session<'a> {
+impl Session {
     /// Encodes the weights and makes fresh keys, which last as long as the session.
-    pub fn new(program: &'a Program, options: &RunOptions) -> Result<Self> {
-        Ok(Self(chet_runtime::Session::load(&program.module, &options.0)?))
+    pub fn new(program: &Program, options: &RunOptions) -> Result<Self> {
+        Ok(Self(chet_runtime::Session::owning(program.module.clone(), &options.0)?))
     }
 
     /// Encrypts, evaluates and decrypts each sample.
@@ -62,7 +62,7 @@ impl<'a> Session<'a> {
     }
 }
 
-impl fmt::Debug for Session<'_> {
+impl fmt::Debug for Session {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Session").finish_non_exhaustive()
     }

@@ -16,11 +16,11 @@ use crate::inspect::Bytes;
 #[non_exhaustive]
 pub struct Summary {
     /// The base-2 logarithm of the ring's dimension.
-    pub log_n: usize,
+    pub log_n: u32,
     /// The bits of the whole modulus, special primes included.
     pub log_qp: f64,
     /// The bits of security.
-    pub security: usize,
+    pub security: u32,
     /// The highest level: how many primes can be rescaled away.
     pub levels: usize,
     /// The slots of a ciphertext for one sample.
@@ -45,9 +45,9 @@ impl Summary {
         let (header, params) = (&module.header, module.header.params.as_ref()?);
         let (sizes, literal) = (Sizes::of(module).ok(), literal(params));
         Some(Self {
-            log_n: params.log_n,
+            log_n: literal.log_n,
             log_qp: params.log_qp(),
-            security: params.security,
+            security: params.security as u32,
             levels: params.top_level(),
             slots: header.slots?,
             batch: header.batch.unwrap_or(1),

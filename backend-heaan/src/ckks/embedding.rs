@@ -64,18 +64,18 @@ impl Embedding {
             cosines[(slots - k) % slots] = sine;
             cosines[k] = cosine;
         }
-        let mut twiddles = [(); 2].map(|()| Buffer::new(slots));
+        let [mut real, mut imaginary] = [(); 2].map(|()| Buffer::new(slots));
         for at in 1..slots {
             let depth = at.ilog2();
             let k = ((at - (1 << depth)) * 2 * slots) >> depth;
             let Complex { re, im } = root(&cosines, k.min(2 * slots - k));
-            (twiddles[0][at], twiddles[1][at]) = (if k > slots { -re } else { re }, im);
+            (real[at], imaginary[at]) = (if k > slots { -re } else { re }, im);
         }
         let order: Vec<u32> = powers_of_five(slots).into_iter().map(|power| power / 4).collect();
         let mut slot_at = vec![0; slots];
         order.iter().zip(0..).for_each(|(&t, slot)| slot_at[t as usize] = slot);
         let reversal = (0..slots).map(|k| reverse_bits(k, slots.ilog2()) as u32).collect();
-        Self { isa, cosines, twiddles, order, slot_at, reversal }
+        Self { isa, cosines, twiddles: [real, imaginary], order, slot_at, reversal }
     }
 
     /// The transform of `input(0..n)`, to be read at any index.

@@ -75,7 +75,7 @@ pub(crate) struct Buffer {
 }
 
 impl Buffer {
-    /// The contents are left over from an earlier use, and never a secret.
+    /// The contents are left over from an earlier use: any bits, NaN among them, but never a secret.
     pub fn new(len: usize) -> Self {
         Self::with_secrecy(len, false)
     }

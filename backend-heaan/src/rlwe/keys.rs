@@ -193,7 +193,7 @@ impl Scheme {
         if let Some(key) = keys.iter().next() {
             self.check_owns("evaluation key", key.rows.fingerprint)?;
         }
-        let key = keys.get(kind).ok_or(Error::MissingKey(kind, level))?;
+        let key = keys.get(kind).ok_or(Error::MissingKey { kind, level })?;
         self.check_owns("evaluation key", key.rows.fingerprint)?;
         check_reaches("evaluation key", key.level(), level).map(|()| key)
     }

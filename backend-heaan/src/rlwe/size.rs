@@ -7,6 +7,7 @@ pub(crate) const SEED_BYTES: usize = 32;
 
 /// What a reader must know of a stored ciphertext, since the bytes do not say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct CiphertextForm {
     /// The level.
     pub level: usize,
@@ -14,6 +15,13 @@ pub struct CiphertextForm {
     pub degree: usize,
     /// Whether a seed stands for the random half, as it does straight after secret-key encryption.
     pub seeded: bool,
+}
+
+impl CiphertextForm {
+    /// The form with these fields.
+    pub fn new(level: usize, degree: usize, seeded: bool) -> Self {
+        Self { level, degree, seeded }
+    }
 }
 
 impl ParametersLiteral {

@@ -1,6 +1,6 @@
 //! Takes the placement out of a `hisa` module.
 
-use chet_ir::{Result, Value};
+use chet_ir::{Aliases, Result};
 
 use super::{Ct, HisaOp, Scale};
 use crate::{Kind, Module, Type};
@@ -9,7 +9,7 @@ use crate::{Kind, Module, Type};
 /// manage them or memory. The module need not be verified, and afterwards wants [`Module::infer_and_verify`].
 pub fn erase_placement(module: &mut Module) {
     (module.header.params, module.header.keys) = (None, None);
-    let mut alias: Vec<Option<Value>> = vec![None; module.value_count()];
+    let mut aliases = Aliases::new(module);
     for (arg, _) in module.args.clone() {
         if let Type::Ct(_) = module.ty(arg) {
             module.set_type(arg, Type::Ct(Ct::default()));
@@ -18,7 +18,7 @@ pub fn erase_placement(module: &mut Module) {
     let mut ops = std::mem::take(&mut module.ops);
     ops.retain_mut(|op| {
         use HisaOp::*;
-        op.operands.iter_mut().for_each(|value| *value = alias[value.index()].unwrap_or(*value));
+        aliases.update(&mut op.operands);
         let (Kind::Hisa(instruction) | Kind::Assign(instruction)) = &mut op.kind else { return true };
         match (&mut *instruction, op.operands.first(), &op.results[..]) {
             (
@@ -27,7 +27,7 @@ pub fn erase_placement(module: &mut Module) {
                 &[result],
             )
             | (MulScalar { value: 1.0, .. }, Some(&x), &[result]) => {
-                alias[result.index()] = Some(x);
+                aliases.set(result, x);
                 return false;
             }
             (Free, _, []) => return false,
@@ -39,7 +39,7 @@ pub fn erase_placement(module: &mut Module) {
         true
     });
     module.ops = ops;
-    module.results.iter_mut().for_each(|(value, _)| *value = alias[value.index()].unwrap_or(*value));
+    aliases.finish(module);
 }
 
 /// Verifies a module that is about to be placed anew, whatever its levels and scales. It comes out unplaced but with

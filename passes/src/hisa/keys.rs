@@ -115,11 +115,10 @@ pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
         None if exact => demand.exact(),
         None => demand.powers(2, true, slots),
     };
-    let composes = keys != demand.exact();
-    if composes {
+    if keys != demand.exact() {
         compose(module, &keys)?;
     }
-    module.header.keys = Some(if exact && composes { Keys::used_by(module) } else { demand.listed(&keys) });
+    module.header.keys = Some(if exact { Keys::used_by(module) } else { demand.listed(&keys) });
     Ok(())
 }
 

@@ -10,7 +10,7 @@ use std::hash::{Hash, Hasher};
 use chet_dialects::hisa::{HisaOp, consumed};
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Chet, Kind, Module, Notes, Op, Type};
-use chet_ir::{Attrs, Dialect, Result, Value};
+use chet_ir::{Aliases, Attrs, Dialect, Result, Value};
 use rustc_hash::{FxHashMap, FxHasher};
 use smallvec::SmallVec;
 
@@ -27,7 +27,7 @@ pub(crate) const PASS: Pass = Pass {
 fn run(module: &mut Module, _: &Context) -> Result<()> {
     let mut doomed = vec![false; module.value_count()];
     module.ops.iter().filter_map(consumed).for_each(|value| doomed[value.index()] = true);
-    let mut alias: Vec<Option<Value>> = vec![None; module.value_count()];
+    let mut aliases = Aliases::new(module);
     let mut ops = std::mem::take(&mut module.ops);
     let (mut seen, mut count) = (Seen { users: vec![[NONE; 3]; module.value_count()], ..Seen::default() }, 0);
     for at in 0..ops.len() {
@@ -36,7 +36,7 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
             ops.swap(count, at);
         }
         let op = &mut ops[count];
-        op.operands.iter_mut().for_each(|value| *value = alias[value.index()].unwrap_or(*value));
+        aliases.update(&mut op.operands);
         let stays = consumed(op).is_some()
             || op.kind == Kind::Hisa(HisaOp::Encrypt)
             || op.results.iter().any(|result| doomed[result.index()]);
@@ -45,14 +45,14 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
             count += 1;
             continue;
         };
-        twin.results.iter().zip(&kept.results).for_each(|(old, new)| alias[old.index()] = Some(*new));
+        twin.results.iter().zip(&kept.results).for_each(|(old, new)| aliases.set(*old, *new));
         if *twin.notes != Notes::default() {
             merge_notes(&mut kept.notes, &twin.notes);
         }
     }
     ops.truncate(count);
     module.ops = ops;
-    module.results.iter_mut().for_each(|(value, _)| *value = alias[value.index()].unwrap_or(*value));
+    aliases.finish(module);
     Ok(())
 }
 

@@ -76,7 +76,7 @@ impl Encryption for Ckks {
             Some(CkksSecret(_, Some(public))) => context.encrypt_public(public, plain),
             Some(CkksSecret(secret, None)) => context.encrypt(secret, plain),
             None => {
-                let form = CiphertextForm { level: plain.level(), degree: 1, seeded: false };
+                let form = CiphertextForm::new(plain.level(), 1, false);
                 let zero = context.read_ciphertext(form, plain.scale(), std::io::repeat(0));
                 zero.and_then(|zero| context.add_plain(&zero, plain))
             }

@@ -69,6 +69,7 @@ pub(crate) fn pack(contract: &Contract, samples: &[Sample]) -> Vec<Vec<f64>> {
 
         if lanes == 1 {
             arguments.append(&mut packed[0]);
+            continue;
         }
         for ciphertext in 0..packed[0].len() {
             let mut real = vec![0.0; contract.width()];

@@ -238,7 +238,7 @@ impl Reader<'_> {
         ensure!(self.checksum == *checksum, "the {noun} is damaged: the checksum of bytes {start} to {} does not match", self.position;
             help: "{COPY_AGAIN}");
         parse(record).map_err(|error| match error {
-            Error::UnreducedResidue { value, modulus } => {
+            Error::UnreducedResidue { value, modulus, .. } => {
                 Diagnostic::new(format!("the {noun} holds an unreduced residue: {value} is not below {modulus}"))
                     .help(format!("make it again with {}", self.header.kind.words().1))
             }

@@ -47,7 +47,7 @@ pub(super) struct Shapes {
 }
 
 pub(super) fn form(ty: &Ct, seeded: bool) -> CiphertextForm {
-    CiphertextForm { level: ty.place.map_or(0, |place| place.level), degree: 1 + usize::from(ty.quadratic), seeded }
+    CiphertextForm::new(ty.place.map_or(0, |place| place.level), 1 + usize::from(ty.quadratic), seeded)
 }
 
 pub(super) fn scale(ty: &Ct) -> f64 {

@@ -2,6 +2,7 @@
 
 /// Fresh small pages cost a light pass more than its work does, and this allocator reuses huge ones. `chet-run` does
 /// without: its arithmetic has a pool of its own, and a query would spend longer clearing pages.
+#[cfg(feature = "mimalloc")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -85,3 +85,38 @@ fn a_bad_file_is_named_and_leaves_the_old_output() {
     stranger.refuses(DECRYPT, 1, "y.ct: wrong key");
     client.refuses("encrypt client.chet --input x.csv --output x.ct", 2, "--secret-key");
 }
+
+#[test]
+fn a_ciphertext_can_go_to_standard_output() {
+    let server = Folder::server(0.0);
+    let client = Folder::client(&server, 1);
+    let encrypt = "\"$0\" encrypt client.chet --secret-key sk --input x.csv --output /dev/stdout";
+    let script = format!("{encrypt} | cat > x.ct && printf kept > log && {encrypt} >> log");
+    let mut shell = Command::new("sh");
+    assert!(
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_chet-run")]).current_dir(&client.0).status().unwrap().success()
+    );
+    assert!(
+        client.read("log").starts_with(b"kept\x89CHET") && client.read("log").len() == 4 + client.read("x.ct").len()
+    );
+    ["ek", "x.ct"].into_iter().for_each(|name| client.send(name, &server));
+    server.run(EVAL);
+    server.send("y.ct", &client);
+    client.run(DECRYPT);
+    client.check_results(1);
+    client.refuses("encrypt client.chet --secret-key sk --input x.csv --output -", 2, "name /dev/stdout");
+    client.refuses("keygen client.chet --secret-key /dev/stdout --eval-keys ek --force", 2, "goes to a file");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_failed_write_names_the_output() {
+    let server = Folder::server(0.0);
+    let client = Folder::client(&server, 1);
+    exchange(&client, &server, "--secret-key sk");
+    let said = "/dev/full: cannot write the";
+    client.refuses("keygen client.chet --secret-key other --eval-keys /dev/full", 1, said);
+    client.refuses("keygen client.chet --secret-key other --eval-keys more --public-key /dev/full", 1, said);
+    client.refuses("encrypt client.chet --secret-key sk --input x.csv --output /dev/full", 1, said);
+    server.refuses("eval program.chet --eval-keys ek --input x.ct --output /dev/full", 1, said);
+}

@@ -2,14 +2,14 @@
 
 use chet_dialects::tensor::{TensorOp, constants};
 use chet_dialects::{Module, Noted};
-use chet_ir::{Result, Value};
+use chet_ir::{Aliases, Result, Value};
 
 /// It changes ops where they stand, and leaves those that are no longer used.
 pub(super) fn simplify(module: &mut Module) -> Result<()> {
     let (mut constants, definitions) = (constants(module)?, module.definitions());
-    let mut alias: Vec<Option<Value>> = vec![None; module.value_count()];
+    let mut aliases = Aliases::new(module);
     for at in 0..module.ops.len() {
-        module.ops[at].operands.iter_mut().for_each(|value| *value = alias[value.index()].unwrap_or(*value));
+        aliases.update(&mut module.ops[at].operands);
         let result = module.ops[at].results[0];
         let origin = |value: Value| {
             let op = &module.ops[definitions[value.index()]? as usize];
@@ -29,7 +29,10 @@ pub(super) fn simplify(module: &mut Module) -> Result<()> {
             }
             if keeps_order(merged.as_ref().unwrap_or(kind), module.ty(x).shape(), shape) {
                 let source = if let Some((TensorOp::Reshape { .. }, source)) = origin(x) { source } else { x };
-                alias[result.index()] = [source, x].into_iter().find(|&x| module.ty(x).shape() == shape);
+                if let Some(same) = [source, x].into_iter().find(|&x| module.ty(x).shape() == shape) {
+                    aliases.set(result, same);
+                    continue;
+                }
                 (TensorOp::Reshape { shape: shape.to_vec() }, Some(source))
             } else {
                 let Some(merged) = merged else { continue };
@@ -39,7 +42,7 @@ pub(super) fn simplify(module: &mut Module) -> Result<()> {
         let op = &mut module.ops[at];
         (op.kind, op.operands, op.notes) = (kind.into(), operand.into_iter().collect(), Noted::default());
     }
-    module.results.iter_mut().for_each(|(value, _)| *value = alias[value.index()].unwrap_or(*value));
+    aliases.finish(module);
     Ok(())
 }
 

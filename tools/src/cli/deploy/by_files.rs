@@ -19,6 +19,11 @@ use crate::cli::{Stop, terminal};
 /// Parses the name of a key or ciphertext file that is to be written.
 fn binary_output() -> impl TypedValueParser<Value = PathBuf> {
     let refusal = "keys and ciphertexts go to files; for standard output, name /dev/stdout";
+    PathBufValueParser::new().try_map(move |path| if path == Path::new("-") { Err(refusal) } else { Ok(path) })
+}
+
+fn secret_output() -> impl TypedValueParser<Value = PathBuf> {
+    let refusal = "a secret key goes to a file, which only its owner can read";
     PathBufValueParser::new().try_map(move |path| if is_standard(&path) { Err(refusal) } else { Ok(path) })
 }
 
@@ -27,7 +32,7 @@ pub(in crate::cli) struct Keygen {
     #[command(flatten)]
     client: ClientFile,
     /// Where the secret key goes. It never leaves the client.
-    #[arg(long, value_name = "SK", value_parser = binary_output())]
+    #[arg(long, value_name = "SK", value_parser = secret_output())]
     secret_key: PathBuf,
     /// Where the evaluation keys go. The server needs them.
     #[arg(long, value_name = "EK", value_parser = binary_output())]
@@ -56,9 +61,9 @@ impl Keygen {
 
         let (secret, mut secret_file) = (client.generate_secret_key()?, StagedFile::create_private(&self.secret_key)?);
         let mut files = shared.iter().map(|path| StagedFile::create(path)).collect::<Result<Vec<_>, _>>()?;
-        client.write_secret_key(&secret, &mut secret_file)?;
-        client.write_eval_keys(&secret, &mut files[0], &terminal::progress())?;
-        files[1..].iter_mut().try_for_each(|file| client.write_public_key(&secret, file))?;
+        client.write_secret_key(&secret, &mut secret_file).map_err(naming(&self.secret_key))?;
+        client.write_eval_keys(&secret, &mut files[0], &terminal::progress()).map_err(naming(shared[0]))?;
+        files[1..].iter_mut().try_for_each(|file| client.write_public_key(&secret, file).map_err(naming(shared[1])))?;
         files.iter_mut().try_for_each(StagedFile::sync)?;
         if self.force { secret_file.commit() } else { secret_file.commit_new() }?;
         Ok(files.into_iter().try_for_each(StagedFile::commit)?)
@@ -91,16 +96,17 @@ impl Encrypt {
         check_outputs(&inputs.map(PathBuf::as_path).collect::<Vec<_>>(), &[&self.output])?;
         let (samples, progress) = (read_samples(&self.input, &client.interface().inputs)?, terminal::progress());
         let mut request = StagedFile::create(&self.output)?;
-        if let Some(path) = &self.secret_key {
-            client.encrypt(&reading(path, |file| client.read_secret_key(file))?, &samples, &mut request, &progress)?;
-        } else if let Some(path) = &self.public_key {
-            client.encrypt_public(
-                &reading(path, |file| client.read_public_key(file))?,
-                &samples,
-                &mut request,
-                &progress,
-            )?;
-        }
+        let encrypted = match (&self.secret_key, &self.public_key) {
+            (Some(path), _) => {
+                client.encrypt(&reading(path, |file| client.read_secret_key(file))?, &samples, &mut request, &progress)
+            }
+            (None, Some(path)) => {
+                let key = reading(path, |file| client.read_public_key(file))?;
+                client.encrypt_public(&key, &samples, &mut request, &progress)
+            }
+            (None, None) => return Err(Stop::usage("no key is given", "give --secret-key or --public-key")),
+        };
+        encrypted.map_err(|error| if request.has_failed() { naming(&self.output)(error) } else { error })?;
         Ok(request.commit()?)
     }
 }
@@ -135,7 +141,8 @@ impl Eval {
         let request = reading(&self.input, |file| server.check_request(&keys, file))?;
         server.encode_weights(self.program.memory_limit, &progress)?;
         let (setup_seconds, mut response) = (start.elapsed().as_secs_f64(), StagedFile::create(&self.output)?);
-        let eval_seconds = server.evaluate(&keys, request, &mut response, &progress).map_err(naming(&self.input))?;
+        let evaluated = server.evaluate(&keys, request, &mut response, &progress);
+        let eval_seconds = evaluated.map_err(naming(if response.has_failed() { &self.output } else { &self.input }))?;
         let report =
             report(self.report.as_deref(), json!({"setup_seconds": setup_seconds, "eval_seconds": eval_seconds}))?;
         response.commit()?;
