@@ -1,5 +1,6 @@
 //! Modules on disk, and writes that happen whole or not at all.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
@@ -80,8 +81,16 @@ impl StagedFile {
 
     /// Starts a file and writes all of it to the disk.
     pub fn with_contents(path: &Path, bytes: &[u8]) -> Result<Self> {
+        Self::filled(path, |staged| staged.write_all(bytes))
+    }
+
+    fn with_text(path: &Path, text: impl Display) -> Result<Self> {
+        Self::filled(path, |staged| write!(staged, "{text}"))
+    }
+
+    fn filled(path: &Path, fill: impl FnOnce(&mut Self) -> io::Result<()>) -> Result<Self> {
         let mut staged = Self::create(path)?;
-        staged.write_all(bytes).map_err(|why| write_error(path, why))?;
+        fill(&mut staged).map_err(|why| write_error(path, why))?;
         staged.sync()?;
         Ok(staged)
     }
@@ -144,7 +153,7 @@ impl<D: Dialect> Module<D> {
     pub fn stage(&self, path: &Path) -> Result<Vec<StagedFile>> {
         let name = path.file_name().and_then(|name| name.to_str());
         let Some(name) = name.filter(|_| !path.metadata().is_ok_and(|metadata| !metadata.is_file())) else {
-            return Ok(vec![StagedFile::with_contents(path, self.to_string().as_bytes())?]);
+            return Ok(vec![StagedFile::with_text(path, self)?]);
         };
         let unprintable = |_| Diagnostic::new("cannot print the module");
         let (mut text, mut rest, mut writer) = (String::new(), String::new(), WeightsWriter::default());
@@ -156,7 +165,7 @@ impl<D: Dialect> Module<D> {
             reference = Some(WeightsFile { file, blake3: blake3::hash(&bytes).to_hex().to_string() });
         }
         write_opening(&mut text, reference.as_ref()).map_err(unprintable)?;
-        let text = StagedFile::with_contents(path, (text + &rest).as_bytes())?;
+        let text = StagedFile::with_text(path, format_args!("{text}{rest}"))?;
         Ok(weights.into_iter().chain([text]).collect())
     }
 }

@@ -30,7 +30,7 @@ impl CostModel {
 }
 
 /// How many of each priced step something takes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Steps {
     rotations: Rotations,
     finishes: usize,

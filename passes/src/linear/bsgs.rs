@@ -14,7 +14,7 @@ pub(crate) struct Split {
 }
 
 /// The key switching that a split leads to.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Rotations {
     /// Inputs that are rotated at all, and so are decomposed.
     pub hoisted: usize,

@@ -74,8 +74,20 @@ pub(super) fn sum_taps(
     let sum = |(taps, shape): (&Vec<Tap>, Shape)| match shape {
         Shape::Zero => emitter.scale(inputs[0], 0.0),
         Shape::Weighted => {
-            let terms: Vec<_> = taps.iter().map(|tap| (rotated[&(tap.input, tap.rotation)], tap.weight)).collect();
-            emitter.weighted_sum(&terms, precision)
+            // What is added as it stands gains no weight's scale, so a running sum stays at one level.
+            let is_scaled = |tap: &&Tap| tap.rotation != 0 || tap.weight.abs() != 1.0;
+            let scaled: BTreeSet<usize> = taps.iter().filter(is_scaled).map(|tap| tap.input).collect();
+            let is_bare = |tap: &&Tap| !scaled.contains(&tap.input);
+            let term = |tap: &Tap| (rotated[&(tap.input, tap.rotation)], tap.weight);
+            let terms: Vec<_> = taps.iter().filter(|tap| !is_bare(tap)).map(term).collect();
+            let sum =
+                if terms.is_empty() { emitter.scale(inputs[0], 0.0) } else { emitter.weighted_sum(&terms, precision) };
+            taps.iter().filter(is_bare).try_fold(sum?, |sum, tap| {
+                emitter.op(
+                    if tap.weight > 0.0 { super::HisaOp::Add } else { super::HisaOp::Sub },
+                    &[sum, inputs[tap.input]],
+                )
+            })
         }
         Shape::Window { inputs: summed, bases, progressions } => {
             let mut sum =

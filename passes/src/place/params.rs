@@ -4,6 +4,8 @@ use chet_backend_heaan::{RingKind, nearest_prime};
 use chet_dialects::Module;
 use chet_dialects::hisa::{HisaOp, Params, Ring};
 use chet_ir::Result;
+use indexmap::IndexSet;
+use rustc_hash::FxBuildHasher;
 
 use super::build::Placement;
 use super::chain::{Chain, MAX_PRIME_BITS};
@@ -26,6 +28,20 @@ const STYLES: [(f64, f64); 6] = [
 const MAX_SPECIAL_PRIMES: usize = 12;
 const MAX_QUICK_DIGITS: usize = 6;
 
+/// The steps of each op. Most ops have the same as many others.
+struct Costs {
+    distinct: IndexSet<Steps, FxBuildHasher>,
+    by_op: Vec<u32>,
+}
+
+impl Costs {
+    fn of(module: &Module) -> Self {
+        let mut distinct = IndexSet::default();
+        let by_op = module.ops.iter().map(|op| distinct.insert_full(Steps::of(module, op)).0 as u32).collect();
+        Self { distinct, by_op }
+    }
+}
+
 /// The work of a placement, and how much noise its key switching may add.
 struct Load {
     /// By depth.
@@ -35,14 +51,14 @@ struct Load {
 }
 
 impl Load {
-    fn of(placer: &Placer<'_>, costs: &[Steps]) -> Self {
+    fn of(placer: &Placer<'_>, costs: &Costs) -> Self {
         let (slots, mut load) = (
             placer.module.header.slots.unwrap_or(1),
             Self { steps: vec![Steps::default(); placer.chain.primes.len()], margin: None },
         );
         for step in placer.steps.iter().filter(|step| !step.operands.is_empty()) {
             let steps = match step.action {
-                Action::Original => costs[step.origin],
+                Action::Original => costs.distinct[costs.by_op[step.origin] as usize],
                 Action::Rescale => Steps::rescale(),
                 Action::Relinearize => Steps::switched(1),
                 Action::Drop | Action::Lift | Action::Decode => continue,
@@ -117,7 +133,7 @@ pub(super) fn select(module: &Module, needs: &Needs, security: usize, context: &
         |log_n: usize, (most, slack): (f64, f64)| Placer::run(module, needs, Chain::growing(log_n, most, slack));
     let first = || place(*LOG_N.start(), STYLES[0]);
     let bits = first()?.modulus_bits(true);
-    let costs: Vec<Steps> = module.ops.iter().map(|op| Steps::of(module, op)).collect();
+    let costs = Costs::of(module);
     let mut best: Option<(f64, Params, Placer<'_>)> = None;
     for log_n in LOG_N.filter(|&log_n| slots <= 1 << log_n && 0.95 * bits <= modulus_limit(security, log_n)) {
         for style in STYLES {

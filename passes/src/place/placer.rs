@@ -8,7 +8,8 @@ use std::ops::Range;
 
 use chet_dialects::hisa::HisaOp;
 use chet_dialects::{Kind, Module, Op};
-use chet_ir::{Diagnostic, Result};
+use chet_ir::{Diagnostic, Result, Value};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::chain::Chain;
@@ -77,14 +78,14 @@ pub(super) struct Placer<'a> {
     pub origin: usize,
     /// For each value of the unplaced module, its latest form.
     forms: Vec<Id>,
-    plains: Vec<Option<Plain>>,
+    plains: FxHashMap<Value, Plain>,
     /// The values that are decrypted, the results first: each with its room, and whether its range is known.
     pub exits: Vec<(Id, f64, bool)>,
 }
 
 impl<'a> Placer<'a> {
     pub fn run(module: &'a Module, needs: &'a Needs, chain: Chain) -> Result<Self> {
-        let (forms, plains) = (vec![0; module.value_count()], vec![None; module.value_count()]);
+        let (forms, plains) = (vec![0; module.value_count()], FxHashMap::default());
         // Most ops stay as they are, and some gain a rescale.
         let room = module.value_count() * 3 / 2;
         let mut placer = Self {
@@ -175,20 +176,22 @@ impl<'a> Placer<'a> {
     fn place(&mut self, op: &Op) -> Result<()> {
         use HisaOp::*;
         let form = |at: usize| self.forms[op.operands[at].index()];
-        let plain = op.operands.last().and_then(|x| self.plains[x.index()]);
+        let plain = op.operands.last().and_then(|x| self.plains.get(x).copied());
         let floor = op.results.first().map_or(0.0, |result| self.needs.floor[result.index()]);
         let (operands, node): (SmallVec<[Id; 2]>, Node) = match &op.kind {
             Kind::Hisa(Encode { values }) => {
-                self.plains[op.results[0].index()] =
-                    Some(if values.is_some() { Plain::Inline(self.origin) } else { Plain::Vector(form(0)) });
+                self.plains.insert(
+                    op.results[0],
+                    if values.is_some() { Plain::Inline(self.origin) } else { Plain::Vector(form(0)) },
+                );
                 return Ok(());
             }
             Kind::Hisa(Decrypt) => {
                 let x = form(0);
                 self.exits.push((x, UNKNOWN_ROOM, false));
                 let decrypted = self.emit(Action::Original, &[x], None, self.nodes[x], 1);
-                self.plains[op.results[0].index()] =
-                    Some(Plain::Decrypted(self.emit(Action::Decode, &[decrypted], None, self.nodes[x], 1)));
+                let vector = self.emit(Action::Decode, &[decrypted], None, self.nodes[x], 1);
+                self.plains.insert(op.results[0], Plain::Decrypted(vector));
                 return Ok(());
             }
             Kind::Hisa(Decode) if let Some(Plain::Decrypted(vector)) = plain => {

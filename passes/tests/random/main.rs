@@ -132,3 +132,26 @@ fn any_instructions_can_be_placed() {
         }
     }
 }
+
+#[test]
+fn a_running_sum_costs_no_more_modulus_for_more_terms() {
+    let compiled = |count: usize| {
+        let args: Vec<_> = (0..count).map(|at| format!("%x{at}: tensor<4, secret>")).collect();
+        let mut text = format!("func @main({}) {{\n%s0 = tensor.identity %x0\n", args.join(", "));
+        for at in 1..count {
+            let sum =
+                if at % 3 == 0 { format!("sub %t{at}, %s{}", at - 1) } else { format!("add %s{}, %t{at}", at - 1) };
+            text += &format!("%t{at} = tensor.poly %x{at} {{coefficients = [0, 0.{at}3]}}\n%s{at} = tensor.{sum}\n");
+        }
+        let mut module = Module::parse(Source::new("sum", format!("{text}return %s{}\n}}", count - 1)), None).unwrap();
+        let inputs = samples(&mut StdRng::seed_from_u64(0), &vec![4; count], 64);
+        let (want, mut options) = (outputs(&module, &inputs, Backend::Plain), Options::default());
+        options.set("max-error", "0.001").unwrap();
+        let manager = PassManager::new(PASSES, &compile_pipeline(&module), &Context::new(options, inputs.clone()));
+        manager.unwrap().run(&mut module, |_, _, _| {}).unwrap();
+        assert_close(&outputs(&module, &inputs[..2].to_vec(), Backend::Ckks), &want[..8], 0.001, "a running sum");
+        module.header.params.unwrap().log_qp()
+    };
+    let (few, many) = (compiled(4), compiled(40));
+    assert!(many < few + 20.0, "{few} bits, and then {many}");
+}
