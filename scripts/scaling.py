@@ -4,10 +4,8 @@
 It fails if ten times the ops take more than twelve times as long.
 """
 import argparse
-import math
 import os
 import re
-import statistics
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -71,16 +69,19 @@ def seconds(path: Path, passes: list[str]) -> dict[str, float]:
 
 
 def measure(dialect: Dialect, shape: str, sizes: list[int], rounds: int) -> dict[str, list[float]]:
-    """Each step's median time at each size. The sizes take turns, so that a slow spell of the machine hits them all."""
+    """Each step's best time at each size.
+
+    The sizes take turns, so that a slow spell of the machine hits them all. Each runs at least twice in a row, as a
+    virtual machine is slow to give out memory that has lain idle.
+    """
     runs: dict[int, list[dict[str, float]]] = {size: [] for size in sizes}
     with tempfile.TemporaryDirectory() as folder:
         for size in sizes:
             Path(folder, f"{size}.chet").write_text("\n".join(program(dialect, shape, size)))
         for _, size in product(range(rounds), sizes):
-            repeats = math.ceil(math.log10(max(sizes) / size)) + 1
-            runs[size] += [seconds(Path(folder, f"{size}.chet"), dialect.passes) for _ in range(repeats)]
+            runs[size] += [seconds(Path(folder, f"{size}.chet"), dialect.passes) for _ in range(2)]
     steps = runs[sizes[0]][0]
-    return {step: [statistics.median(run[step] for run in runs[size]) for size in sizes] for step in steps}
+    return {step: [min(run[step] for run in runs[size]) for size in sizes] for step in steps}
 
 
 def main() -> None:

@@ -36,12 +36,17 @@ impl<D: Dialect> Module<D> {
     ///
     /// The new ops take over the storage of the old ones. After an error the module is not to be used.
     pub fn rewrite_ops(&mut self, mut rewrite: impl FnMut(&mut Self, Op<D>) -> Result<()>) -> Result<()> {
-        let mut ring = VecDeque::from(std::mem::take(&mut self.ops));
-        for _ in 0..ring.len() {
-            ring.pop_front().map_or(Ok(()), |op| rewrite(self, op))?;
-            ring.extend(self.ops.drain(..));
-        }
-        self.ops = ring.into();
+        // One op goes back for each that is taken, so collecting can reuse the vector. The surplus waits.
+        let mut waiting = VecDeque::new();
+        let ops = std::mem::take(&mut self.ops).into_iter().filter_map(|op| {
+            let rewritten = rewrite(self, op).map(|()| {
+                waiting.extend(self.ops.drain(..));
+                waiting.pop_front()
+            });
+            rewritten.transpose()
+        });
+        self.ops = ops.collect::<Result<_>>()?;
+        self.ops.extend(waiting);
         Ok(())
     }
 

@@ -20,13 +20,17 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
             module.results[at].0 = module.push(HisaOp::Copy.into(), &[value], &Loc::default())?;
         }
     }
-    let mut uses = module.use_counts();
+    // Each value is freed at most once.
+    let (mut uses, room) = (module.use_counts(), module.ops.len() + module.value_count());
+    let ops = std::mem::replace(&mut module.ops, Vec::with_capacity(room));
     let free = |module: &mut Module, value: Value, loc: &Loc| {
         let is_handle = matches!(module.ty(value), Type::Ct(_) | Type::Pt(_));
         if is_handle { module.push_op(HisaOp::Free.into(), &[value], &[], loc).map(drop) } else { Ok(()) }
     };
-    let unused: Vec<Value> = module.args.iter().map(|(arg, _)| *arg).filter(|arg| uses[arg.index()] == 0).collect();
-    module.rewrite_ops(|module, mut op| {
+    for (arg, _) in module.args.clone().into_iter().filter(|(arg, _)| uses[arg.index()] == 0) {
+        free(module, arg, &Loc::default())?;
+    }
+    for mut op in ops {
         if matches!(op.kind, Kind::Hisa(HisaOp::Add | HisaOp::Mul | HisaOp::MulNoRelin))
             && uses[op.operands[0].index()] > 1
             && uses[op.operands[1].index()] == 1
@@ -46,9 +50,7 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
             kind => kind,
         };
         module.ops.push(Op { kind, ..op });
-        dead.into_iter().try_for_each(|value| free(module, value, &loc))
-    })?;
-    unused.iter().try_for_each(|&arg| free(module, arg, &Loc::default()))?;
-    module.ops.rotate_right(unused.len());
+        dead.into_iter().try_for_each(|value| free(module, value, &loc))?;
+    }
     Ok(())
 }

@@ -18,6 +18,7 @@ use chet_dialects::hisa::MAX_SLOTS;
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Module, Noted, Notes, Rewriter, Stage};
 use chet_ir::{Result, Value, bail, ensure};
+use rustc_hash::FxHashMap;
 
 use self::fusion::{Demand, Roles};
 use crate::depth::{Depths, LOG_N};
@@ -152,8 +153,12 @@ fn check(module: &Module) -> Result<()> {
 fn annotate(problem: &Problem<'_>, plan: &Plan, slots: usize) -> Module {
     let module = problem.module;
     let choice = |value: Value| plan[value.index()].as_ref();
-    let packing =
-        |value: Value| choice(value).map(|choice| CipherTensor::new(module.ty(value).shape(), choice.layout.clone()));
+    // Equal packings are stored once, so that later passes find them in the cache.
+    let mut packings = FxHashMap::default();
+    let mut packing = |value: Value| {
+        let (shape, layout) = (module.ty(value).shape(), &choice(value)?.layout);
+        Some(packings.entry((shape, layout)).or_insert_with(|| CipherTensor::new(shape, layout.clone())).clone())
+    };
     let mut rewriter = Rewriter::new(module);
     rewriter.new.header.slots = Some(slots);
     rewriter.new.args.iter_mut().zip(&module.args).for_each(|((_, port), (arg, _))| port.packing = packing(*arg));
