@@ -3,6 +3,8 @@
 use std::fmt::{self, Write};
 use std::hash::{Hash, Hasher};
 
+use thin_vec::ThinVec;
+
 use crate::constant::Packing;
 use crate::{Dense, Sparse};
 
@@ -169,6 +171,16 @@ impl<T: AttrValue> AttrValue for Vec<T> {
 
     fn to_attr(&self) -> Attr {
         Attr::List(self.iter().map(T::to_attr).collect())
+    }
+}
+
+impl AttrValue for ThinVec<usize> {
+    fn from_attr(attr: Attr) -> Result<Self, String> {
+        Vec::<usize>::from_attr(attr).map(Self::from)
+    }
+
+    fn to_attr(&self) -> Attr {
+        self.to_vec().to_attr()
     }
 }
 

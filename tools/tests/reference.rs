@@ -38,7 +38,7 @@ fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [St
 fn fields(fields: &[FieldInfo]) -> String {
     let default = |field: &FieldInfo| match field.default {
         "" => "required".into(),
-        "None" | "Vec::new()" => String::new(),
+        "None" | "Vec::new()" | "Sizes::new()" => String::new(),
         "Scale::ONE" => format!("`{}`", Scale::ONE),
         // A number, a switch, or a variant that is written as its name.
         other => format!("`{}`", other.rsplit("::").next().unwrap().to_lowercase()),

@@ -8,6 +8,9 @@ use crate::Range;
 /// The highest degree of a polynomial.
 pub const MAX_DEGREE: usize = 1023;
 
+/// A list that takes one word. The windowed ops have four, and every op is as large as the largest.
+type Sizes = thin_vec::ThinVec<usize>;
+
 ops! {
     /// An op of the `tensor` dialect.
     pub enum TensorOp {
@@ -22,37 +25,37 @@ ops! {
         /// public bias (M).
         Conv = "conv" ("x, weights[, bias]", 2, 3) {
             /// The step on each spatial axis. Default: ones.
-            strides: Vec<usize> = Vec::new(),
+            strides: Sizes = Sizes::new(),
             /// The zeros before each spatial axis, then those after each. Default: none.
-            pads: Vec<usize> = Vec::new(),
+            pads: Sizes = Sizes::new(),
             /// The distance between taps on each spatial axis. Default: ones.
-            dilations: Vec<usize> = Vec::new(),
+            dilations: Sizes = Sizes::new(),
             /// The number of independent groups of channels.
             groups: usize = 1,
         },
         /// The transpose of `conv`, with public weights (C, M / groups, kernel axes) and a public bias (M).
         ConvTranspose = "conv_transpose" ("x, weights[, bias]", 2, 3) {
             /// The step on each spatial axis of the result. Default: ones.
-            strides: Vec<usize> = Vec::new(),
+            strides: Sizes = Sizes::new(),
             /// What is cut from the start of each spatial axis of the result, then from the end of each.
-            pads: Vec<usize> = Vec::new(),
+            pads: Sizes = Sizes::new(),
             /// The distance between taps on each spatial axis. Default: ones.
-            dilations: Vec<usize> = Vec::new(),
+            dilations: Sizes = Sizes::new(),
             /// What is added to the end of each spatial axis of the result.
-            output_padding: Vec<usize> = Vec::new(),
+            output_padding: Sizes = Sizes::new(),
             /// The number of independent groups of channels.
             groups: usize = 1,
         },
         /// Averages windows over the spatial axes of `x` (N, C, spatial axes).
         AvgPool = "avg_pool" ("x", 1, 1) {
             /// The window's taps on each spatial axis.
-            window: Vec<usize>,
+            window: Sizes,
             /// The step on each spatial axis. Default: ones.
-            strides: Vec<usize> = Vec::new(),
+            strides: Sizes = Sizes::new(),
             /// The padding before each spatial axis, then that after each. Default: none.
-            pads: Vec<usize> = Vec::new(),
+            pads: Sizes = Sizes::new(),
             /// The distance between taps on each spatial axis. Default: ones.
-            dilations: Vec<usize> = Vec::new(),
+            dilations: Sizes = Sizes::new(),
             /// Keeps a last window that overhangs the padding, if it starts before the input's end.
             ceil_mode: bool = false,
             /// Counts padding in the divisor.

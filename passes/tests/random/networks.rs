@@ -64,7 +64,10 @@ impl Builder<'_> {
         let summed = taps.iter().product::<usize>() * shape[1] / groups;
         let weights = self.constant([vec![channels, shape[1] / groups], taps].concat(), summed)?;
         let bias = self.constant(vec![channels], 9)?;
-        self.op(Conv { strides, pads, dilations, groups }, &[x, weights, bias])
+        self.op(
+            Conv { strides: strides.into(), pads: pads.into(), dilations: dilations.into(), groups },
+            &[x, weights, bias],
+        )
     }
 
     fn activation(&mut self, x: Value) -> Option<Value> {
@@ -94,7 +97,17 @@ impl Builder<'_> {
                     (self.some(rank, 2..4), self.some(rank, 1..3), self.rng.random_range(1..3));
                 let (pads, ceil_mode, count_include_pad) =
                     (self.some(2 * rank, 0..most), self.rng.random(), self.rng.random());
-                self.op(AvgPool { window, strides, pads, dilations: vec![], ceil_mode, count_include_pad }, &[x])?
+                self.op(
+                    AvgPool {
+                        window: window.into(),
+                        strides: strides.into(),
+                        pads: pads.into(),
+                        dilations: [].into(),
+                        ceil_mode,
+                        count_include_pad,
+                    },
+                    &[x],
+                )?
             }
             6 => {
                 let branch = self.conv(x, shape[1], true).and_then(|y| self.activation(y))?;
@@ -138,7 +151,13 @@ impl Builder<'_> {
                 let (taps, strides) = (self.some(rank, 1..4), self.some(rank, 1..3));
                 let weights = self.constant([vec![shape[1], channels], taps].concat(), 2 * shape[1])?;
                 self.op(
-                    ConvTranspose { strides, pads: vec![], dilations: vec![], output_padding: vec![], groups: 1 },
+                    ConvTranspose {
+                        strides: strides.into(),
+                        pads: [].into(),
+                        dilations: [].into(),
+                        output_padding: [].into(),
+                        groups: 1,
+                    },
                     &[x, weights],
                 )?
             }

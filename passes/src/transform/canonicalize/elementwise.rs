@@ -27,7 +27,15 @@ pub(super) fn gather(module: &Module) -> Result<Module> {
         pending: vec![false; module.value_count()],
         activations: FxHashMap::default(),
     };
-    module.ops.iter().try_for_each(|op| gatherer.visit(op))?;
+    let mut unread = gatherer.uses.clone();
+    for op in &module.ops {
+        gatherer.visit(op)?;
+        for at in op.operands.iter().map(|operand| operand.index()) {
+            unread[at] -= 1;
+            // A value that has its ops and no more users needs no form.
+            gatherer.forms[at].take_if(|_| unread[at] == 0 && !gatherer.pending[at]);
+        }
+    }
     module.results.iter().try_for_each(|(value, _)| gatherer.compute(*value).map(drop))?;
     Ok(gatherer.rewriter.finish())
 }

@@ -81,8 +81,14 @@ impl Builder {
                 let (pads, strides) =
                     (vec![self.below(2); 2 * (shape.len() - 2)], vec![1 + self.below(2); shape.len() - 2]);
                 match transposed {
-                    true => ConvTranspose { strides, pads, dilations: vec![], output_padding: vec![], groups },
-                    false => Conv { strides, pads, dilations: vec![], groups },
+                    true => ConvTranspose {
+                        strides: strides.into(),
+                        pads: pads.into(),
+                        dilations: [].into(),
+                        output_padding: [].into(),
+                        groups,
+                    },
+                    false => Conv { strides: strides.into(), pads: pads.into(), dilations: [].into(), groups },
                 }
             }
             14..=15 => {

@@ -100,7 +100,10 @@ fn conv_operands<'a>(node: &'a Node<'_>) -> Result<(Vec<&'a Tensor>, usize)> {
 pub(super) fn conv(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let (operands, groups) = conv_operands(node)?;
     let [strides, pads, dilations] = Geometry::read(node, Some(operands[1]))?.padded().attributes();
-    builder.emit(TensorOp::Conv { strides, pads, dilations, groups }, &operands)
+    builder.emit(
+        TensorOp::Conv { strides: strides.into(), pads: pads.into(), dilations: dilations.into(), groups },
+        &operands,
+    )
 }
 
 pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
@@ -124,7 +127,16 @@ pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Resu
         extra[axis] += size.saturating_sub(full);
     }
     let ([strides, pads, dilations], output_padding) = (geometry.attributes(), unless_all(0, extra));
-    builder.emit(TensorOp::ConvTranspose { strides, pads, dilations, output_padding, groups }, &operands)
+    builder.emit(
+        TensorOp::ConvTranspose {
+            strides: strides.into(),
+            pads: pads.into(),
+            dilations: dilations.into(),
+            output_padding: output_padding.into(),
+            groups,
+        },
+        &operands,
+    )
 }
 
 pub(super) fn average_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
@@ -137,8 +149,17 @@ pub(super) fn average_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result
     let (window, [strides, pads, dilations]) = (geometry.kernel.clone(), geometry.attributes());
     let ceil_mode = node.flag("ceil_mode", false)?;
     let count_include_pad = node.flag("count_include_pad", false)? && !pads.is_empty();
-    builder
-        .emit(TensorOp::AvgPool { window, strides, pads, dilations, ceil_mode, count_include_pad }, &[node.input(0)?])
+    builder.emit(
+        TensorOp::AvgPool {
+            window: window.into(),
+            strides: strides.into(),
+            pads: pads.into(),
+            dilations: dilations.into(),
+            ceil_mode,
+            count_include_pad,
+        },
+        &[node.input(0)?],
+    )
 }
 
 pub(super) fn global_average_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
