@@ -14,12 +14,14 @@ mod hisa;
 mod interpreter;
 mod options;
 mod params;
+mod progress;
 mod session;
 
 pub use backend::Backend;
 pub use client::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, UNIFORM_HEADROOM_BITS, output_shape};
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key};
 pub use interpreter::{Timing, Timings};
-pub use options::{Options, Progress};
+pub use options::Options;
 pub use params::{check_params, literal};
+pub use progress::Progress;
 pub use session::{Observer, Run, Session, run};

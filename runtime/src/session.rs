@@ -13,7 +13,7 @@ use crate::backend::{Ckks, Simulator};
 use crate::client::{check_inputs, check_modulus, check_shapes, deliver, lane, pack, unpack};
 use crate::contract::Contract;
 use crate::hisa::{Encoding, Hisa, mix};
-use crate::interpreter::{Call, Held, Program, Stopwatch, memory};
+use crate::interpreter::{Advance, Call, Held, Program, Stopwatch, memory};
 use crate::{Backend, Options, Sample, Timings};
 
 /// The samples that a `tensor` or `ctensor` module evaluates together, and the most elements that they may compute.
@@ -185,7 +185,7 @@ impl<'a> Session<'a> {
                     sample
                 });
             }
-            advance(samples.len() as u64);
+            advance(samples.len() as u64)?;
         }
         Ok(run)
     }
@@ -219,12 +219,12 @@ impl<B: Hisa> Keyed<B> {
         let stopwatch = job.options.profile.then(|| self.program.stopwatch());
         // Simulated instructions are too small to share out, so there each thread takes whole evaluations.
         let workers = if job.options.backend == Backend::Ckks { 1 } else { rayon::current_num_threads().min(count) };
-        let (next, advance) = (AtomicUsize::new(0), job.options.progress.start("evaluating", count as u64));
+        let (next, advance) = (AtomicUsize::new(0), self.program.start(count as u64, &job.options.progress));
         let work = |_| {
             let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|&at| at < count);
-            let evaluate = |at| self.evaluate(job, at, workers == 1, stopwatch.as_ref());
+            let evaluate = |at| self.evaluate(job, at, workers == 1, stopwatch.as_ref(), &advance);
             let stop = |_: &_| next.store(count, Ordering::Relaxed);
-            turns.map(|at| (at, evaluate(at).inspect(|_| advance(1)).inspect_err(stop))).collect::<Vec<_>>()
+            turns.map(|at| (at, evaluate(at).inspect_err(stop))).collect::<Vec<_>>()
         };
         let mut evaluations: Vec<_> = (0..workers).into_par_iter().flat_map_iter(work).collect();
         evaluations.sort_by_key(|(at, _)| *at);
@@ -233,7 +233,14 @@ impl<B: Hisa> Keyed<B> {
         Ok(run)
     }
 
-    fn evaluate(&self, job: &Job, at: usize, parallel: bool, stopwatch: Option<&Stopwatch>) -> Result<Run> {
+    fn evaluate(
+        &self,
+        job: &Job,
+        at: usize,
+        parallel: bool,
+        stopwatch: Option<&Stopwatch>,
+        advance: &Advance,
+    ) -> Result<Run> {
         let Program { backend, contract, .. } = &self.program;
         let numbers = at * contract.batch..job.samples.len().min((at + 1) * contract.batch);
         let (secret, draw) = (Some(&self.secret), mix(job.options.seed, at as u64));
@@ -253,7 +260,7 @@ impl<B: Hisa> Keyed<B> {
             }
             Ok(())
         };
-        let call = Call { keys: &self.keys, secret, draw, parallel, watcher: Some(&watcher), stopwatch };
+        let call = Call { keys: &self.keys, secret, draw, parallel, watcher: Some(&watcher), stopwatch, advance };
         let (before, start) = (backend.work(), Instant::now());
         let results = self.program.evaluate(&call, arguments)?;
         let results = if job.checked { self.program.lower(results)? } else { results };

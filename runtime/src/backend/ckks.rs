@@ -64,7 +64,8 @@ impl Encryption for Ckks {
         let public = options.public_key.then(|| context.generate_public_key(&secret, context.params().max_level()));
         let advance = options.progress.start("making keys", list.len() as u64);
         let keys = list.par_iter().map(|&(kind, level)| {
-            context.generate_switching_key(&secret, kind, level).inspect(|_| advance(1)).map_err(refusal)
+            let key = context.generate_switching_key(&secret, kind, level).map_err(refusal)?;
+            advance(1).map(|()| key)
         });
         let keys = keys.collect::<Result<Vec<_>>>()?.into_iter().collect();
         Ok((CkksSecret(secret, public.transpose().map_err(refusal)?), keys))

@@ -113,7 +113,7 @@ impl Client {
         for &(kind, level) in keys {
             let key = context.generate_switching_key(secret, kind, level).map_err(refusal)?;
             file.record(|bytes| context.write_switching_key(&key, bytes))?;
-            advance(1);
+            advance(1)?;
         }
         Ok(())
     }
@@ -179,7 +179,7 @@ impl Client {
                 let cipher = encrypt(&self.backend.encode(slots, encoding)?).map_err(refusal)?;
                 file.record(|bytes| self.backend.context.write_ciphertext(&cipher, bytes))?;
             }
-            advance(samples.len() as u64);
+            advance(samples.len() as u64)?;
         }
         Ok(header)
     }
@@ -234,7 +234,7 @@ impl Client {
             let encrypt = |plain: &Plaintext| self.backend.context.encrypt(key, plain);
             let header = self.request(Kind::Request, id, samples, &mut request, &Progress::default(), &encrypt)?;
             outputs.extend(self.response(secret, &mut &send(&request)?[..], outputs.len(), Some(header))?);
-            advance(samples.len() as u64);
+            advance(samples.len() as u64)?;
         }
         Ok(outputs)
     }

@@ -78,7 +78,7 @@ impl Server {
         let advance = progress.start("reading keys", list.len() as u64);
         for &(kind, level) in list {
             keys.insert(file.record(|bytes| context.read_switching_key(kind, level, bytes))?);
-            advance(1);
+            advance(1)?;
         }
         Ok(EvalKeys { keys, id: file.header.key, program: self.format.fingerprint, checksum: file.finish()? })
     }
@@ -121,8 +121,10 @@ impl Server {
         let mut response = self.format.write(Header { kind: Kind::Response, ..request.header }, output)?;
         let (count, seeded) =
             (request.header.samples.div_ceil(contract.batch as u64), request.header.kind == Kind::Request);
-        let call = Call { keys: &keys.keys, secret: None, draw: 0, parallel: true, watcher: None, stopwatch: None };
-        let (advance, mut seconds) = (progress.start("evaluating", count), Vec::new());
+        let advance = &self.program.start(count, progress);
+        let keys = &keys.keys;
+        let call = Call { keys, secret: None, draw: 0, parallel: true, watcher: None, stopwatch: None, advance };
+        let mut seconds = Vec::new();
         for _ in 0..count {
             let read = |ty| request.record(|bytes| context.read_ciphertext(form(ty, seeded), scale(ty), bytes));
             let (arguments, start) = (contract.arguments.iter().map(read).collect::<Result<_>>()?, Instant::now());
@@ -133,7 +135,6 @@ impl Server {
                 cipher.forget_seed();
                 response.record(|bytes| context.write_ciphertext(&cipher, bytes))?;
             }
-            advance(1);
         }
         request.finish().map(|_| seconds)
     }

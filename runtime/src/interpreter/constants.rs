@@ -78,6 +78,6 @@ pub(super) fn encode<B: Hisa>(
         }
     }
     let advance = progress.start("encoding weights", kept.iter().filter(|&&kept| kept).count() as u64);
-    let encode = |constant: &Constant| backend.encode(&constant.slots(), constant.encoding).inspect(|_| advance(1));
+    let encode = |constant: &Constant| advance(1).and_then(|()| backend.encode(&constant.slots(), constant.encoding));
     distinct.par_iter().zip(kept).map(|(constant, kept)| kept.then(|| encode(constant)).transpose()).collect()
 }

@@ -55,7 +55,8 @@ impl<B: Hisa> Program<B> {
             }
             Ok(results)
         };
-        run().map_err(|error: Diagnostic| self.text.error_at(&step.loc, error))
+        let results = run().map_err(|error: Diagnostic| self.text.error_at(&step.loc, error))?;
+        (call.advance)(1).map(|()| results)
     }
 
     fn operands(&self, step: &Step, values: Vec<Held<B>>) -> Result<Operands<B>> {

@@ -32,6 +32,9 @@ pub(crate) struct Program<B: Hisa> {
 /// Is shown each watched value.
 pub(crate) type Watcher<'a, B> = dyn Fn(Value, &Held<B>) -> Result<()> + Sync + 'a;
 
+/// Counts work done, and fails once the work is cancelled.
+pub(crate) type Advance<'a> = dyn Fn(u64) -> Result<()> + Sync + 'a;
+
 /// What one evaluation is given, apart from its arguments.
 pub(crate) struct Call<'a, B: Hisa> {
     pub keys: &'a B::Keys,
@@ -43,6 +46,8 @@ pub(crate) struct Call<'a, B: Hisa> {
     pub parallel: bool,
     pub watcher: Option<&'a Watcher<'a, B>>,
     pub stopwatch: Option<&'a Stopwatch>,
+    /// Counts each step that is done. Its error ends the evaluation.
+    pub advance: &'a Advance<'a>,
 }
 
 impl<B: Hisa> Program<B> {
@@ -57,6 +62,11 @@ impl<B: Hisa> Program<B> {
         let limit = || memory_limit.unwrap_or_else(|| memory::default_limit(&self.contract));
         self.encoded = constants::encode(&self.backend, &self.plan.constants, limit, progress)?;
         Ok(())
+    }
+
+    /// Starts the task of this many evaluations, and returns their [`Call::advance`].
+    pub fn start(&self, evaluations: u64, progress: &Progress) -> impl Fn(u64) -> Result<()> + Sync + use<B> {
+        progress.start("evaluating", evaluations.saturating_mul(self.plan.steps.len() as u64))
     }
 
     /// The constant of a use, and its plaintext if that is kept.

@@ -5,6 +5,7 @@ mod conformance;
 mod files;
 mod interpreter;
 mod noise;
+mod progress;
 
 use chet_backend_heaan::{ParametersLiteral, RingKind};
 use chet_dialects::Module;
