@@ -2,6 +2,8 @@
 
 mod by_files;
 mod by_http;
+mod http_flags;
+mod serve;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -27,7 +29,7 @@ pub(super) enum Deploy {
     /// Client: decrypts a response.
     Decrypt(by_files::Decrypt),
     /// Server: answers requests over HTTP.
-    Serve(by_http::Serve),
+    Serve(serve::Serve),
     /// Client: encrypts samples, has a server evaluate them, and decrypts.
     Query(by_http::Query),
 }
