@@ -146,14 +146,14 @@ def paper(bench: Bench, names: list[str], limit: float, memory: float) -> None:
     for model in names:
         auto, pow2 = measure(model), measure(model, "--rotation-keys", "pow2")
         policies = [measure(model, "--layout", policy) for policy in POLICIES]
-        latency.append([model, auto["cell"], min(policies, key=lambda figures: figures["seconds"])["cell"]])
+        latency.append([model, min(policies, key=lambda figures: figures["seconds"])["cell"]])
         parameters.append([model, auto["log_n"], round(auto["log_qp"]), auto["levels"]])
-        layouts.append([model, *(figures["cell"] for figures in [*policies, auto])])
-        keys.append([model, pow2["cell"], auto["cell"], pow2["rotation_keys"], auto["rotation_keys"]])
-    table("Latency, s", ["Network", "auto", "Best of the paper's policies"], latency)
+        layouts.append([model, *(figures["cell"] for figures in policies)])
+        keys.append([model, pow2["seconds"] / auto["seconds"], pow2["rotation_keys"], auto["rotation_keys"]])
+    table("Latency, s", ["Network", "Best of the paper's policies"], latency)
     table("Parameters", ["Network", "log N", "log QP", "Levels"], parameters)
-    table("Layouts, s", ["Network", *POLICIES, "auto"], layouts)
-    table("Rotation keys", ["Network", "pow2, s", "exact, s", "pow2 keys", "exact keys"], keys)
+    table("Layouts, s", ["Network", *POLICIES], layouts)
+    table("Rotation keys", ["Network", "pow2 over exact", "pow2 keys", "exact keys"], keys)
 
 
 def main() -> None:

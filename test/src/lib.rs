@@ -6,6 +6,7 @@ mod page;
 mod pattern;
 mod run;
 mod script;
+mod server;
 #[cfg(test)]
 mod tests;
 

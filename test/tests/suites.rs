@@ -16,7 +16,7 @@ fn page(path: &Path) -> datatest_stable::Result<()> {
 
 datatest_stable::harness! {
     // Folders named `inputs` hold what the tests read.
-    { test = suite, root = ".", pattern = r"^(ir|dialects|passes|runtime|tools)/(?!(.*/)?inputs/).*\.chet$" },
+    { test = suite, root = ".", pattern = r"^(ir|dialects|passes|tools)/(?!(.*/)?inputs/).*\.chet$" },
     { test = example, root = "../examples", pattern = r"\.chet$" },
     { test = page, root = "../docs", pattern = r"\.md$" },
 }

@@ -25,7 +25,7 @@ Examples:
 
 /// Verifies, transforms and compiles programs for encrypted inference.
 #[derive(Parser)]
-#[command(name = "chet-opt", version, after_help = EXAMPLES, arg_required_else_help = true)]
+#[command(name = "chet-opt", version, after_help = format!("{EXAMPLES}\n\n{}", super::PAPER), arg_required_else_help = true)]
 struct Opt {
     /// An .onnx model, a .chet file at any level, or `-` for standard input.
     #[arg(required_unless_present = "completions")]

@@ -26,7 +26,7 @@ Examples:
 
 /// Runs programs on encrypted data.
 #[derive(Parser)]
-#[command(name = "chet-run", version, after_help = EXAMPLES, arg_required_else_help = true)]
+#[command(name = "chet-run", version, after_help = format!("{EXAMPLES}\n\n{}", super::PAPER), arg_required_else_help = true)]
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 struct Cli {
     #[command(subcommand)]
