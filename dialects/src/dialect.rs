@@ -9,7 +9,7 @@ use crate::audit::Audit;
 use crate::ctensor::CipherOp;
 use crate::hisa::HisaOp;
 use crate::tensor::TensorOp;
-use crate::{Header, Notes, Operands, Port, Type, ctensor, hisa, tensor};
+use crate::{Header, Module, Notes, Operands, Port, Type, ctensor, hisa, tensor, version};
 
 /// The vocabulary of `.chet` files.
 #[derive(Clone, Copy, Debug)]
@@ -101,6 +101,10 @@ impl Dialect for Chet {
     fn no_notes() -> &'static Notes {
         static NONE: LazyLock<Notes> = LazyLock::new(Notes::default);
         &NONE
+    }
+
+    fn format_version(module: &Module) -> i64 {
+        version::oldest_version(module)
     }
 
     fn parse_type(parser: &mut Parser<'_>) -> Result<Type> {

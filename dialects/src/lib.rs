@@ -16,6 +16,7 @@ pub mod hisa;
 mod interface;
 pub mod tensor;
 mod types;
+mod version;
 
 pub use dialect::{Chet, Kind};
 pub use header::{Finish, FinishOp, Header, Notes, Port, Range};

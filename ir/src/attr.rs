@@ -78,6 +78,11 @@ impl Attrs {
         }
     }
 
+    /// Each name with its value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Attr)> {
+        self.0.iter().map(|(name, attr)| (&**name, attr))
+    }
+
     /// Fails if any attribute has not been taken.
     pub(crate) fn finish(self) -> Result<(), String> {
         self.0.first().map_or(Ok(()), |(name, _)| Err(format!("unknown or repeated attribute `{name}`")))

@@ -14,12 +14,44 @@ pub struct Span {
     pub end: u32,
 }
 
+/// The cause of an error, for a program to act on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A file or a stream could not be read or written.
+    Io,
+    /// A model or a program is malformed, uses what is not supported, or is at the wrong stage for the call.
+    Model,
+    /// An option is unknown, or has a value that it cannot take.
+    Options,
+    /// The model cannot be compiled as asked.
+    Compile,
+    /// Samples are malformed, or do not fit the program's inputs.
+    Data,
+    /// Samples are well formed, but the program cannot answer them within its error.
+    Refused,
+    /// A key, a request or a response is damaged, or belongs to another program, key or request.
+    Mismatch,
+    /// Parameters or a client file give less security than is demanded.
+    Insecure,
+    /// The machine has too little memory or disk.
+    Resources,
+    /// A server cannot be reached, or turns the request down.
+    Server,
+    /// The caller stopped the work.
+    Cancelled,
+    /// Anything else.
+    #[default]
+    Other,
+}
+
 /// An error, with as much of its place as is known. `Display` gives all that follows `error: `.
 #[derive(Clone, Debug)]
 pub struct Diagnostic(Box<Parts>);
 
 #[derive(Clone, Debug, Default)]
 struct Parts {
+    kind: ErrorKind,
     message: String,
     label: Option<String>,
     notes: Vec<String>,
@@ -31,13 +63,20 @@ struct Parts {
 /// The result of anything that can fail with a [`Diagnostic`].
 pub type Result<T, E = Diagnostic> = std::result::Result<T, E>;
 
-/// Returns early with a formatted [`Diagnostic`], and optionally its `help`.
+/// A formatted [`Diagnostic`], optionally after its [`ErrorKind`] and before its `help`.
+#[macro_export]
+macro_rules! error {
+    ($kind:ident: $($rest:tt)+) => { $crate::error!($($rest)+).of($crate::ErrorKind::$kind) };
+    ($format:literal $(, $arg:expr)* ; help: $($help:tt)+) => {
+        $crate::Diagnostic::new(format!($format $(, $arg)*)).help(format!($($help)+))
+    };
+    ($($message:tt)+) => { $crate::Diagnostic::new(format!($($message)+)) };
+}
+
+/// Returns early with an [`error!`].
 #[macro_export]
 macro_rules! bail {
-    ($format:literal $(, $arg:expr)* ; help: $($help:tt)+) => {
-        return Err($crate::Diagnostic::new(format!($format $(, $arg)*)).help(format!($($help)+)))
-    };
-    ($($message:tt)+) => { return Err($crate::Diagnostic::new(format!($($message)+))) };
+    ($($error:tt)+) => { return Err($crate::error!($($error)+)) };
 }
 
 /// Does [`bail!`] unless the condition holds.
@@ -55,6 +94,19 @@ impl Diagnostic {
     /// An error with no place yet.
     pub fn new(message: impl Into<String>) -> Self {
         Self(Box::new(Parts { message: message.into(), ..Parts::default() }))
+    }
+
+    /// Sets the kind, unless the error has one already: the place nearest to the cause knows best.
+    pub fn of(mut self, kind: ErrorKind) -> Self {
+        if self.0.kind == ErrorKind::Other {
+            self.0.kind = kind;
+        }
+        self
+    }
+
+    /// The kind.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
     }
 
     /// Starts the message with what it is about, such as a file's name.

@@ -31,7 +31,7 @@ pub use attr::{Attr, AttrValue, Attrs, Quoted, Record};
 pub use constant::{Dense, Sparse};
 pub use dag::Dag;
 pub use declare::{FieldInfo, OpInfo};
-pub use diagnostic::{Diagnostic, Result, Span};
+pub use diagnostic::{Diagnostic, ErrorKind, Result, Span};
 pub use lexer::Token;
 pub use module::{Dialect, Loc, Module, Op, Operands, Types, Value};
 pub use noted::Noted;
@@ -40,8 +40,8 @@ pub use pass::{Pass, PassContext, PassManager};
 pub use pipeline::{PassCall, parse_pipeline};
 pub use rewrite::{Aliases, Rewriter};
 pub use source::Source;
-pub use storage::{StagedFile, read_bounded};
+pub use storage::{STANDARD_OUTPUT, StagedFile, read_bounded};
 pub use verify::Audit;
 
-/// The newest version of the `.chet` format, which is the one that the printer writes.
-pub const FORMAT_VERSION: i64 = 1;
+/// The newest version of the `.chet` format.
+pub const FORMAT_VERSION: i64 = 2;

@@ -28,6 +28,8 @@ pub trait Dialect: Sized + Clone + Debug + 'static {
 
     /// The notes of an op that has none.
     fn no_notes() -> &'static Self::Notes;
+    /// The oldest version of the format that can hold a module, so that older releases read all that they can.
+    fn format_version(module: &Module<Self>) -> i64;
     /// Reads a type.
     fn parse_type(parser: &mut Parser<'_>) -> Result<Self::Type>;
     /// Reads the op of this name, removing its attributes from `attrs`.

@@ -44,6 +44,9 @@ impl AttrReader {
             (Token::Float, _) => parser.number().map(Attr::Float),
             (Token::String, _) => parser.string().map(Attr::String),
             (Token::Word, "dense" | "sparse" | "stored") => self.constant(parser).map_err(|error| error.at_span(start)),
+            (Token::Word, "elided") => Err(Diagnostic::new("this constant was left out when the program was printed")
+                .at_span(start)
+                .help("such text is only for reading; print the program again without --elide-constants")),
             (Token::Word, _) => Ok(Attr::Word(parser.advance().into())),
             (Token::TypeName, _) => {
                 while !parser.eat(">") {

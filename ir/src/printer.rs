@@ -3,42 +3,82 @@
 use std::fmt::{self, Write};
 
 use crate::weights::{WeightsFile, WeightsWriter};
-use crate::{Attr, Attrs, Dialect, FORMAT_VERSION, Module, Op, Quoted, Record, Value};
+use crate::{Attr, Attrs, Dialect, Module, Op, Quoted, Record, Value};
 
 /// A constant with more values than this goes to the weights file, when there is one.
 const INLINE_VALUES: usize = 64;
 
+/// How large constants are written.
+pub(crate) enum Constants<'a> {
+    Inline,
+    Stored(&'a mut WeightsWriter),
+    /// Those with more numbers than this are left out.
+    Elided(usize),
+}
+
 /// Prints every constant inline.
 impl<D: Dialect> fmt::Display for Module<D> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write_opening(f, None)?;
-        write_rest(self, f, None)
+        write_opening(self, f, None)?;
+        write_rest(self, f, Constants::Inline)
+    }
+}
+
+impl<D: Dialect> Module<D> {
+    /// The text for people to read, with `elided<...>` for each constant of more than `limit` numbers.
+    pub fn elided(&self, limit: usize) -> impl fmt::Display {
+        struct Elided<'a, D: Dialect>(&'a Module<D>, usize);
+        impl<D: Dialect> fmt::Display for Elided<'_, D> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write_opening(self.0, f, None)?;
+                write_rest(self.0, f, Constants::Elided(self.1))
+            }
+        }
+        Elided(self, limit)
+    }
+}
+
+/// The numbers in an attribute, at any depth.
+fn count_numbers(attr: &Attr) -> usize {
+    match attr {
+        Attr::Int(_) | Attr::Float(_) | Attr::PowerOfTwo(_) => 1,
+        Attr::String(_) | Attr::Word(_) | Attr::Type(_) => 0,
+        Attr::List(items) => items.iter().map(count_numbers).sum(),
+        Attr::Dict(attrs) => attrs.iter().map(|(_, attr)| count_numbers(attr)).sum(),
+        Attr::Dense(dense) => dense.data().len(),
+        Attr::Sparse(sparse) => sparse.len(),
     }
 }
 
 /// Writes the part of the text that names the weights file, which is known only once the rest is written.
-pub(crate) fn write_opening(out: &mut dyn Write, weights: Option<&WeightsFile>) -> fmt::Result {
-    write!(out, "module version {FORMAT_VERSION}")?;
+pub(crate) fn write_opening<D: Dialect>(
+    module: &Module<D>,
+    out: &mut dyn Write,
+    weights: Option<&WeightsFile>,
+) -> fmt::Result {
+    write!(out, "module version {}", D::format_version(module))?;
     weights.map_or(Ok(()), |weights| {
         out.write_str(" weights")?;
-        Printer { out, weights: None, numbers: Vec::new() }.record(weights)
+        Printer { out, constants: Constants::Inline, in_op: false, numbers: Vec::new() }.record(weights)
     })
 }
 
 pub(crate) fn write_rest<'a, D: Dialect>(
     module: &Module<D>,
     out: &'a mut dyn Write,
-    weights: Option<&'a mut WeightsWriter>,
+    constants: Constants<'a>,
 ) -> fmt::Result {
     let mut numbers = vec![0; module.value_count()];
     (1..).zip(&module.args).for_each(|(number, (arg, _))| numbers[arg.index()] = -number);
     (0..).zip(module.ops.iter().flat_map(|op| &op.results)).for_each(|(number, value)| numbers[value.index()] = number);
-    Printer { out, weights, numbers }.module(module)
+    Printer { out, constants, in_op: false, numbers }.module(module)
 }
 
 struct Printer<'a> {
     out: &'a mut dyn Write,
-    weights: Option<&'a mut WeightsWriter>,
+    constants: Constants<'a>,
+    /// An op's lists are constants. Those of the header and the ports are its interface, and are never elided.
+    in_op: bool,
     /// Each value's printed number. Arguments count down from -1.
     numbers: Vec<i32>,
 }
@@ -74,7 +114,9 @@ impl Printer<'_> {
             printer.record(port)
         })?;
         self.out.write_str(") {\n")?;
+        self.in_op = true;
         module.ops.iter().try_for_each(|op| self.op(module, op))?;
+        self.in_op = false;
         self.out.write_str("    return ")?;
         self.joined(&module.results, |printer, (value, port)| {
             printer.value(value).and_then(|()| printer.record(port))
@@ -138,13 +180,17 @@ impl Printer<'_> {
     }
 
     fn attr(&mut self, attr: &Attr) -> fmt::Result {
-        let large = match attr {
-            Attr::Dense(dense) => dense.data().len() > INLINE_VALUES,
-            Attr::Sparse(sparse) => sparse.len() > INLINE_VALUES,
-            _ => false,
-        };
-        if let Some(weights) = self.weights.as_mut().filter(|_| large) {
-            return write!(self.out, "stored<{}>", weights.add(attr));
+        let is_array = matches!(attr, Attr::Dense(_) | Attr::Sparse(_));
+        let is_constant = is_array || (self.in_op && matches!(attr, Attr::List(_)));
+        match &mut self.constants {
+            Constants::Stored(weights) if is_array && count_numbers(attr) > INLINE_VALUES => {
+                return write!(self.out, "stored<{}>", weights.add(attr));
+            }
+            Constants::Elided(limit) if is_constant && count_numbers(attr) > *limit => {
+                let length = if let Attr::List(items) = attr { items.len() } else { count_numbers(attr) };
+                return write!(self.out, "elided<{length}>");
+            }
+            _ => {}
         }
         match attr {
             Attr::Int(value) => write!(self.out, "{value}"),

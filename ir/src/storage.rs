@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
-use crate::printer::{write_opening, write_rest};
+use crate::printer::{Constants, write_opening, write_rest};
 use crate::weights::{WeightsFile, WeightsWriter};
-use crate::{Diagnostic, Dialect, Module, Result, Source, ensure, limits};
+use crate::{Diagnostic, Dialect, ErrorKind, Module, Result, Source, ensure, limits};
 
 /// The bytes of a file, if there are at most `limit`.
 pub fn read_bounded(path: &Path, limit: u64) -> Result<Vec<u8>> {
-    let failed = |why: io::Error| Diagnostic::new(format!("cannot read {}: {why}", path.display()));
+    let failed = |why: io::Error| Diagnostic::new(format!("cannot read {}: {why}", path.display())).of(ErrorKind::Io);
     let file = File::open(path).map_err(failed)?;
     let size = file.metadata().map_err(failed)?.len();
     let mut bytes = Vec::new();
@@ -40,11 +40,21 @@ pub struct StagedFile {
     target: PathBuf,
     /// Whether all that was written is on the disk.
     is_synced: bool,
-    has_failed: bool,
 }
 
 fn write_error(path: &Path, why: io::Error) -> Diagnostic {
-    Diagnostic::new(format!("cannot write {}: {why}", path.display()))
+    Diagnostic::new(format!("cannot write {}: {why}", path.display())).of(ErrorKind::Io)
+}
+
+/// The name under which a process finds its own standard output.
+pub const STANDARD_OUTPUT: &str = "/dev/stdout";
+
+fn is_descriptor(path: &Path) -> bool {
+    [STANDARD_OUTPUT, "/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| path.starts_with(start))
+}
+
+fn is_special(path: &Path) -> bool {
+    path.metadata().is_ok_and(|metadata| !metadata.is_file())
 }
 
 impl StagedFile {
@@ -62,11 +72,10 @@ impl StagedFile {
         // A private file is unbuffered, so that no copy of its contents stays in memory.
         let buffered = |file| BufWriter::with_capacity(if mode == 0o600 { 0 } else { 1 << 16 }, file);
         // The shell may have opened a descriptor to append to a file, which a renaming would then lose.
-        let is_descriptor = mode != 0o600
-            && ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| path.starts_with(start));
-        if is_descriptor || path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            let file = buffered(File::options().write(true).append(is_descriptor).open(path)?);
-            return Ok(Self { file, temporary: None, target: path.into(), is_synced: false, has_failed: false });
+        let appends = mode != 0o600 && is_descriptor(path);
+        if appends || is_special(path) {
+            let file = buffered(File::options().write(true).append(appends).open(path)?);
+            return Ok(Self { file, temporary: None, target: path.into(), is_synced: false });
         }
         let target = if path.is_symlink() { path.canonicalize()? } else { path.into() };
         let folder = target.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
@@ -76,28 +85,33 @@ impl StagedFile {
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
         let staged = tempfile::Builder::new().prefix(".chet-").make_in(folder, |path| options.open(path))?;
         let (file, temporary) = staged.into_parts();
-        Ok(Self { file: buffered(file), temporary: Some(temporary), target, is_synced: false, has_failed: false })
+        Ok(Self { file: buffered(file), temporary: Some(temporary), target, is_synced: false })
     }
 
     /// Starts a file and writes all of it to the disk.
     pub fn with_contents(path: &Path, bytes: &[u8]) -> Result<Self> {
-        Self::filled(path, |staged| staged.write_all(bytes))
+        Self::filled(path, |file| file.write_all(bytes))
     }
 
     fn with_text(path: &Path, text: impl Display) -> Result<Self> {
-        Self::filled(path, |staged| write!(staged, "{text}"))
+        Self::filled(path, |file| write!(file, "{text}"))
     }
 
-    fn filled(path: &Path, fill: impl FnOnce(&mut Self) -> io::Result<()>) -> Result<Self> {
+    fn filled(path: &Path, fill: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> Result<Self> {
         let mut staged = Self::create(path)?;
-        fill(&mut staged).map_err(|why| write_error(path, why))?;
+        fill(&mut staged.file).map_err(|why| write_error(path, why))?;
         staged.sync()?;
         Ok(staged)
     }
 
-    /// Whether a write has failed, and so an error is this file's.
-    pub fn has_failed(&self) -> bool {
-        self.has_failed
+    /// Whether `path` is a device, a pipe or an open descriptor, which has no folder to put other files in.
+    pub fn is_stream(path: &Path) -> bool {
+        is_descriptor(path) || is_special(path)
+    }
+
+    fn named(&self, why: io::Error) -> io::Error {
+        let error = Diagnostic::new(format!("{}: cannot write the file: {why}", self.target.display()));
+        io::Error::new(why.kind(), error.of(ErrorKind::Io))
     }
 
     /// Brings what was written to the disk, so that only the renaming is left to fail.
@@ -127,14 +141,15 @@ impl StagedFile {
     }
 }
 
+/// Each error holds a [`Diagnostic`] that names the file.
 impl Write for StagedFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.is_synced = false;
-        self.file.write(bytes).inspect_err(|_| self.has_failed = true)
+        self.file.write(bytes).map_err(|why| self.named(why))
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.file.flush().inspect_err(|_| self.has_failed = true)
+        self.file.flush().map_err(|why| self.named(why))
     }
 }
 
@@ -152,19 +167,19 @@ impl<D: Dialect> Module<D> {
     /// The files of [`Module::save`], to be committed in order.
     pub fn stage(&self, path: &Path) -> Result<Vec<StagedFile>> {
         let name = path.file_name().and_then(|name| name.to_str());
-        let Some(name) = name.filter(|_| !path.metadata().is_ok_and(|metadata| !metadata.is_file())) else {
+        let Some(name) = name.filter(|_| !StagedFile::is_stream(path)) else {
             return Ok(vec![StagedFile::with_text(path, self)?]);
         };
         let unprintable = |_| Diagnostic::new("cannot print the module");
         let (mut text, mut rest, mut writer) = (String::new(), String::new(), WeightsWriter::default());
-        write_rest(self, &mut rest, Some(&mut writer)).map_err(unprintable)?;
+        write_rest(self, &mut rest, Constants::Stored(&mut writer)).map_err(unprintable)?;
         let (mut reference, mut weights) = (None, None);
         if let Some(bytes) = writer.finish()? {
             let file = format!("{name}.safetensors");
             weights = Some(StagedFile::with_contents(&path.with_file_name(&file), &bytes)?);
             reference = Some(WeightsFile { file, blake3: blake3::hash(&bytes).to_hex().to_string() });
         }
-        write_opening(&mut text, reference.as_ref()).map_err(unprintable)?;
+        write_opening(self, &mut text, reference.as_ref()).map_err(unprintable)?;
         let text = StagedFile::with_text(path, format_args!("{text}{rest}"))?;
         Ok(weights.into_iter().chain([text]).collect())
     }

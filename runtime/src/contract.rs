@@ -4,7 +4,7 @@ use chet_dialects::hisa::{Ct, Keys, Params, Place};
 use chet_dialects::{Endpoint, Interface, Module, Type};
 use chet_ir::Result;
 
-use crate::client::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound};
+use crate::packing::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound};
 
 pub(crate) struct Contract {
     pub interface: Interface,

@@ -6,22 +6,23 @@
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
 mod backend;
-mod client;
 mod contract;
 mod deploy;
 mod embedding;
 mod hisa;
 mod interpreter;
 mod options;
+mod packing;
 mod params;
 mod progress;
 mod session;
 
 pub use backend::Backend;
-pub use client::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, UNIFORM_HEADROOM_BITS, output_shape};
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key};
+pub use interpreter::memory::check_memory;
 pub use interpreter::{Timing, Timings};
 pub use options::Options;
+pub use packing::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, UNIFORM_HEADROOM_BITS, output_shape};
 pub use params::{check_params, literal};
 pub use progress::Progress;
 pub use session::{Observer, Run, Session, run};

@@ -38,7 +38,7 @@ impl Progress {
 
     /// Fails if the work has been cancelled.
     pub fn proceed(&self) -> Result<()> {
-        ensure!(!self.cancelled.as_ref().is_some_and(|cancelled| cancelled()), "the work was cancelled");
+        ensure!(!self.cancelled.as_ref().is_some_and(|cancelled| cancelled()), Cancelled: "the work was cancelled");
         Ok(())
     }
 

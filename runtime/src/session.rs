@@ -10,10 +10,10 @@ use chet_ir::{Result, Value};
 use rayon::prelude::*;
 
 use crate::backend::{Ckks, Simulator};
-use crate::client::{check_inputs, check_modulus, check_shapes, deliver, lane, pack, unpack};
 use crate::contract::Contract;
 use crate::hisa::{Encoding, Hisa, mix};
 use crate::interpreter::{Advance, Call, Held, Program, Stopwatch, memory};
+use crate::packing::{check_inputs, check_modulus, check_shapes, deliver, lane, pack, unpack};
 use crate::{Backend, Options, Sample, Timings};
 
 /// The samples that a `tensor` or `ctensor` module evaluates together, and the most elements that they may compute.
@@ -111,7 +111,7 @@ impl<'a> Session<'a> {
             match options.backend {
                 Backend::Ckks => {
                     let backend = Ckks::new(&contract)?;
-                    memory::check_room(memory::key_bytes(&contract), "its evaluation keys")?;
+                    memory::check_memory(memory::key_bytes(&contract), "the evaluation keys")?;
                     Engine::Encrypted(Keyed::load(backend, contract, module, options)?)
                 }
                 other => Engine::Simulated(Keyed::load(Simulator::new(other, &contract), contract, module, options)?),

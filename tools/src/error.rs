@@ -3,6 +3,7 @@
 use std::fmt;
 
 use chet_ir::Diagnostic;
+pub use chet_ir::ErrorKind;
 
 /// What went wrong. `Display` gives the cause, its place and the way out, on one or more lines.
 #[derive(Clone)]
@@ -12,6 +13,11 @@ pub struct Error(pub(crate) Diagnostic);
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
+    /// The kind of cause.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind()
+    }
+
     /// The cause alone, without its place or advice.
     pub fn message(&self) -> &str {
         self.0.message()

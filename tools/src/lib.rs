@@ -39,7 +39,7 @@ mod summary;
 
 pub use compile::CompileOptions;
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server};
-pub use error::{Error, Result};
+pub use error::{Error, ErrorKind, Result};
 pub use program::{Inputs, Program, TensorInfo};
 pub use session::{Backend, RunOptions, Session};
 pub use summary::Summary;

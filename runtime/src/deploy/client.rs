@@ -12,9 +12,9 @@ use super::file::{CHECKSUM_BYTES, Format, Header, Id, Kind, fresh_id};
 use super::shapes::{Shapes, form, scale};
 use super::{Sizes, client_module, fingerprint};
 use crate::backend::Ckks;
-use crate::client::{check_inputs, check_modulus, deliver, pack, unpack};
 use crate::contract::Contract;
 use crate::hisa::{Encoding, Integers};
+use crate::packing::{check_inputs, check_modulus, deliver, pack, unpack};
 use crate::params::refusal;
 use crate::{Progress, Sample, check_params};
 

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use blake3::{Hash, Hasher};
 use chet_backend_heaan::Error;
-use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_ir::{Diagnostic, Result, bail, ensure, error};
 use rand::TryRngCore;
 use rand::rngs::OsRng;
 use zeroize::{Zeroize, Zeroizing};
@@ -95,8 +95,8 @@ pub(super) struct Writer<'a> {
     hasher: Zeroizing<Hasher>,
 }
 
-fn unwritable(kind: Kind, why: impl std::fmt::Display) -> Diagnostic {
-    format!("cannot write the {}: {why}", kind.words().0).into()
+fn unwritable(kind: Kind, why: io::Error) -> Diagnostic {
+    why.downcast().unwrap_or_else(|why| error!(Io: "cannot write the {}: {why}", kind.words().0))
 }
 
 impl Writer<'_> {
@@ -145,7 +145,7 @@ impl Drop for Reader<'_> {
 
 /// Reads until `buffer` has `count` bytes or the input ends.
 fn read_up_to(input: &mut dyn Read, kind: Kind, count: u64, buffer: &mut Vec<u8>) -> Result<()> {
-    let failed = |why: io::Error| Diagnostic::new(format!("cannot read the {}: {why}", kind.words().0));
+    let failed = |why: io::Error| error!(Io: "cannot read the {}: {why}", kind.words().0);
     buffer.clear();
     buffer.try_reserve_exact(count as usize).map_err(|why| failed(why.into()))?;
     input.take(count).read_to_end(buffer).map(drop).map_err(failed)

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use chet_ir::{Diagnostic, Result, bail};
 
-use super::plan::{Action, Operand, Step, Term};
+use super::steps::{Action, Operand, Step, Term};
 use super::{Call, Program};
 use crate::hisa::{Encoding, Hisa, Linear, Product, mix};
 

@@ -5,13 +5,16 @@ use std::path::Path;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, ensure};
 
-use super::plan::{Operand, Plan};
+use super::steps::{Operand, StepGraph};
 use crate::backend::key_list;
 use crate::contract::Contract;
 use crate::literal;
 
 /// What is taken to be free where the system does not tell.
 const ASSUMED_FREE: u64 = 6 << 30;
+
+/// Small programs are loaded many times in a search, and asking the system is slow.
+const UNCHECKED_BYTES: u64 = 1 << 24;
 
 /// The first number after `label` in a file.
 fn number(path: impl AsRef<Path>, label: &str) -> Option<u64> {
@@ -46,17 +49,16 @@ fn known_free() -> Option<u64> {
     bounds.into_iter().flatten().min()
 }
 
-/// Refuses to start on what cannot fit, which would otherwise end with the process killed.
-pub(crate) fn check_room(bytes: u64, what: &str) -> Result<()> {
-    // Small programs are loaded many times in a search, and asking the system is slow.
-    let Some(free) = (bytes > 1 << 28).then(known_free).flatten() else { return Ok(()) };
-    ensure!(bytes <= free, "the program needs {} MB of memory for {what}, and {} MB are free", bytes / 1_000_000, free / 1_000_000;
-        help: "use a machine with more memory, or a smaller model");
+/// Refuses to start on what cannot fit, which would otherwise end with the process killed. `what` needs the `bytes`.
+pub fn check_memory(bytes: u64, what: &str) -> Result<()> {
+    let Some(free) = (bytes > UNCHECKED_BYTES).then(known_free).flatten() else { return Ok(()) };
+    ensure!(bytes <= free, Resources: "{} MB of memory are needed for {what}, and {} MB are free", bytes / 1_000_000, free / 1_000_000;
+        help: "use a machine with more memory, or a smaller model or file");
     Ok(())
 }
 
 /// The most that the values of one evaluation take at once, when its steps run in order.
-pub(super) fn peak_bytes(plan: &Plan, contract: &Contract, bytes: impl Fn(Ct) -> u64) -> u64 {
+pub(super) fn peak_bytes(plan: &StepGraph, contract: &Contract, bytes: impl Fn(Ct) -> u64) -> u64 {
     let (mut uses, mut sizes) = (plan.uses.clone(), vec![0; plan.uses.len()]);
     plan.arguments.iter().zip(&contract.arguments).for_each(|(value, ty)| sizes[value.index()] = bytes(*ty));
     let mut held: u64 = sizes.iter().sum();

@@ -3,14 +3,14 @@
 mod constants;
 mod execute;
 pub(crate) mod memory;
-mod plan;
 mod schedule;
+mod steps;
 mod timings;
 
 use chet_dialects::Module;
 use chet_ir::{Result, Value};
 pub(crate) use execute::Held;
-use plan::Plan;
+use steps::StepGraph;
 pub(crate) use timings::Stopwatch;
 pub use timings::{Timing, Timings};
 
@@ -22,7 +22,7 @@ use crate::hisa::{Constant, Hisa};
 pub(crate) struct Program<B: Hisa> {
     pub backend: B,
     pub contract: Contract,
-    plan: Plan,
+    plan: StepGraph,
     /// For each of the plan's constants: its plaintext, unless it is encoded at each use.
     encoded: Vec<Option<B::Pt>>,
     /// A module without ops, which places errors in the program's text.
@@ -53,8 +53,11 @@ pub(crate) struct Call<'a, B: Hisa> {
 impl<B: Hisa> Program<B> {
     /// Plans a module that the backend has admitted. Until [`Self::encode_weights`], each is encoded at each use.
     pub fn new(backend: B, contract: Contract, module: &Module, watch: &[Value]) -> Result<Self> {
-        let plan = Plan::new(module, watch)?;
-        memory::check_room(memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty)), "its ciphertexts")?;
+        let plan = StepGraph::new(module, watch)?;
+        memory::check_memory(
+            memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty)),
+            "the program's ciphertexts",
+        )?;
         Ok(Self { backend, contract, plan, encoded: Vec::new(), text: module.blank() })
     }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::Program;
-use super::plan::Step;
+use super::steps::Step;
 use crate::hisa::Hisa;
 
 /// The time of a group of instructions.

@@ -140,6 +140,6 @@ fn ciphertexts_that_cannot_fit_in_memory_are_refused_at_load() {
     module.results.push((y, Port::default()));
     assert_refused(
         Session::load(&module, &Options::new(Backend::Plain)),
-        &["2199023 MB of memory for its ciphertexts"],
+        &["2199023 MB of memory are needed for the program's ciphertexts"],
     );
 }

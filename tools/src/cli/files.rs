@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use chet_dialects::Module;
-use chet_ir::{Diagnostic, StagedFile};
+use chet_ir::{Diagnostic, STANDARD_OUTPUT, StagedFile};
 use chet_runtime::holds_secret_key;
 
 use super::{Stop, terminal};
 
 /// Whether a path stands for standard input or output.
 pub(super) fn is_standard(path: &Path) -> bool {
-    path == Path::new("-") || path == Path::new("/dev/stdout")
+    path == Path::new("-") || path == Path::new(STANDARD_OUTPUT)
 }
 
 /// Where [`Module::save`] puts large constants.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use chet_dialects::{Module, hisa};
-use chet_ir::{Result, Source, limits};
+use chet_ir::{Result, Source, StagedFile, limits};
 use chet_passes::{Context, PASSES, PassManager, erases_placement};
 use clap::{CommandFactory, Parser};
 
@@ -48,6 +48,10 @@ struct Opt {
     /// Prints the module to standard error after each pass.
     #[arg(long, help_heading = "Debugging")]
     print_ir_after_all: bool,
+    /// Prints `elided<...>` for each constant of more than N numbers, or 16. Such text cannot be read back.
+    #[arg(long, value_name = "N", help_heading = "Debugging")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "16")]
+    elide_constants: Option<usize>,
     /// Prints each pass's time to standard error.
     #[arg(long, help_heading = "Debugging")]
     timing: bool,
@@ -80,6 +84,10 @@ impl Opt {
         Ok(module)
     }
 
+    fn text(&self, module: &Module) -> String {
+        self.elide_constants.map_or_else(|| module.to_string(), |limit| module.elided(limit).to_string())
+    }
+
     fn log_time(&self, step: &str, time: Duration) {
         if self.timing {
             terminal::log(format_args!("{:11.5} s  {step}\n", time.as_secs_f64()));
@@ -91,7 +99,7 @@ impl Opt {
         let after = |name: &str, module: &Module, time: Duration| {
             context.take_notices().iter().for_each(terminal::note);
             if self.print_ir_after_all {
-                terminal::log(format_args!("// IR after {name}\n{module}"));
+                terminal::log(format_args!("// IR after {name}\n{}", self.text(module)));
             }
             self.log_time(name, time);
         };
@@ -107,7 +115,7 @@ impl Opt {
 
     fn check_files(&self, input: &Path, weights: Option<&Path>) -> Result<(), Stop> {
         let inputs: Vec<_> = self.compiling.inputs().chain([input]).chain(weights).collect();
-        let is_file = |path: &&Path| !is_standard(path) && !path.metadata().is_ok_and(|metadata| !metadata.is_file());
+        let is_file = |path: &&Path| !is_standard(path) && !StagedFile::is_stream(path);
         let beside = self.output.as_deref().filter(is_file).map(weights_beside);
         let outputs = self.output.as_deref().into_iter().chain(beside.as_deref()).chain(self.describing.outputs());
         check_outputs(&inputs, &outputs.collect::<Vec<_>>())
@@ -121,7 +129,7 @@ impl Opt {
             let outcome = self.parse_module(input, source).and_then(|module| self.transform(module));
             match expected {
                 Some(expected) => expected.check(outcome.err()).map(|()| None),
-                None => outcome.map(|program| Some(program.to_string())),
+                None => outcome.map(|program| Some(self.text(&program.module))),
             }
         };
         let source = read_source(input)?;
@@ -149,7 +157,10 @@ impl Opt {
         let standard = self.describing.outputs().next().is_none().then_some(Path::new("-"));
         if let Some(path) = self.output.as_deref().or(standard) {
             let start = Instant::now();
-            outputs.module(path, &program.module)?;
+            match self.elide_constants {
+                Some(_) => outputs.text(path, &self.text(&program.module))?,
+                None => outputs.module(path, &program.module)?,
+            }
             self.log_time("print", start.elapsed());
         }
         let rates = self.compiling.cost_model()?;

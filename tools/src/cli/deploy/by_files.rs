@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use chet_ir::{Diagnostic, StagedFile};
+use chet_ir::{Diagnostic, ErrorKind, StagedFile};
 use chet_runtime::Server;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{ArgGroup, Args};
@@ -61,9 +61,9 @@ impl Keygen {
 
         let (secret, mut secret_file) = (client.generate_secret_key()?, StagedFile::create_private(&self.secret_key)?);
         let mut files = shared.iter().map(|path| StagedFile::create(path)).collect::<Result<Vec<_>, _>>()?;
-        client.write_secret_key(&secret, &mut secret_file).map_err(naming(&self.secret_key))?;
-        client.write_eval_keys(&secret, &mut files[0], &terminal::progress()).map_err(naming(shared[0]))?;
-        files[1..].iter_mut().try_for_each(|file| client.write_public_key(&secret, file).map_err(naming(shared[1])))?;
+        client.write_secret_key(&secret, &mut secret_file)?;
+        client.write_eval_keys(&secret, &mut files[0], &terminal::progress())?;
+        files[1..].iter_mut().try_for_each(|file| client.write_public_key(&secret, file))?;
         files.iter_mut().try_for_each(StagedFile::sync)?;
         if self.force { secret_file.commit() } else { secret_file.commit_new() }?;
         Ok(files.into_iter().try_for_each(StagedFile::commit)?)
@@ -96,7 +96,7 @@ impl Encrypt {
         check_outputs(&inputs.map(PathBuf::as_path).collect::<Vec<_>>(), &[&self.output])?;
         let (samples, progress) = (read_samples(&self.input, &client.interface().inputs)?, terminal::progress());
         let mut request = StagedFile::create(&self.output)?;
-        let encrypted = match (&self.secret_key, &self.public_key) {
+        match (&self.secret_key, &self.public_key) {
             (Some(path), _) => {
                 client.encrypt(&reading(path, |file| client.read_secret_key(file))?, &samples, &mut request, &progress)
             }
@@ -105,8 +105,7 @@ impl Encrypt {
                 client.encrypt_public(&key, &samples, &mut request, &progress)
             }
             (None, None) => return Err(Stop::usage("no key is given", "give --secret-key or --public-key")),
-        };
-        encrypted.map_err(|error| if request.has_failed() { naming(&self.output)(error) } else { error })?;
+        }?;
         Ok(request.commit()?)
     }
 }
@@ -142,7 +141,9 @@ impl Eval {
         server.encode_weights(self.program.memory_limit, &progress)?;
         let (setup_seconds, mut response) = (start.elapsed().as_secs_f64(), StagedFile::create(&self.output)?);
         let evaluated = server.evaluate(&keys, request, &mut response, &progress);
-        let eval_seconds = evaluated.map_err(naming(if response.has_failed() { &self.output } else { &self.input }))?;
+        let blame_request =
+            |error: Diagnostic| if error.kind() == ErrorKind::Io { error } else { naming(&self.input)(error) };
+        let eval_seconds = evaluated.map_err(blame_request)?;
         let report =
             report(self.report.as_deref(), json!({"setup_seconds": setup_seconds, "eval_seconds": eval_seconds}))?;
         response.commit()?;

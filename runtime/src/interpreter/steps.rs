@@ -58,7 +58,7 @@ pub(super) struct Step {
     pub loc: Loc,
 }
 
-pub(super) struct Plan {
+pub(super) struct StepGraph {
     pub steps: Vec<Step>,
     /// Node `i` is step `i`, with an edge to it for each operand that another step gives.
     pub graph: DiGraph<(), ()>,
@@ -70,7 +70,7 @@ pub(super) struct Plan {
     pub watched: Vec<bool>,
 }
 
-struct Planner<'a> {
+struct StepBuilder<'a> {
     module: &'a Module,
     slots: usize,
     lanes: usize,
@@ -102,7 +102,7 @@ fn quotients(module: &Module, watched: &[bool]) -> Vec<Option<Value>> {
     (0..quotients.len()).map(|at| quotients[at].filter(|_| readers[at] == 1 && !watched[at])).collect()
 }
 
-impl Planner<'_> {
+impl StepBuilder<'_> {
     fn constant(&mut self, values: Sparse, place: Option<Place>, extended: bool) -> usize {
         self.constants.push(Use { values, place, extended });
         self.constants.len() - 1
@@ -201,7 +201,7 @@ impl Planner<'_> {
     }
 }
 
-impl Plan {
+impl StepGraph {
     pub fn new(module: &Module, watch: &[Value]) -> Result<Self> {
         let (count, slots, lanes) = (module.value_count(), module.header.slots.unwrap_or(1), module.header.lanes());
         let marks = |values: &[Value]| {
@@ -211,7 +211,7 @@ impl Plan {
         };
         let results: Vec<Value> = module.results.iter().map(|(value, _)| *value).collect();
         let (watched, returned) = (marks(watch), marks(&results));
-        let mut planner = Planner {
+        let mut builder = StepBuilder {
             module,
             slots,
             lanes,
@@ -224,7 +224,7 @@ impl Plan {
         let (mut steps, mut graph) = (Vec::new(), DiGraph::new());
         let (mut uses, mut givers) = (vec![0; count], vec![None::<NodeIndex>; count]);
         for op in &module.ops {
-            let Some(step) = planner.step(op, &returned).map_err(|error| module.error_at(&op.loc, error))? else {
+            let Some(step) = builder.step(op, &returned).map_err(|error| module.error_at(&op.loc, error))? else {
                 continue;
             };
             let node = graph.add_node(());
@@ -240,7 +240,7 @@ impl Plan {
         }
         results.iter().for_each(|value| uses[value.index()] += 1);
         let arguments = module.args.iter().map(|(value, _)| *value).collect();
-        let constants = Constants::new(planner.constants, slots, lanes);
+        let constants = Constants::new(builder.constants, slots, lanes);
         Ok(Self { steps, graph, constants, arguments, results, uses, watched })
     }
 }
