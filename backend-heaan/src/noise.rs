@@ -2,6 +2,7 @@
 //!
 //! Every figure is the standard deviation of the error in the real part of one slot, before division by the scale.
 
+pub use crate::ckks::EncodingErrors;
 use crate::rlwe::params::log2_product;
 use crate::{ParametersLiteral, RingKind};
 
@@ -47,6 +48,8 @@ fn from_variances(params: &ParametersLiteral, variances: [f64; 3]) -> Noise {
 }
 
 /// Encoding real values that repeat every `period` slots, in either ring. The error repeats with them.
+///
+/// This is the mean over all slots. [`EncodingErrors`] gives the error of each, which can be far larger.
 pub fn encoding(period: usize) -> Noise {
     Noise { direct: ((2.0 * period.max(1) as f64 - 1.0) * ROUNDING_VARIANCE).sqrt(), ..Noise::default() }
 }

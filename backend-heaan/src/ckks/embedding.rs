@@ -6,7 +6,11 @@
 //!
 //! Nothing here is fused, so every instruction set gives the same bits.
 
+mod rounding;
+
 use std::f64::consts::{FRAC_1_SQRT_2, TAU};
+
+pub use rounding::EncodingErrors;
 
 use crate::ring::buffer::Buffer;
 use crate::ring::ntt::{powers_of_five, reverse_bits};

@@ -14,7 +14,7 @@ mod values;
 use std::fmt;
 use std::sync::Arc;
 
-pub use embedding::Complex;
+pub use embedding::{Complex, EncodingErrors};
 pub use linear::{Group, Term, Weight};
 pub use values::{Ciphertext, Plaintext};
 
