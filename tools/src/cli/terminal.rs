@@ -43,6 +43,10 @@ pub(super) fn error(text: impl Display) {
     tagged("error", 31, text);
 }
 
+pub(super) fn warning(text: impl Display) {
+    tagged("warning", 33, text);
+}
+
 pub(super) fn note(text: impl Display) {
     tagged("note", 36, text);
 }

@@ -1,216 +1,148 @@
-//! One HTTP/1.1 exchange on a socket: a request of stated length, a reply, and then the connection closes.
+//! One client's connection, from its first request to its close, and the log of what it asked.
 
-use std::fmt::Display;
-use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Request, StatusCode, header};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use super::body::Body;
+use super::reply::Reply;
+use super::routes::{Route, Routes};
+use super::socket::{Activity, Socket};
+use super::{Log, Stopper};
+
 const MAX_HEAD_BYTES: usize = 32 << 10;
-const MAX_HEADERS: usize = 100;
-/// A client that keeps up this many bytes a second never times out.
-const MIN_RATE: f64 = (16 << 10) as f64;
+/// The most that is read from a socket at once.
+const BUFFER_BYTES: usize = 128 << 10;
 /// How long a refused client may pause while the rest of its body is thrown away.
 const LINGER_PAUSE: Duration = Duration::from_secs(1);
+/// Once the server is stopping, a connection has this long to deliver a request that was already on its way.
+const GRACE: Duration = Duration::from_millis(100);
+/// What is logged for a request whose client left before the answer, as nginx does.
+const CLIENT_LEFT: u16 = 499;
 
-/// What the routes need of a request's head.
-#[derive(Default)]
-pub(super) struct Head {
-    pub method: String,
-    /// Without any query.
-    pub path: String,
-    pub length: u64,
-    pub bearer: Option<Vec<u8>>,
-    /// Whether a web page sent it.
-    pub has_origin: bool,
-    expects_continue: bool,
+/// What all connections share.
+pub(super) struct Shared {
+    pub routes: Routes,
+    pub stopper: Stopper,
+    pub timeout: Duration,
+    pub log: Log,
 }
 
-pub(super) struct Reply {
-    pub status: u16,
-    headers: String,
-    pub body: Vec<u8>,
+/// A request's line in the log and its count in the metrics. It is written when dropped, so that none is missed.
+struct Record<'a> {
+    shared: &'a Shared,
+    /// Who asked, and for what.
+    request: String,
+    route: &'static str,
+    start: Instant,
+    status: u16,
+    cause: String,
 }
 
-impl Reply {
-    pub fn text(status: u16, text: impl Display) -> Self {
-        let reply = Self { status, headers: String::new(), body: format!("{text}\n").into_bytes() };
-        reply.with("Content-Type", "text/plain; charset=utf-8")
-    }
-
-    pub fn binary(body: Vec<u8>) -> Self {
-        Self { status: 200, headers: String::new(), body }.with("Content-Type", "application/octet-stream")
-    }
-
-    /// A refusal that will pass.
-    pub fn busy(status: u16, text: &str) -> Self {
-        Self::text(status, format_args!("{text}; try again shortly")).with("Retry-After", "1")
-    }
-
-    pub fn with(mut self, name: &str, value: impl Display) -> Self {
-        self.headers += &format!("{name}: {value}\r\n");
-        self
-    }
-
-    pub fn head(&self) -> String {
-        let reason = ureq::http::StatusCode::from_u16(self.status).ok().and_then(|status| status.canonical_reason());
-        let fixed = "Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\nConnection: close";
-        let Self { status, headers, body } = self;
-        format!(
-            "HTTP/1.1 {status} {}\r\n{headers}Content-Length: {}\r\n{fixed}\r\n\r\n",
-            reason.unwrap_or(""),
-            body.len()
-        )
+impl Record<'_> {
+    fn end(mut self, status: StatusCode, cause: &str) {
+        (self.status, self.cause) = (status.as_u16(), cause.into());
     }
 }
 
-fn read_head(request: &httparse::Request) -> Result<Head, Reply> {
-    let path = request.path.unwrap_or("").split('?').next().unwrap_or("").into();
-    let (mut head, mut length) = (Head { method: request.method.unwrap_or("").into(), path, ..Head::default() }, None);
-    for header in request.headers.iter() {
-        let value = header.value.trim_ascii();
-        match &*header.name.to_ascii_lowercase() {
-            "content-length" => {
-                let digits = str::from_utf8(value).ok().filter(|_| value.iter().all(u8::is_ascii_digit));
-                let stated =
-                    digits.and_then(|digits| digits.parse().ok()).filter(|&n| length.is_none_or(|old| old == n));
-                length = Some(stated.ok_or_else(|| Reply::text(400, "Content-Length must be one whole number"))?);
-            }
-            "transfer-encoding" => return Err(Reply::text(411, "send the body with a Content-Length, not in chunks")),
-            "authorization" => {
-                let parts = value
-                    .split_at_checked("bearer ".len())
-                    .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-                head.bearer = parts.map(|(_, token)| token.trim_ascii().into());
-            }
-            "expect" => {
-                head.expects_continue = request.version == Some(1) && value.eq_ignore_ascii_case(b"100-continue")
-            }
-            "origin" => head.has_origin = true,
-            _ => {}
-        }
-    }
-    Ok(Head { length: length.unwrap_or(0), ..head })
-}
-
-/// Reading it gives the request's body.
-pub(super) struct Connection {
-    stream: TcpStream,
-    timeout: Duration,
-    /// How much longer the client may keep us waiting. Waiting uses it up, and each byte earns some back.
-    patience: Duration,
-    /// The start of the body, which came with the head.
-    early: io::Cursor<Vec<u8>>,
-    /// The body's bytes that have not been read, once the head is known.
-    unread: Option<u64>,
-    owes_continue: bool,
-}
-
-impl Connection {
-    pub fn new(stream: TcpStream, timeout: Duration) -> io::Result<Self> {
-        stream.set_nonblocking(false).and_then(|()| stream.set_nodelay(true))?;
-        Ok(Self {
-            stream,
-            timeout,
-            patience: timeout,
-            early: io::Cursor::default(),
-            unread: None,
-            owes_continue: false,
-        })
-    }
-
-    /// The refusal for a client that has been too slow, if it has.
-    pub fn too_slow(&self) -> Option<Reply> {
-        self.patience.is_zero().then(|| Reply::text(408, "the request came too slowly"))
-    }
-
-    /// One read or write, within the patience that is left.
-    fn transfer(
-        &mut self,
-        mut call: impl FnMut(&mut TcpStream, Option<Duration>) -> io::Result<usize>,
-    ) -> io::Result<usize> {
-        while !self.patience.is_zero() {
-            let start = Instant::now();
-            let outcome = call(&mut self.stream, Some(self.patience));
-            let earned = Duration::from_secs_f64(*outcome.as_ref().unwrap_or(&0) as f64 / MIN_RATE);
-            self.patience = self.patience.saturating_sub(start.elapsed()).saturating_add(earned).min(self.timeout);
-            let waited = |why: &io::Error| {
-                matches!(why.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted)
-            };
-            if !outcome.as_ref().is_err_and(waited) {
-                return outcome;
-            }
-        }
-        Err(ErrorKind::TimedOut.into())
-    }
-
-    fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.transfer(|stream, limit| stream.set_read_timeout(limit).and_then(|()| stream.read(buffer)))
-    }
-
-    fn send(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        while !bytes.is_empty() {
-            match self.transfer(|stream, limit| stream.set_write_timeout(limit).and_then(|()| stream.write(bytes)))? {
-                0 => return Err(ErrorKind::WriteZero.into()),
-                count => bytes = &bytes[count..],
-            }
-        }
-        Ok(())
-    }
-
-    /// Reads the request's head. `None` if the client went away.
-    pub fn head(&mut self) -> Result<Option<Head>, Reply> {
-        let (mut bytes, mut filled) = (vec![0; MAX_HEAD_BYTES], 0);
-        while filled < bytes.len() {
-            match self.receive(&mut bytes[filled..]) {
-                Ok(0) | Err(_) => return self.too_slow().map_or(Ok(None), Err),
-                Ok(count) => filled += count,
-            }
-            let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-            let mut request = httparse::Request::new(&mut headers);
-            let parsed = request
-                .parse(&bytes[..filled])
-                .map_err(|why| Reply::text(400, format_args!("this is not plain HTTP/1.1: {why}")));
-            if let httparse::Status::Complete(end) = parsed? {
-                let head = read_head(&request)?;
-                self.early = io::Cursor::new(bytes[end..filled].into());
-                (self.unread, self.owes_continue) = (Some(head.length), head.expects_continue);
-                return Ok(Some(head));
-            }
-        }
-        Err(Reply::text(431, format_args!("the request's head is past the limit of {MAX_HEAD_BYTES} bytes")))
-    }
-
-    /// Sends the reply and closes. A client that has gone cannot be told of a failure.
-    pub fn reply(mut self, reply: &Reply, with_body: bool) {
-        self.patience = self.timeout;
-        let sent =
-            self.send(reply.head().as_bytes()).and_then(|()| self.send(if with_body { &reply.body } else { &[] }));
-        if sent.and_then(|()| self.stream.shutdown(Shutdown::Write)).is_ok() && self.unread != Some(0) {
-            // Closing on unread data would reset the connection, and the client might lose the reply.
-            let (start, mut scrap) = (Instant::now(), vec![0; 1 << 16]);
-            while start.elapsed() < self.timeout {
-                self.patience = LINGER_PAUSE;
-                let Ok(1..) = self.receive(&mut scrap) else { break };
-            }
-        }
+impl Drop for Record<'_> {
+    fn drop(&mut self) {
+        let Self { shared, request, route, start, status, cause } = self;
+        shared.routes.metrics.count_request(route, *status);
+        let seconds = start.elapsed().as_secs_f64();
+        (shared.log)(format!("{} {status} {seconds:.3}s {cause}", request.escape_debug()).trim_end());
     }
 }
 
-impl Read for Connection {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let unread = self.unread.unwrap_or(0);
-        let wanted = unread.min(buffer.len() as u64) as usize;
-        if wanted == 0 {
-            return Ok(0);
-        }
-        if std::mem::take(&mut self.owes_continue) {
-            self.send(b"HTTP/1.1 100 Continue\r\n\r\n")?;
-        }
-        let count = match self.early.read(&mut buffer[..wanted])? {
-            0 => self.receive(&mut buffer[..wanted])?,
-            count => count,
+impl Shared {
+    fn record(&self, request: String, route: Route<'_>) -> Record<'_> {
+        let cause = "the client left, and its work was dropped".into();
+        Record { shared: self, request, route: route.label(), start: Instant::now(), status: CLIENT_LEFT, cause }
+    }
+
+    /// Records a refusal that came before any request was read.
+    pub fn record_refusal(&self, peer: SocketAddr, status: StatusCode, cause: &str) {
+        self.record(format!("{peer} -"), Route::Unknown).end(status, cause);
+    }
+
+    /// Answers requests until the client leaves, or until the server is stopping and none is in hand.
+    pub async fn serve(&self, mut stream: TcpStream, peer: SocketAddr) {
+        let activity = Activity::default();
+        let talk = async {
+            stream.set_nodelay(true).ok();
+            self.talk(&mut stream, peer, &activity).await;
+            timeout(self.timeout, linger(&mut stream)).await.ok();
         };
-        self.unread = Some(unread - count as u64);
-        Ok(count)
+        let idle_at_the_end = async {
+            self.stopper.stopped().await;
+            loop {
+                sleep(GRACE).await;
+                if activity.is_idle() {
+                    break;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            () = talk => {}
+            () = idle_at_the_end => {}
+        }
     }
+
+    async fn talk(&self, stream: &mut TcpStream, peer: SocketAddr, activity: &Activity) {
+        // When the client leaves, hyper drops this future, and with it the request's work.
+        let service = service_fn(|request| {
+            Box::pin(async move {
+                let _busy = activity.begin();
+                Ok::<_, Infallible>(self.exchange(request, peer).await.into_response())
+            })
+        });
+        let mut connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.timeout)
+            .max_header_size(MAX_HEAD_BYTES)
+            .max_buf_size(BUFFER_BYTES)
+            .title_case_headers(true)
+            .serve_connection(TokioIo::new(Socket::new(stream, activity, self.timeout)), service);
+        let Err(error) = std::future::poll_fn(|cx| connection.poll_without_shutdown(cx)).await else { return };
+        let head_has_begun = !connection.into_parts().read_buf.is_empty();
+        if error.is_timeout() && head_has_begun {
+            let reply = Reply::too_slow();
+            self.record_refusal(peer, reply.status(), reply.cause());
+            stream.try_write(&reply.into_parting()).ok();
+        } else if error.is_parse_too_large() {
+            let cause = format!("the request's head is past the limit of {MAX_HEAD_BYTES} bytes");
+            self.record_refusal(peer, StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, &cause);
+        } else if error.is_parse() {
+            self.record_refusal(peer, StatusCode::BAD_REQUEST, &format!("this is not plain HTTP/1.1: {error}"));
+        }
+    }
+
+    async fn exchange(&self, request: Request<Incoming>, peer: SocketAddr) -> Reply {
+        let (head, incoming) = request.into_parts();
+        let route = Route::of(head.uri.path());
+        // This much of the path shows the start of the keys' name.
+        let record = self.record(format!("{peer} {:.16} {:.17}", head.method.as_str(), head.uri.path()), route);
+        let mut body = Body::new(incoming, self.timeout);
+        let (Ok(reply) | Err(reply)) = self.routes.answer(route, &head, &mut body).await;
+        record.end(reply.status(), reply.cause());
+        let can_go_on = body.is_finished() && !self.stopper.is_stopped();
+        if can_go_on { reply } else { reply.with(header::CONNECTION, "close") }
+    }
+}
+
+/// Closes gently. Closing on unread data would reset the connection, and the client might lose its reply.
+async fn linger(stream: &mut TcpStream) {
+    stream.shutdown().await.ok();
+    let mut scrap = vec![0; BUFFER_BYTES];
+    while let Ok(Ok(1..)) = timeout(LINGER_PAUSE, stream.read(&mut scrap)).await {}
 }

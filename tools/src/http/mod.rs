@@ -1,18 +1,29 @@
 //! A server behind HTTP, and the client that queries it. docs/deployment.md gives the routes.
+//!
+//! One thread of the server moves all bytes, through hyper. Whatever computes runs on others, and is cancelled when its
+//! client leaves.
 
+mod body;
+mod cache;
 mod connection;
-mod limits;
+mod evaluator;
+mod key_folder;
+mod keys;
+mod metrics;
+mod patience;
 mod remote;
+mod reply;
+mod retry;
 mod routes;
 mod service;
+mod socket;
+mod token;
+mod work;
 
-use chet_ir::{Result, ensure};
+pub(crate) use key_folder::KeyFolder;
 pub(crate) use remote::Remote;
 pub(crate) use service::{Service, ServiceOptions, Stopper};
+pub(crate) use token::token_warning;
 
-/// A token travels in a header, so it is printable ASCII. The error does not show it.
-fn check_token(token: &str) -> Result<()> {
-    ensure!(!token.is_empty() && token.len() <= 4096 && token.bytes().all(|byte| byte.is_ascii_graphic()),
-        "a token is 1 to 4096 printable ASCII characters, with no spaces"; help: "make one with `openssl rand -hex 32`");
-    Ok(())
-}
+/// Takes one line of the server's log.
+type Log = fn(&str);

@@ -11,14 +11,10 @@ use chet_runtime::{Client, Progress, Sample, SecretKey};
 use ureq::http::{Response, Uri};
 use ureq::{Agent, Body, SendBody};
 
-use super::check_token;
+use super::retry::{Pauses, Setback};
+use super::token::{check_token, token_warning};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// The pauses of one request may add up to this while the server says that it is busy.
-const BUSY_PATIENCE: Duration = Duration::from_secs(120);
-/// And to this while connections break, or a proxy finds no server.
-const FAULT_PATIENCE: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most that is read of a server's explanation.
 const MAX_TEXT_BYTES: u64 = 2000;
 /// Larger buffers cost a query more in fresh pages than they save in calls.
@@ -29,6 +25,9 @@ pub struct Remote {
     agent: Agent,
     url: String,
     token: Option<String>,
+    timeout: Duration,
+    /// Whether others can read what is sent: it leaves this machine, and without TLS.
+    is_exposed: bool,
 }
 
 /// What a query gave.
@@ -45,8 +44,8 @@ pub struct Answer {
 /// Why one attempt gave no response.
 enum Miss {
     NoKeys,
-    /// It may go better after pauses that add up to no more than this.
-    Passing(Duration, Diagnostic),
+    /// It may go better after a pause.
+    Passing(Setback, Diagnostic),
     Lasting(Diagnostic),
 }
 
@@ -61,6 +60,7 @@ struct Upload<'a> {
 
 impl Read for Upload<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.progress.proceed().map_err(io::Error::other)?;
         let count = self.file.read(buffer)?;
         if count > 0 {
             self.sent += count as u64;
@@ -68,6 +68,11 @@ impl Read for Upload<'_> {
         }
         Ok(count)
     }
+}
+
+fn is_loopback(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host.eq_ignore_ascii_case("localhost") || address.is_ok_and(|address| address.to_canonical().is_loopback())
 }
 
 impl Remote {
@@ -85,15 +90,20 @@ impl Remote {
         };
         ensure!(cfg!(feature = "tls") || uri.scheme_str() == Some("http"), "this build of CHET does not speak https";
             help: "install it with `--features tls`, or reach the server through a local TLS tunnel");
-        let silence = Some(Duration::from_secs(60));
-        let mut config = Agent::config_builder().http_status_as_error(false).max_redirects(0).max_idle_connections(0);
-        config = config
+        let is_local = is_loopback(host);
+        let is_exposed = !is_local && uri.scheme_str() == Some("http");
+        let mut config = Agent::config_builder()
+            .http_status_as_error(false)
+            .max_redirects(0)
             .input_buffer_size(BUFFER_BYTES)
             .output_buffer_size(BUFFER_BYTES)
-            .max_response_header_size(BUFFER_BYTES);
-        config = config.timeout_connect(Some(Duration::from_secs(10))).timeout_per_write(silence);
-        config = config.timeout_recv_response(Some(timeout)).timeout_recv_body(Some(timeout));
-        if host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
+            .max_response_header_size(BUFFER_BYTES)
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            // A server that is still loading reads nothing, so a write may wait as long as a response.
+            .timeout_per_write(Some(timeout))
+            .timeout_recv_response(Some(timeout))
+            .timeout_recv_body(Some(timeout));
+        if is_local {
             config = config.proxy(None);
         }
         #[cfg(feature = "tls")]
@@ -107,7 +117,16 @@ impl Remote {
             let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider);
             config.tls_config(tls.root_certs(RootCerts::PlatformVerifier).build())
         };
-        Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').into(), token: token.map(Into::into) })
+        let url = url.trim_end_matches('/').into();
+        Ok(Self { agent: config.build().into(), url, token: token.map(Into::into), timeout, is_exposed })
+    }
+
+    /// What the user should know of the token before anything is sent.
+    pub fn warnings(&self) -> Vec<String> {
+        let Some(token) = &self.token else { return Vec::new() };
+        let exposed =
+            || format!("the token goes to {} in the clear, for anyone on the way to read; use https", self.url);
+        token_warning(token).into_iter().chain(self.is_exposed.then(exposed)).collect()
     }
 
     /// Has the samples evaluated, one request for each evaluation. The keys in the file `eval_keys` go along with any
@@ -132,8 +151,10 @@ impl Remote {
     }
 
     fn exchange(&self, keys: &mut Upload, request: &[u8], expected: u64, answer: &mut Answer) -> Result<Vec<u8>> {
-        let (mut with_keys, mut pause, mut paused) = (false, FIRST_PAUSE, Duration::ZERO);
+        let mut pauses = Pauses::new(self.timeout);
+        let mut with_keys = false;
         loop {
+            keys.progress.proceed()?;
             let sent = if with_keys { self.post_with_keys(keys, request) } else { self.post_by_name(keys, request) };
             match sent.and_then(|reply| self.receive(reply, expected, answer)) {
                 Ok(response) => {
@@ -143,11 +164,12 @@ impl Remote {
                 // Keys and request go together, since a load balancer might send two requests to two servers.
                 Err(Miss::NoKeys) if !with_keys => with_keys = true,
                 Err(Miss::NoKeys) => bail!("the server at {} asks for keys that it was just sent", self.url),
-                Err(Miss::Passing(patience, _)) if paused < patience => {
-                    std::thread::sleep(pause);
-                    (paused, pause) = (paused + pause, LONGEST_PAUSE.min(2 * pause));
+                Err(Miss::Passing(setback, error)) => {
+                    std::thread::sleep(pauses.after(setback).ok_or(error)?);
+                    // The keys may have arrived meanwhile, and asking costs far less than sending them.
+                    with_keys = false;
                 }
-                Err(Miss::Passing(_, error) | Miss::Lasting(error)) => return Err(error),
+                Err(Miss::Lasting(error)) => return Err(error),
             }
         }
     }
@@ -171,23 +193,22 @@ impl Remote {
     }
 
     fn broken(&self, why: ureq::Error) -> Miss {
-        use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
-        let error =
-            |why: &dyn std::fmt::Display| Diagnostic::new(format!("no answer from the server at {}: {why}", self.url));
+        use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionRefused, ConnectionReset, UnexpectedEof};
+        const CHECK_URL: &str = "check the URL, and that `chet-run serve` runs there";
+        let error = |why: &dyn std::fmt::Display, help| {
+            Diagnostic::new(format!("no answer from the server at {}: {why}", self.url)).help(help)
+        };
         match &why {
-            ureq::Error::Io(why)
-                if matches!(why.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof) =>
-            {
-                Miss::Passing(
-                    FAULT_PATIENCE,
-                    error(why).help("the server may have stopped, or a proxy may refuse bodies this large"),
-                )
-            }
-            ureq::Error::Timeout(ureq::Timeout::RecvResponse) => Miss::Lasting(error(&why).help("raise --timeout")),
-            ureq::Error::Io(why) => {
-                Miss::Lasting(error(why).help("check the URL, and that `chet-run serve` runs there"))
-            }
-            _ => Miss::Lasting(error(&why).help("check the URL, and that `chet-run serve` runs there")),
+            ureq::Error::Io(why) => match why.kind() {
+                ConnectionRefused => Miss::Passing(Setback::Absent, error(why, CHECK_URL)),
+                BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => {
+                    let help = "the server may have stopped, or a proxy may refuse bodies this large";
+                    Miss::Passing(Setback::Absent, error(why, help))
+                }
+                _ => Miss::Lasting(error(why, CHECK_URL)),
+            },
+            ureq::Error::Timeout(ureq::Timeout::RecvResponse) => Miss::Lasting(error(&why, "raise --timeout")),
+            _ => Miss::Lasting(error(&why, CHECK_URL)),
         }
     }
 
@@ -210,8 +231,8 @@ impl Remote {
         let error = Diagnostic::new(format!("the server at {} answered {status}{said}", self.url));
         Err(match status.as_u16() {
             409 => Miss::NoKeys,
-            429 | 503 => Miss::Passing(BUSY_PATIENCE, error),
-            502 => Miss::Passing(FAULT_PATIENCE, error),
+            429 | 503 => Miss::Passing(Setback::Busy, error),
+            502 => Miss::Passing(Setback::Absent, error),
             400 if text.starts_with("wrong program") => {
                 Miss::Lasting(error.help("fetch its client file from /v1/client, and make keys from that"))
             }
@@ -219,5 +240,32 @@ impl Remote {
             413 if !is_ours => Miss::Lasting(error.help("let the proxy take bodies as large as the evaluation keys")),
             _ => Miss::Lasting(error),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Making a `Remote` opens no connection.
+    fn warnings(url: &str, token: Option<&str>) -> String {
+        Remote::new(url, token, Duration::from_secs(1)).unwrap().warnings().concat()
+    }
+
+    #[test]
+    fn a_token_that_is_short_or_would_travel_in_the_clear_is_warned_of() {
+        let good = Some("0123456789abcdef");
+        for url in ["http://127.0.0.1:1", "LocalHost:1", "http://[::1]:1", "http://[::ffff:127.0.0.1]", "127.8.9.1"] {
+            assert_eq!(warnings(url, good), "", "{url}");
+            assert!(warnings(url, Some("abc")).contains("could be guessed"), "{url}");
+        }
+        for url in ["http://chet.invalid", "chet.invalid:8080", "http://localhost.invalid", "http://127.0.0.1.invalid"]
+        {
+            assert!(warnings(url, good).contains("in the clear"), "{url}");
+            assert_eq!(warnings(url, None), "", "{url}");
+        }
+        if cfg!(feature = "tls") {
+            assert_eq!(warnings("https://chet.invalid", good), "");
+        }
     }
 }

@@ -1,28 +1,32 @@
-//! Listens, gives each connection a thread, and stops when asked.
+//! Listens while the program loads, gives each connection a task, and stops when asked.
 
-use std::io::Write;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, Scope};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use chet_ir::{Diagnostic, Result, ensure};
 use chet_runtime::Server;
+use tokio::sync::{Semaphore, SetOnce};
 
-use super::check_token;
-use super::connection::{Connection, Reply};
-use super::limits::Permits;
+use super::connection::Shared;
+use super::evaluator::Evaluator;
+use super::reply::Reply;
 use super::routes::Routes;
+use super::token::check_token;
+use super::work::apart;
+use super::{KeyFolder, Log};
 
 /// The connections that may be open beyond those in the queue.
 const SPARE_CONNECTIONS: usize = 256;
+/// How long to wait when the system cannot accept a connection, as when it is out of files.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// The limits of a [`Service`], as the flags of `serve` describe them. `None` asks for what fits the machine and program.
 pub struct ServiceOptions {
     pub token: Option<String>,
     pub key_cache: Option<usize>,
+    pub key_folder: Option<KeyFolder>,
     pub queue: usize,
     pub max_request: Option<u64>,
     pub timeout: Duration,
@@ -31,40 +35,28 @@ pub struct ServiceOptions {
 /// A listening socket.
 pub struct Service {
     listener: TcpListener,
+    address: SocketAddr,
     options: ServiceOptions,
     stopper: Stopper,
 }
 
 /// Stops a [`Service`] from another thread.
-#[derive(Clone, Debug)]
-pub struct Stopper {
-    stopping: Arc<AtomicBool>,
-    address: SocketAddr,
-}
+#[derive(Clone, Debug, Default)]
+pub struct Stopper(Arc<SetOnce<()>>);
 
 impl Stopper {
     /// Makes [`Service::run`] stop listening, finish the requests in hand, and return.
     pub fn stop(&self) {
-        if self.stopping.swap(true, Ordering::SeqCst) {
-            return;
-        }
-        let ip = match self.address.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-            ip => ip,
-        };
-        // A connection wakes the listener. If none can be made, others are waiting and will wake it.
-        TcpStream::connect_timeout(&SocketAddr::new(ip, self.address.port()), Duration::from_secs(1)).ok();
+        self.0.set(()).ok();
     }
-}
 
-type Log<'a> = dyn Fn(&str) + Sync + 'a;
+    pub(super) fn is_stopped(&self) -> bool {
+        self.0.initialized()
+    }
 
-struct Shared<'a> {
-    routes: Routes<'a>,
-    connections: Permits,
-    timeout: Duration,
-    log: &'a Log<'a>,
+    pub(super) async fn stopped(&self) {
+        self.0.wait().await;
+    }
 }
 
 impl Service {
@@ -76,13 +68,9 @@ impl Service {
             help: "set CHET_TOKEN or give --token-file, and put TLS in front: see docs/deployment.md");
         let failed = |why| Diagnostic::new(format!("cannot listen on {address}: {why}"));
         let listener = TcpListener::bind(address).map_err(failed)?;
-        let stopper = Stopper { stopping: Arc::default(), address: listener.local_addr().map_err(failed)? };
-        Ok(Self { listener, options, stopper })
-    }
-
-    /// The address that it listens on.
-    pub fn address(&self) -> SocketAddr {
-        self.stopper.address
+        listener.set_nonblocking(true).map_err(failed)?;
+        let address = listener.local_addr().map_err(failed)?;
+        Ok(Self { listener, address, options, stopper: Stopper::default() })
     }
 
     /// The means to stop it.
@@ -90,64 +78,82 @@ impl Service {
         self.stopper.clone()
     }
 
-    /// Answers requests until it is stopped. `log` is given one line for each.
-    pub fn run(self, server: &Server, log: impl Fn(&str) + Sync) {
-        let Self { listener, options, stopper } = self;
-        let connections = Permits::new(options.queue.saturating_add(SPARE_CONNECTIONS));
-        let shared = Shared { routes: Routes::new(server, &options), connections, timeout: options.timeout, log: &log };
-        thread::scope(|scope| {
-            while !stopper.stopping.load(Ordering::SeqCst) {
-                match listener.accept() {
-                    Ok((stream, _)) => shared.start(scope, stream),
-                    Err(why) => {
-                        log(&format!("cannot accept a connection: {why}"));
-                        thread::sleep(Duration::from_millis(100));
-                    }
-                }
+    /// Answers requests until it is stopped, or until `load` fails. Health checks are answered while that runs.
+    pub fn run(self, load: impl FnOnce() -> Result<Server> + Send + 'static, log: Log) -> Result<()> {
+        let Self { listener, address, options, stopper } = self;
+        let failed = |why: io::Error| Diagnostic::new(format!("cannot start the server: {why}"));
+        let routes = Routes::new(options.token.as_deref(), stopper.clone());
+        let shared = Arc::new(Shared { routes, stopper, timeout: options.timeout, log });
+        let door = Door::new(shared.clone(), options.queue + SPARE_CONNECTIONS);
+        let start = async {
+            log(&format!("loading the program; health checks are answered at http://{address}"));
+            let server = apart(move |_| load()).await.map_err(|_| Diagnostic::new("cannot load the program"))??;
+            shared.routes.evaluator.set(Evaluator::new(server, options, shared.routes.metrics.clone(), log)).ok();
+            log(&format!("listening on http://{address}"));
+            Ok(())
+        };
+        let start_or_stop = async {
+            tokio::select! {
+                started = start => started.inspect_err(|_| shared.stopper.stop()),
+                () = shared.stopper.stopped() => Ok(()),
             }
-            // Connections that the system has already accepted are in hand too.
-            if listener.set_nonblocking(true).is_ok() {
-                listener
-                    .incoming()
-                    .take(SPARE_CONNECTIONS)
-                    .map_while(Result::ok)
-                    .for_each(|stream| shared.start(scope, stream));
-            }
-            drop(listener);
-        });
+        };
+        let admit = async { door.admit(listener).await.inspect_err(|_| shared.stopper.stop()) };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+        let (started, admitted) = runtime.block_on(async { tokio::join!(start_or_stop, admit) });
+        // Whatever still computes has nobody to answer.
+        runtime.shutdown_background();
+        started.and(admitted.map_err(failed))
     }
 }
 
-impl Shared<'_> {
-    fn start<'s>(&'s self, scope: &'s Scope<'s, '_>, mut stream: TcpStream) {
-        let Some(permit) = self.connections.try_take() else {
-            let reply = Reply::busy(503, "too many connections are open");
-            let bytes = [reply.head().as_bytes(), &reply.body].concat();
-            stream.set_nonblocking(true).and_then(|()| stream.write_all(&bytes)).ok();
-            return;
-        };
-        let spawned = thread::Builder::new().spawn_scoped(scope, move || {
-            Connection::new(stream, self.timeout).into_iter().for_each(|connection| self.exchange(connection));
-            drop(permit);
-        });
-        spawned.err().into_iter().for_each(|why| (self.log)(&format!("cannot start a thread: {why}")));
+/// Lets a bounded number of connections in.
+struct Door {
+    shared: Arc<Shared>,
+    places: usize,
+    free: Arc<Semaphore>,
+}
+
+impl Door {
+    fn new(shared: Arc<Shared>, places: usize) -> Self {
+        Self { shared, places, free: Arc::new(Semaphore::new(places)) }
     }
 
-    fn exchange(&self, mut connection: Connection) {
-        let start = Instant::now();
-        let (request, reply) = match connection.head() {
-            Ok(None) => return,
-            Err(reply) => ("-".to_owned(), reply),
-            Ok(Some(head)) => {
-                let answer = catch_unwind(AssertUnwindSafe(|| self.routes.answer(&head, &mut connection)));
-                let (Ok(reply) | Err(reply)) =
-                    answer.unwrap_or_else(|_| Err(Reply::text(500, "the server failed; its log says why")));
-                (format!("{:.16} {:.17}", head.method, head.path), reply)
+    /// Returns once the service is stopped and its last connection is closed.
+    async fn admit(&self, listener: TcpListener) -> io::Result<()> {
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        loop {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted,
+                () = self.shared.stopper.stopped() => break,
+            };
+            if let Err(why) = accepted.and_then(|(stream, peer)| self.start(stream.into_std()?, peer)) {
+                (self.shared.log)(&format!("cannot accept a connection: {why}"));
+                tokio::time::sleep(ACCEPT_PAUSE).await;
             }
+        }
+        // Connections that the system has already accepted are in hand too.
+        let listener = listener.into_std()?;
+        for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(SPARE_CONNECTIONS) {
+            stream.set_nonblocking(true).and_then(|()| self.start(stream, peer)).ok();
+        }
+        drop(listener);
+        self.free.acquire_many(self.places as u32).await.map(drop).map_err(io::Error::other)
+    }
+
+    fn start(&self, mut stream: TcpStream, peer: SocketAddr) -> io::Result<()> {
+        let Ok(place) = self.free.clone().try_acquire_owned() else {
+            let reply = Reply::unavailable("too many connections are open");
+            self.shared.record_refusal(peer, reply.status(), reply.cause());
+            stream.write_all(&reply.into_parting()).ok();
+            return Ok(());
         };
-        let why = if reply.status < 400 { "".into() } else { String::from_utf8_lossy(&reply.body) };
-        let (seconds, why) = (start.elapsed().as_secs_f64(), why.lines().next().unwrap_or(""));
-        (self.log)(format!("{} {} {seconds:.3}s {why}", request.escape_debug(), reply.status).trim_end());
-        connection.reply(&reply, !request.starts_with("HEAD "));
+        let stream = tokio::net::TcpStream::from_std(stream)?;
+        let shared = self.shared.clone();
+        tokio::spawn(async move {
+            shared.serve(stream, peer).await;
+            drop(place);
+        });
+        Ok(())
     }
 }

@@ -3,6 +3,8 @@
 
 mod by_files;
 mod by_http;
+mod operating;
+mod served;
 
 use std::fs;
 use std::path::PathBuf;
@@ -50,10 +52,14 @@ impl Folder {
 
     /// A folder with `program.chet`, its weights and `client.chet`.
     fn server(offset: f64) -> Self {
+        Self::compiled(&program(offset), &[])
+    }
+
+    fn compiled(source: &str, passes: &[&str]) -> Self {
         let folder = Self::new();
-        fs::write(folder.path("source.chet"), program(offset)).unwrap();
+        fs::write(folder.path("source.chet"), source).unwrap();
         let mut opt = Command::new(env!("CARGO_BIN_EXE_chet-opt"));
-        opt.args(["source.chet", "-o", "program.chet", "--emit-client", "client.chet"]);
+        opt.args(["source.chet", "-o", "program.chet", "--emit-client", "client.chet"]).args(passes);
         succeeded(opt.current_dir(&folder.0).output().unwrap());
         folder
     }

@@ -33,7 +33,7 @@ pub(in crate::cli) struct Query {
     results: Results,
     #[command(flatten)]
     token: Token,
-    /// How long to wait for each response.
+    /// How long to wait for each response, or for a busy server.
     #[arg(long, value_name = "SECONDS", default_value = "3600", value_parser = parse_seconds)]
     timeout: Duration,
     /// Writes the server's `eval_seconds`, and the number of `key_uploads`, as JSON.
@@ -44,6 +44,7 @@ pub(in crate::cli) struct Query {
 impl Query {
     pub(super) fn run(self) -> Result<(), Stop> {
         let remote = Remote::new(&self.server, self.token.read()?.as_deref(), self.timeout).map_err(Stop::Usage)?;
+        remote.warnings().iter().for_each(terminal::warning);
         let client = self.client.open()?;
         let outputs: Vec<_> = self.results.path().into_iter().chain(self.report.as_deref()).collect();
         check_outputs(&[&self.client.client, &self.secret_key, &self.eval_keys, &self.input], &outputs)?;

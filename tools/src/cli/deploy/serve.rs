@@ -1,9 +1,10 @@
 //! `serve`.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::time::Duration;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
 
-use chet_ir::{Diagnostic, Result};
+use chet_ir::{Diagnostic, Result, ensure};
 use chet_passes::parse_size;
 use chet_runtime::Server;
 use clap::{Args, value_parser};
@@ -12,7 +13,7 @@ use super::ProgramFile;
 use super::http_flags::{Token, parse_seconds};
 use crate::Program;
 use crate::cli::{Stop, terminal};
-use crate::http::{Service, ServiceOptions, Stopper};
+use crate::http::{KeyFolder, Service, ServiceOptions, Stopper, token_warning};
 
 fn parse_address(text: &str) -> Result<SocketAddr, String> {
     if let Ok(port) = text.parse() {
@@ -34,15 +35,26 @@ pub(in crate::cli) struct Serve {
     /// How many clients' keys are kept. Default: what fits the machine, up to 32.
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     key_cache: Option<u16>,
+    /// A folder that keeps clients' keys across restarts, and when they drop out of memory.
+    #[arg(long, value_name = "DIR")]
+    key_dir: Option<PathBuf>,
+    /// The most that the keys in that folder may take. The least recently used are removed first.
+    #[arg(long, value_name = "SIZE", default_value = "50GB", value_parser = parse_size, requires = "key_dir")]
+    key_dir_limit: u64,
     /// How many requests may be in hand, waiting or running.
     #[arg(long, value_name = "N", default_value = "32", value_parser = value_parser!(u16).range(1..))]
     queue: u16,
     /// The largest request. One evaluation always fits. Default: 16 evaluations under a public key, within 64 MiB.
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     max_request: Option<u64>,
-    /// How long a client may be silent, or fall behind 16 KiB a second.
+    /// How long a client may be silent, or fall behind 16 KiB a second. The server's own work never counts.
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_seconds)]
     timeout: Duration,
+}
+
+/// Writes a line of the log, after the time in UTC.
+fn log(line: &str) {
+    terminal::log(format_args!("{} {line}\n", humantime::format_rfc3339_millis(SystemTime::now())));
 }
 
 /// The first SIGTERM or SIGINT stops the service, and a second ends the process at once.
@@ -55,7 +67,7 @@ fn stop_on_signal(stopper: Stopper) -> Result<()> {
         let mut signals = signals.forever();
         signals.next();
         stopper.stop();
-        terminal::note("stopping once the requests in hand are answered; a second signal stops at once");
+        log("stopping once the requests in hand are answered; a second signal stops at once");
         signals.next();
         std::process::exit(1)
     };
@@ -67,17 +79,31 @@ fn stop_on_signal(_: Stopper) -> Result<()> {
     Ok(())
 }
 
+/// Loads the program, unless no client could ever use it here.
+fn load(file: &ProgramFile) -> Result<Server> {
+    let mut server = Server::new(&Program::load(&file.program)?.module)?;
+    ensure!(server.room_for_keys() > 0, "one client's evaluation keys do not fit the memory that is free here";
+        help: "give the server more memory, or compile with --key-budget");
+    server.encode_weights(file.memory_limit, &terminal::progress())?;
+    ensure!(server.room_for_keys() > 0, "one client's evaluation keys do not fit the memory that the weights leave";
+        help: "lower --memory-limit");
+    Ok(server)
+}
+
 impl Serve {
     pub(super) fn run(self) -> Result<(), Stop> {
-        let Self { max_request, timeout, .. } = self;
-        let (token, key_cache, queue) = (self.token.read()?, self.key_cache.map(usize::from), self.queue.into());
-        // A bad address is refused before the long work. Clients that come early wait in the listener's backlog.
-        let service = Service::bind(self.listen, ServiceOptions { token, key_cache, queue, max_request, timeout })?;
-        let mut server = Server::new(&Program::load(&self.program.program)?.module)?;
-        server.encode_weights(self.program.memory_limit, &terminal::progress())?;
+        let options = ServiceOptions {
+            token: self.token.read()?,
+            key_cache: self.key_cache.map(usize::from),
+            key_folder: self.key_dir.map(|path| KeyFolder::open(&path, self.key_dir_limit)).transpose()?,
+            queue: self.queue.into(),
+            max_request: self.max_request,
+            timeout: self.timeout,
+        };
+        let warning = options.token.as_deref().and_then(token_warning);
+        let service = Service::bind(self.listen, options)?;
+        warning.iter().for_each(|warning| log(&format!("warning: {warning}")));
         stop_on_signal(service.stopper())?;
-        terminal::log(format_args!("listening on http://{}\n", service.address()));
-        service.run(&server, |line| terminal::log(format_args!("{line}\n")));
-        Ok(())
+        Ok(service.run(move || load(&self.program), log)?)
     }
 }
