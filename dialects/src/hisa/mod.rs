@@ -4,6 +4,7 @@
 //! scale, and it says only what is computed. With `params` it is *placed*: every type has both, and they are checked.
 
 mod audit;
+mod bootstrap;
 mod keys;
 mod ops;
 mod params;
@@ -13,6 +14,7 @@ mod unplace;
 
 pub(crate) use audit::Audit;
 pub use audit::{consumed, served_program};
+pub use bootstrap::BootstrapParams;
 pub use keys::{KeyUse, key_uses};
 pub use ops::{HisaOp, Profile, Term};
 pub(crate) use params::verify_header;

@@ -111,8 +111,12 @@ ops! {
         MulNoRelin = "mul_no_relin" ("ct, ct", 2, 2),
         /// Brings a ciphertext of degree 2 back to degree 1.
         Relinearize = "relinearize" ("ct", 1, 1),
-        /// Refreshes a ciphertext to the level and scale of the result's type.
-        Bootstrap = "bootstrap" ("ct", 1, 1),
+        /// Refreshes a ciphertext to the level and scale of the result's type. Under encryption it needs `bootstrap`
+        /// in the module's `params`, which bounds the operand's level and size and the result's scale.
+        Bootstrap = "bootstrap" ("ct", 1, 1) {
+            /// A power of two of slots after which the operand repeats. A short one is faster. Default: all slots.
+            period: Option<usize> = None,
+        },
         /// `div_scalar` by each of the last primes, with one rounding.
         Rescale = "rescale" ("ct", 1, 1) {
             /// How many primes.
@@ -160,7 +164,7 @@ impl HisaOp {
             Encrypt | Decrypt | Copy | Free | Server { .. } => Profile::Encryption,
             DivScalar { .. } | MaxScalarDiv { .. } => Profile::Division,
             MulNoRelin | Relinearize => Profile::Relin,
-            Bootstrap => Profile::Bootstrap,
+            Bootstrap { .. } => Profile::Bootstrap,
             Rescale { .. } | DropLevel { .. } | RotMany { .. } | WeightedSum { .. } | Linear { .. } => Profile::Fused,
             _ => Profile::Integers,
         }
@@ -173,7 +177,7 @@ impl HisaOp {
             Profile::Integers => !matches!(self, Encode { .. } | Decode),
             _ => matches!(
                 self,
-                DivScalar { .. } | MulNoRelin | Relinearize | Bootstrap | Rescale { .. } | DropLevel { .. }
+                DivScalar { .. } | MulNoRelin | Relinearize | Bootstrap { .. } | Rescale { .. } | DropLevel { .. }
             ),
         }
     }

@@ -2,6 +2,7 @@
 
 use chet_ir::{Result, bail, ensure, record, words};
 
+use super::BootstrapParams;
 use crate::{Header, Stage};
 
 /// The most slots in a ciphertext.
@@ -36,6 +37,8 @@ record! {
         digits: Vec<usize> = Vec::new(),
         /// For base HEAAN, which the `plain` and `noise` backends can follow: the modulus is 2 to this power.
         modulus_bits: Option<usize> = None,
+        /// What `hisa.bootstrap` needs to run under encryption.
+        bootstrap: Option<BootstrapParams> = None,
     }
 }
 
@@ -50,9 +53,14 @@ impl Params {
         if self.modulus_bits.is_some() { level as f64 } else { bits(&self.primes[..=level]) }
     }
 
-    /// The bits that security is judged by. Base HEAAN's keys have the square of its modulus.
+    /// The bits that security is judged by: those of the largest modulus that any key has. Base HEAAN's keys have
+    /// the square of its modulus.
     pub fn log_qp(&self) -> f64 {
-        self.modulus_bits.map_or_else(|| bits(&self.primes) + bits(&self.special), |bits| 2.0 * bits as f64)
+        if let Some(bits) = self.modulus_bits {
+            return 2.0 * bits as f64;
+        }
+        let bootstrap = self.bootstrap.as_ref().map_or(0.0, |bootstrap| bits(bootstrap.own_primes()));
+        bits(&self.primes) + bits(&self.special).max(bootstrap)
     }
 
     /// The slots of the ring.
@@ -93,12 +101,12 @@ impl Params {
             "`digits` must add up to the {} primes",
             self.primes.len()
         );
-        Ok(())
+        self.bootstrap.iter().try_for_each(|bootstrap| bootstrap.verify(self))
     }
 }
 
-fn bits(primes: &[u64]) -> f64 {
-    primes.iter().map(|&prime| (prime as f64).log2()).sum()
+fn bits<'a>(primes: impl IntoIterator<Item = &'a u64>) -> f64 {
+    primes.into_iter().map(|&prime| (prime as f64).log2()).sum()
 }
 
 record! {

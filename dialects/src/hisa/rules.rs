@@ -113,6 +113,20 @@ impl<'a> Rule<'a> {
         self.lowered(level - levels)
     }
 
+    fn refreshed(&self, period: usize, to: Option<Place>) -> Result<Ct> {
+        let (from, header) = (self.relinearized(0)?.place, self.operands.header());
+        ensure!(
+            period.is_power_of_two() && period <= self.slots,
+            "the `period` of hisa.bootstrap must be a power of two, up to the {} slots",
+            self.slots
+        );
+        let bootstrap = header.params.as_ref().and_then(|params| params.bootstrap.as_ref());
+        if let (Some(bootstrap), Some(from), Some(to)) = (bootstrap, from, to) {
+            bootstrap.verify_op(period * header.lanes(), from, to)?;
+        }
+        Ok(Ct { place: to, quadratic: false })
+    }
+
     fn results(&self, op: &HisaOp, declared: &[Type]) -> Result<Types<Chet>> {
         use HisaOp::*;
         let (count, slots) = (self.operands.count(), self.slots);
@@ -188,7 +202,7 @@ impl<'a> Rule<'a> {
                 self.combination(*scale, Self::ct)?
             }
             Relinearize => Ct { quadratic: false, ..self.ct(0)? },
-            Bootstrap => self.relinearized(0).map(|_| Ct { place: written, quadratic: false })?,
+            Bootstrap { period } => self.refreshed(period.unwrap_or(slots), written)?,
             DivScalar { by } => self.divided(*by)?,
             Rescale { count } => {
                 let (params, Place { level, .. }) = self.placed()?;

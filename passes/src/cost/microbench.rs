@@ -22,8 +22,16 @@ fn blank((log_n, limbs, special): (usize, usize, usize)) -> Result<(Module, Valu
     let (primes, special) = (literal.data_primes, literal.special_primes);
     let mut module = Module::default();
     module.header.slots = Some(1 << log_n);
-    module.header.params =
-        Some(Params { ring: Ring::Real, log_n, security: 128, primes, special, digits, modulus_bits: None });
+    module.header.params = Some(Params {
+        ring: Ring::Real,
+        log_n,
+        security: 128,
+        primes,
+        special,
+        digits,
+        modulus_bits: None,
+        bootstrap: None,
+    });
     let place = Some(Place { level: limbs - 1, scale: Scale(70.0) });
     let x = module.add_arg(Type::Ct(Ct { place, quadratic: false }), Port::default());
     Ok((module, x))

@@ -60,7 +60,7 @@ pub(crate) fn insert_rescale(module: &mut Module, context: &Context) -> Result<(
             let log_n = LOG_N.clone().find(fits).ok_or_else(|| placer.too_deep(2.0 * needed, security))?;
             let (primes, special, digits, modulus_bits) =
                 (vec![], vec![], vec![], Some(needed.ceil().max(1.0) as usize));
-            Params { ring: Ring::Real, log_n, security, primes, special, digits, modulus_bits }
+            Params { ring: Ring::Real, log_n, security, primes, special, digits, modulus_bits, bootstrap: None }
         }
     };
     placer.lower_results();

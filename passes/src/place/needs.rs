@@ -75,8 +75,10 @@ impl Needs {
         for op in module.ops.iter().rev() {
             let later = op.results.iter().map(|result| needs.ahead[result.index()]).fold(f64::NEG_INFINITY, f64::max);
             let growth = needs.weight_bits(op).or(Self::exact_factor(op)).unwrap_or(0.0);
-            let squares =
-                matches!(op.kind.hisa(), Some(HisaOp::Mul | HisaOp::MulNoRelin | HisaOp::Bootstrap | HisaOp::Decrypt));
+            let squares = matches!(
+                op.kind.hisa(),
+                Some(HisaOp::Mul | HisaOp::MulNoRelin | HisaOp::Bootstrap { .. } | HisaOp::Decrypt)
+            );
             for x in op.operands.iter().map(|x| x.index()) {
                 needs.multiplied[x] |= matches!(op.kind.hisa(), Some(HisaOp::Mul | HisaOp::MulNoRelin));
                 needs.ahead[x] = needs.ahead[x].max(if squares { -needs.floor[x] } else { later + growth });

@@ -152,6 +152,7 @@ pub(super) fn select(module: &Module, needs: &Needs, security: usize, context: &
                 special: vec![],
                 digits: vec![],
                 modulus_bits: None,
+                bootstrap: None,
             };
             let completed = complete(bare, &Load::of(&placer, &costs), &context.cost_model);
             if let Some((seconds, params)) =

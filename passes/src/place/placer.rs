@@ -210,7 +210,7 @@ impl<'a> Placer<'a> {
                 );
                 (SmallVec::new(), node)
             }
-            Kind::Hisa(Bootstrap) => {
+            Kind::Hisa(Bootstrap { .. }) => {
                 let operands = self.operands(op, Self::settle);
                 self.exits.push((operands[0], UNKNOWN_ROOM, false));
                 (operands, self.fresh(floor))

@@ -51,5 +51,14 @@ pub fn params() -> Params {
     let sizes: Vec<f64> = (0..18).map(|at| [45.0, 33.0, 40.0][at % 3]).collect();
     let literal = ParametersLiteral::from_sizes(RingKind::Real, 15, &sizes, &[49.0, 49.0]).unwrap();
     let (primes, special) = (literal.data_primes, literal.special_primes);
-    Params { ring: Ring::Real, log_n: 15, security: 128, primes, special, digits: vec![], modulus_bits: None }
+    Params {
+        ring: Ring::Real,
+        log_n: 15,
+        security: 128,
+        primes,
+        special,
+        digits: vec![],
+        modulus_bits: None,
+        bootstrap: None,
+    }
 }

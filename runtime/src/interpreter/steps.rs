@@ -170,7 +170,7 @@ impl StepBuilder<'_> {
             HisaOp::MulScalar { value, scale } => Action::MulScalar(*value, *scale),
             HisaOp::MulNoRelin => Action::MulNoRelin,
             HisaOp::Relinearize => Action::Relinearize { rescale: self.merge_division(results) },
-            HisaOp::Bootstrap => Action::Bootstrap,
+            HisaOp::Bootstrap { .. } => Action::Bootstrap,
             HisaOp::DropLevel { to } => Action::DropLevel(*to),
             HisaOp::RotMany { by } => Action::RotateMany(by.iter().map(left).collect()),
             HisaOp::WeightedSum { weights, scale } => Action::WeightedSum(weights.clone(), *scale),

@@ -133,7 +133,7 @@ pub(super) fn room(module: &Module, value: Value) -> Option<f64> {
 }
 
 fn spent_bits(module: &Module, op: &Op) -> Option<f64> {
-    if matches!(op.kind.hisa()?, HisaOp::DropLevel { .. } | HisaOp::Bootstrap | HisaOp::Server { .. }) {
+    if matches!(op.kind.hisa()?, HisaOp::DropLevel { .. } | HisaOp::Bootstrap { .. } | HisaOp::Server { .. }) {
         return None;
     }
     let ciphertexts = op.operands.iter().filter(|&&operand| module.ty(operand).is_secret());

@@ -1,0 +1,93 @@
+//! The parameters of `hisa.bootstrap`, as a module states them. The backend checks their security.
+
+use chet_ir::{Result, ensure, record};
+
+use super::{Params, Place, Ring, Scale};
+
+/// By how many bits a result's scale may fall short of what `gain` asks, for the rounding of their arithmetic.
+const GAIN_TOLERANCE_BITS: f64 = 1e-6;
+
+record! {
+    /// How a module bootstraps. A bootstrap has primes and keys of its own, above the module's `primes`.
+    pub struct BootstrapParams {
+        /// The periods that it serves, in slots of the ring, rising. An op takes the least that holds its own.
+        periods: Vec<usize>,
+        /// The least level of an operand. The primes up to it move the slots into the coefficients, one a factor.
+        input_level: usize,
+        /// The largest product of an operand's value and its scale. The error is a share of this.
+        magnitude: Scale,
+        /// The least ratio of a result's scale to its operand's.
+        gain: Scale,
+        /// The ratio of the first prime to a coefficient that stands for `magnitude`. It is the sine's period.
+        ratio: Scale,
+        /// The scale of the sine's operand.
+        sine_scale: Scale,
+        /// The most multiples of the first prime that the sine removes.
+        range: usize,
+        /// The degree of the cosine's series, in the square of its operand.
+        degree: usize,
+        /// How many times the cosine's angle is then doubled.
+        double_angles: usize,
+        /// The rotations that share one decomposition when the coefficients move back to the slots.
+        baby_steps: usize,
+        /// The primes that each factor of that move uses up, in order.
+        to_slots: Vec<Vec<u64>>,
+        /// The primes that each stage of the sine uses up, in order.
+        sine: Vec<Vec<u64>>,
+        /// The primes that its key switching adds above the module's `primes`.
+        special: Vec<u64>,
+        /// How many primes make each digit there: first the module's `primes`, then its own from the last used.
+        digits: Vec<usize>,
+        /// The primes that its key switching adds up to `input_level`.
+        low_special: Vec<u64>,
+        /// The primes that the key to the sparse secret adds to the first prime.
+        sparse_special: Vec<u64>,
+    }
+}
+
+impl BootstrapParams {
+    /// The period, in slots of the ring, that serves vectors which repeat every `slots` of them.
+    pub fn period_for(&self, slots: usize) -> Option<usize> {
+        self.periods.iter().copied().find(|&period| period >= slots)
+    }
+
+    /// The primes that its largest keys add to the module's `primes`.
+    pub(super) fn own_primes(&self) -> impl Iterator<Item = &u64> {
+        self.to_slots.iter().chain(&self.sine).flatten().chain(&self.special)
+    }
+
+    pub(super) fn verify(&self, params: &Params) -> Result<()> {
+        ensure!(
+            params.ring == Ring::Real && params.modulus_bits.is_none(),
+            "`bootstrap` needs the real ring, and `primes`"
+        );
+        let fits = |period: &usize| period.is_power_of_two() && *period <= params.ring_slots();
+        ensure!(
+            !self.periods.is_empty() && self.periods.is_sorted_by(|a, b| a < b) && self.periods.iter().all(fits),
+            "the bootstrap's `periods` must be rising powers of two, up to the ring's {} slots",
+            params.ring_slots()
+        );
+        ensure!(
+            (1..=params.top_level()).contains(&self.input_level),
+            "the bootstrap's `input_level` must be from 1 to the highest level, {}",
+            params.top_level()
+        );
+        ensure!(self.own_primes().all(|&prime| prime > 2), "a prime must be above 2");
+        Ok(())
+    }
+
+    /// Checks one op, whose operand repeats every `slots` slots of the ring.
+    pub(super) fn verify_op(&self, slots: usize, from: Place, to: Place) -> Result<()> {
+        ensure!(self.period_for(slots).is_some(),
+            "hisa.bootstrap needs a period of {slots} slots of the ring, and `periods` has {:?}", self.periods;
+            help: "give the op a shorter `period`, or compile the model again");
+        ensure!(from.level >= self.input_level,
+            "hisa.bootstrap needs an operand at level {} or higher, not {}", self.input_level, from.level;
+            help: "bootstrap earlier");
+        let least = Scale(from.scale.0 + self.gain.0);
+        ensure!(to.scale.0 >= least.0 - GAIN_TOLERANCE_BITS,
+            "hisa.bootstrap of an operand at scale {} gives scale {least} or more, not {}", from.scale, to.scale;
+            help: "a smaller scale would lose precision; raise the result's");
+        Ok(())
+    }
+}
