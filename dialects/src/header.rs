@@ -129,6 +129,8 @@ record! {
         bits: Option<f64> = None,
         /// For an input, until the precision is settled: the hardest calibration samples, one a row.
         probes: Option<Dense> = None,
+        /// For an input with `probes`: calibration had no samples, and drew inputs from `range`.
+        drawn: bool = false,
     }
 }
 

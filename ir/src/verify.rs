@@ -70,11 +70,6 @@ impl<D: Dialect> Module<D> {
         audit.finish(self).map_err(|error| self.in_text(error))
     }
 
-    /// Checks the header and the arguments alone.
-    pub fn verify_inputs(&self) -> Result<()> {
-        D::Audit::start(self).map(drop)
-    }
-
     /// Checks every invariant.
     pub fn verify(&self) -> Result<()> {
         let mut audit = D::Audit::start(self).map_err(|error| self.in_text(error))?;

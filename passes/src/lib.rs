@@ -2,20 +2,48 @@
 //!
 //! [`PASSES`] declares each pass once. [`compile_pipeline`] lists those that a module still needs.
 //!
+//! Each module uses only those above it in this table, and a test holds that.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `model` | Predicts time, noise and depth. |
+//! | `options` | What a user may ask for. |
+//! | `context` | All that a pass may read beside its module. |
+//! | `linear` | Matrices between layouts, and their diagonals. |
+//! | `kernels` | The ways to compute an op under encryption, each with its price and its instructions. |
+//! | `calibrate` | What the samples show. |
+//! | `generic` | The passes for every dialect. |
+//! | `tensor` | The passes on `tensor`, up to the choice of layouts. |
+//! | `lower` | From `tensor` to `ctensor`, and on to `hisa`. |
+//! | `hisa` | The passes on instructions: levels, scales, parameters and keys. |
+//! | `registry` | The table of passes, and the pipeline. |
+//! | `microbench` | Measures the rates of the cost model. |
+//! | `tests` | Checks the `tensor` passes against the dialect's evaluator. |
+//!
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
-mod analysis;
-pub mod cost;
-mod depth;
+mod calibrate;
+mod context;
+mod generic;
 mod hisa;
-mod layout;
+mod kernels;
 mod linear;
 mod lower;
+mod microbench;
+mod model;
 mod options;
-mod place;
-mod precision;
 mod registry;
-mod transform;
+mod tensor;
+#[cfg(test)]
+mod tests;
 
-pub use options::{Context, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, Samples, parse_size};
-pub use registry::{PASSES, Pass, PassManager, compile_pipeline, erases_placement};
+pub use context::{Context, Pass, PassManager, Samples};
+pub use options::{LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, parse_size};
+pub use registry::{PASSES, compile_pipeline, erases_placement};
+
+/// Predicts the time of instructions on one thread, from counts of the backend's inner loops.
+pub mod cost {
+    pub use crate::microbench::measure;
+    pub use crate::model::cost::CostModel;
+    pub use crate::model::steps::predict;
+}

@@ -1,9 +1,12 @@
-//! The options of the passes, each declared once, and the context that they run in.
-
-use std::sync::{Arc, Mutex};
+//! The options of the passes, each declared once.
 
 use chet_dialects::Range;
-use chet_ir::{PassContext, words};
+use chet_ir::words;
+
+/// The most bits of a fixed precision. A product of two such scales still fits the smaller rings.
+const MAX_FIXED_BITS: usize = 100;
+/// The most samples in a batch, which leaves each of them eight slots of the largest ring.
+const MAX_BATCH: usize = 1 << 14;
 
 words! {
     /// How layouts and kernels are chosen.
@@ -84,9 +87,9 @@ options! {
     /// Where approximated functions such as ReLU cannot reach that error, accept the least error that they can.
     accept_error: bool = "accept-error" "" switch;
     /// The paper's fixed precision of ciphertexts, in place of the search.
-    input_bits: Option<usize> = "input-bits" "PC" |text| whole(text, 1, 100);
+    input_bits: Option<usize> = "input-bits" "PC" |text| whole(text, 1, MAX_FIXED_BITS);
     /// The paper's fixed precision of weights, in place of the search.
-    weight_bits: Option<usize> = "weight-bits" "PP" |text| whole(text, 1, 100);
+    weight_bits: Option<usize> = "weight-bits" "PP" |text| whole(text, 1, MAX_FIXED_BITS);
     /// The bits of security. Default: 128.
     security: Option<usize> = "security" "128|192|256" security;
     /// How layouts are chosen: auto (the default), or the paper's hw, chw, hw-conv-chw-rest or chw-fc-hw-before.
@@ -98,7 +101,7 @@ options! {
     /// The most that the evaluation keys may take, such as 50MB. Rotations left without a key are composed from others.
     key_budget: Option<u64> = "key-budget" "SIZE" parse_size;
     /// Pack this many samples into each evaluation.
-    batch: Option<usize> = "batch" "B" |text| whole(text, 1, 1 << 14);
+    batch: Option<usize> = "batch" "B" |text| whole(text, 1, MAX_BATCH);
 }
 
 fn positive(text: &str) -> Result<f64, String> {
@@ -142,47 +145,4 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     size.filter(|size| *size >= 0.0)
         .map(|size| size as u64)
         .ok_or_else(|| "expected a size such as 500MB or 2GiB".into())
-}
-
-/// Sample inputs: for each sample, one row-major tensor for each of the module's inputs.
-pub type Samples = Vec<Vec<Vec<f64>>>;
-
-/// All that a pass may read beside its module, and the place for what it tells the user.
-#[derive(Clone, Debug, Default)]
-pub struct Context {
-    /// The options.
-    pub options: Options,
-    /// The calibration samples, if there are any.
-    pub samples: Arc<Samples>,
-    /// The rates by which layouts and parameters are priced.
-    pub cost_model: crate::cost::CostModel,
-    notices: Arc<Mutex<Vec<String>>>,
-}
-
-impl Context {
-    /// A context with no notices yet.
-    pub fn new(options: Options, samples: Samples) -> Self {
-        Self { options, samples: Arc::new(samples), ..Self::default() }
-    }
-
-    /// The bits of security.
-    pub(crate) fn security(&self) -> usize {
-        self.options.security.unwrap_or(128)
-    }
-
-    /// Tells the user something that is not an error.
-    pub(crate) fn notice(&self, text: String) {
-        self.notices.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).push(text);
-    }
-
-    /// The notices since the last call.
-    pub fn take_notices(&self) -> Vec<String> {
-        std::mem::take(&mut self.notices.lock().unwrap_or_else(|poisoned| poisoned.into_inner()))
-    }
-}
-
-impl PassContext for Context {
-    fn set_option(&mut self, name: &str, value: &str) -> Result<(), String> {
-        self.options.set(name, value)
-    }
 }

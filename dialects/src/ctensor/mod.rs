@@ -8,7 +8,7 @@ use std::sync::Arc;
 use chet_ir::{Attr, AttrValue, Attrs, Parser, Record, Result, Token, bail, ensure, record, words};
 pub use layout::{Axis, Digit, Layout, Position, Repeat};
 
-use crate::tensor::{self, TensorOp};
+use crate::tensor::{self, OpKind, TensorOp};
 use crate::{Operands, Shape, Type};
 
 /// A tensor's logical shape, and where its elements lie.
@@ -105,7 +105,7 @@ impl CipherOp {
         let op = match name {
             "relayout" => Some(TensorOp::Identity),
             "identity" | "constant" | "activation" => None,
-            _ => TensorOp::read(name, attrs)?,
+            _ => TensorOp::read(name, attrs)?.filter(|op| op.kind([].into_iter()) != OpKind::Decomposed),
         };
         op.map(|op| Ok(Self { op, schedule: Schedule::take(attrs)? })).transpose()
     }
@@ -139,23 +139,15 @@ pub(crate) fn infer(cipher: &CipherOp, operands: Operands<'_>, declared: Option<
         }
         _ => bail!("ctensor.{name} needs its result's type, with a layout"),
     };
-    if is_slotwise(&cipher.op, types()) {
-        let Type::Cipher(out) = &result else { bail!("ctensor.{name} is not linear, so it cannot be fused") };
-        let aligned = |ty: &Type| matches!(ty, Type::Cipher(x) if x.layout.places_like(&out.layout) && ty.elements() == result.elements());
-        ensure!(types().all(aligned), "ctensor.{name} works slot by slot, so its operands and result need one layout";
-            help: "convert with ctensor.relayout or ctensor.broadcast");
+    match cipher.op.kind(types()) {
+        OpKind::Linear => {}
+        OpKind::Slotwise | OpKind::Bilinear => {
+            let Type::Cipher(out) = &result else { bail!("ctensor.{name} is not linear, so it cannot be fused") };
+            let aligned = |ty: &Type| matches!(ty, Type::Cipher(x) if x.layout.places_like(&out.layout) && ty.elements() == result.elements());
+            ensure!(types().all(aligned), "ctensor.{name} works slot by slot, so its operands and result need one layout";
+                help: "convert with ctensor.relayout or ctensor.broadcast");
+        }
+        OpKind::Decomposed => bail!("tensor.{name} has no encrypted form"; help: "run --decompose"),
     }
     Ok(result)
-}
-
-/// Whether an op on operands of these types is not linear, and so works on each slot by itself.
-pub fn is_slotwise<'a>(op: &TensorOp, mut operands: impl Iterator<Item = &'a Type>) -> bool {
-    match op {
-        TensorOp::Poly { coefficients } | TensorOp::Chebyshev { coefficients, .. } => {
-            coefficients.iter().skip(2).any(|&c| c != 0.0)
-        }
-        TensorOp::Activation { .. } => true,
-        TensorOp::Mul => operands.all(Type::is_secret),
-        _ => false,
-    }
 }

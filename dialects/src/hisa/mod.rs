@@ -18,7 +18,7 @@ pub use bootstrap::BootstrapParams;
 pub use keys::{KeyUse, key_uses};
 pub use ops::{HisaOp, Profile, Term};
 pub(crate) use params::verify_header;
-pub use params::{Keys, MAX_SLOTS, Params, Ring};
+pub use params::{Keys, MAX_DIVISOR_BITS, MAX_SLOTS, Params, Ring};
 pub(crate) use rules::infer;
 pub use types::{Ct, Place, Scale};
 pub use unplace::{erase_placement, verify_unplaced};

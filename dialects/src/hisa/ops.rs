@@ -170,6 +170,11 @@ impl HisaOp {
         }
     }
 
+    /// Whether its result's level does not come from an operand's.
+    pub fn starts_afresh(&self) -> bool {
+        matches!(self, Self::Encrypt | Self::Bootstrap { .. })
+    }
+
     /// Whether it may be written with `_assign` after its name, to work in place on its first operand.
     pub fn has_assign_form(&self) -> bool {
         use HisaOp::*;

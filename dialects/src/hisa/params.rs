@@ -7,6 +7,8 @@ use crate::{Header, Stage};
 
 /// The most slots in a ciphertext.
 pub const MAX_SLOTS: usize = 1 << 17;
+/// The bits of the largest power of two that `hisa.div_scalar` can name.
+pub const MAX_DIVISOR_BITS: usize = 62;
 /// More bits than any secure modulus has.
 const MAX_MODULUS_BITS: usize = 4096;
 
@@ -43,6 +45,20 @@ record! {
 }
 
 impl Params {
+    /// Parameters that have no modulus yet.
+    pub fn bare(ring: Ring, log_n: usize, security: usize) -> Self {
+        Self {
+            ring,
+            log_n,
+            security,
+            primes: Vec::new(),
+            special: Vec::new(),
+            digits: Vec::new(),
+            modulus_bits: None,
+            bootstrap: None,
+        }
+    }
+
     /// The highest level.
     pub fn top_level(&self) -> usize {
         self.modulus_bits.unwrap_or(self.primes.len().saturating_sub(1))

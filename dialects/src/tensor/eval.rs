@@ -5,7 +5,7 @@ use std::sync::Arc;
 use chet_ir::{Dense, Diagnostic, Result, Value, bail, ensure};
 use rayon::prelude::*;
 
-use super::{LinearMap, TensorOp};
+use super::{LinearMap, OpKind, TensorOp, decomposed};
 use crate::{Module, Op};
 
 /// The most multiplications that one op may need for one sample.
@@ -72,30 +72,44 @@ pub fn evaluate_op(
     let operands: Vec<&[f64]> = op.operands.iter().map(operand).collect();
     let mut data = vec![0.0; result.elements() * samples];
     let rows = data.par_chunks_mut(samples).with_min_len(64).enumerate();
-    if let Some(map) = LinearMap::of(module, op, constants) {
-        if map.row_length() * result.elements() as f64 > MAX_TERMS {
-            let error = Diagnostic::new(format!("{} is past the limit of 2^32 multiplications for one op", op.kind));
-            return Err(module.error_at(&op.loc, error));
-        }
-        rows.for_each_init(Vec::new, |entries, (row, out)| {
-            entries.clear();
-            out.fill(map.row(row, entries));
-            for entry in entries {
-                let read = &operands[entry.operand as usize][entry.index as usize * samples..][..samples];
-                out.iter_mut().zip(read).for_each(|(sum, x)| *sum += entry.weight * x);
+    match kind.kind(op.operands.iter().map(|&value| module.ty(value))) {
+        OpKind::Linear => {
+            let Some(map) = LinearMap::of(module, op, constants) else { bail!("{} has no matrix", op.kind) };
+            if map.row_length() * result.elements() as f64 > MAX_TERMS {
+                let error = format!("{} is past the limit of 2^32 multiplications for one op", op.kind);
+                return Err(module.error_at(&op.loc, error));
             }
-        });
-    } else if *kind == TensorOp::Mul {
-        let reads = super::broadcast_indices(module, op);
-        rows.for_each(|(row, out)| {
-            let [a, b] = [0, 1].map(|at| &operands[at][reads(at, row) * samples..][..samples]);
-            out.iter_mut().zip(a.iter().zip(b)).for_each(|(product, (a, b))| *product = a * b);
-        });
-    } else {
-        rows.for_each(|(row, out)| {
+            rows.for_each_init(Vec::new, |entries, (row, out)| {
+                entries.clear();
+                out.fill(map.row(row, entries));
+                for entry in entries {
+                    let read = &operands[entry.operand as usize][entry.index as usize * samples..][..samples];
+                    out.iter_mut().zip(read).for_each(|(sum, x)| *sum += entry.weight * x);
+                }
+            });
+        }
+        OpKind::Bilinear => {
+            let reads = super::broadcast_indices(module, op);
+            rows.for_each(|(row, out)| {
+                let [a, b] = [0, 1].map(|at| &operands[at][reads(at, row) * samples..][..samples]);
+                out.iter_mut().zip(a.iter().zip(b)).for_each(|(product, (a, b))| *product = a * b);
+            });
+        }
+        OpKind::Slotwise => rows.for_each(|(row, out)| {
             let read = &operands[0][row * samples..];
             out.iter_mut().zip(read).for_each(|(y, &x)| *y = kind.apply(x).map_or(f64::NAN, |(value, _)| value));
-        });
+        }),
+        OpKind::Decomposed => {
+            let of_sample = |sample: usize| {
+                let own = |(value, data): (&Value, &&[f64])| match constants[value.index()] {
+                    Some(_) => data.to_vec(),
+                    None => data.iter().skip(sample).step_by(samples).copied().collect(),
+                };
+                decomposed::evaluate(module, op, &Vec::from_iter(op.operands.iter().zip(&operands).map(own)))
+            };
+            let results: Vec<Vec<f64>> = (0..samples).into_par_iter().map(of_sample).collect::<Result<_>>()?;
+            return Ok(Batch::from_samples(&results));
+        }
     }
     Ok(Batch { samples, data: Arc::new(data) })
 }

@@ -4,6 +4,9 @@ use std::f64::consts::{FRAC_2_PI, SQRT_2};
 
 use chet_ir::words;
 
+/// The coefficient of x³ in GELU's approximation by `tanh`.
+pub const GELU_CUBIC: f64 = 0.044715;
+
 words! {
     /// A function of one number, with up to two parameters.
     pub enum Function {
@@ -63,7 +66,7 @@ impl Function {
             Self::Tanh => x.tanh(),
             Self::Silu => x * sigmoid(),
             Self::Gelu => 0.5 * x * (1.0 + libm::erf(x / SQRT_2)),
-            Self::GeluTanh => 0.5 * x * (1.0 + (FRAC_2_PI.sqrt() * (x + 0.044715 * x * x * x)).tanh()),
+            Self::GeluTanh => 0.5 * x * (1.0 + (FRAC_2_PI.sqrt() * (x + GELU_CUBIC * x * x * x)).tanh()),
             Self::Softplus => softplus(),
             Self::Softsign => x / (1.0 + x.abs()),
             Self::Mish => x * softplus().tanh(),

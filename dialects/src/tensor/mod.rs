@@ -1,11 +1,12 @@
 //! The `tensor` dialect: what a model computes.
 //!
-//! An op is either linear in its secret operands, and then a [`LinearMap`] is its meaning, or it works element by
-//! element. [`evaluate`] runs whole modules from these two meanings.
+//! Each op has an [`OpKind`], which says where its meaning is found. [`evaluate`] runs whole modules from those.
 
+mod decomposed;
 mod demand;
 mod eval;
 mod function;
+mod kind;
 mod linear;
 mod ops;
 mod rules;
@@ -14,7 +15,8 @@ mod window;
 pub(crate) use demand::Demand;
 pub use demand::total_elements;
 pub use eval::{Batch, constants, evaluate, evaluate_op};
-pub use function::Function;
+pub use function::{Function, GELU_CUBIC};
+pub use kind::OpKind;
 pub use linear::{Entry, LinearMap, broadcast_indices};
 pub use ops::{MAX_DEGREE, TensorOp};
 pub use rules::broadcast_shapes;

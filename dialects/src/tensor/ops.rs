@@ -74,6 +74,8 @@ ops! {
         Sub = "sub" ("a, b", 2, 2),
         /// `a * b`, broadcast as in NumPy. Both may be secret.
         Mul = "mul" ("a, b", 2, 2),
+        /// The larger of `a` and `b`, broadcast as in NumPy. `--decompose` writes it with a ReLU.
+        Max = "max" ("a, b", 2, 2),
         /// A polynomial of each element.
         Poly = "poly" ("x", 1, 1) {
             /// The coefficients of 1, x, x² and so on.

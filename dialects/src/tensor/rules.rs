@@ -81,7 +81,7 @@ fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {
                 x[1]
             );
         }
-        Add | Sub | Mul => {
+        Add | Sub | Mul | Max => {
             shape = broadcast_shapes(x, shapes[1])
                 .ok_or_else(|| format!("the operands of {} do not broadcast", op.info().name))?;
         }

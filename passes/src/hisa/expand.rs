@@ -2,23 +2,28 @@
 
 use std::collections::BTreeMap;
 
-use chet_dialects::hisa::{HisaOp, Place, Profile, Scale, Term};
+use chet_dialects::hisa::{HisaOp, MAX_DIVISOR_BITS, Place, Profile, Scale, Term};
 use chet_dialects::{Module, Op, Type};
 use chet_ir::{Result, Value};
 
-use crate::Context;
-use crate::precision::DEFAULT_WEIGHT_BITS;
+use super::prepare::forget_liveness;
+use crate::context::{Context, Pass};
+use crate::model::noise::DEFAULT_WEIGHT_BITS;
 
-/// The largest power of two that `hisa.div_scalar` can name.
-const MAX_DIVISOR_BITS: usize = 62;
+pub(crate) const PASS: Pass = Pass {
+    name: "expand-fused",
+    doc: "Writes each instruction of the Fused profile in the paper's own.",
+    options: &[],
+    run,
+};
 
 struct Expander<'a> {
     new: &'a mut Module,
     op: &'a Op,
 }
 
-pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
-    super::start(module, "expand-fused")?;
+fn run(module: &mut Module, _: &Context) -> Result<()> {
+    forget_liveness(module, PASS.name)?;
     module.replace_ops(|module, op| {
         let Some(instruction) = op.kind.hisa().filter(|instruction| instruction.profile() == Profile::Fused) else {
             return Ok(None);

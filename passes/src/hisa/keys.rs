@@ -8,11 +8,27 @@ use chet_ir::{Diagnostic, Loc, Result, Value, bail};
 use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
 
+use super::prepare::forget_liveness;
 use super::routes::{KeyLevels, Routes};
-use crate::{Context, RotationKeys};
+use crate::context::{Context, Pass};
+use crate::options::RotationKeys;
 
 /// A rotation of more steps than this would be too slow and too noisy to be of use.
 const MAX_ROUTE: usize = 48;
+/// The bases whose powers are tried as the keys within a budget.
+const RADIXES: [usize; 6] = [2, 4, 8, 16, 32, 64];
+/// The most rotations, the busiest first, that may get a key of their own beside those.
+const MAX_EXTRA_KEYS: usize = 200;
+/// The time of a rotation goes with its level plus about this: a limb for level 0, and a special one.
+const EXTRA_LIMBS: usize = 2;
+
+pub(crate) const PASS: Pass = Pass {
+    name: "select-rotation-keys",
+    doc: "Lists the evaluation keys, each at the highest level that uses it. Rotations left without a key are \
+          composed from others.",
+    options: &["rotation-keys", "key-budget"],
+    run,
+};
 
 /// How often each rotation is done at each level, and the highest level of a relinearisation.
 #[derive(Default)]
@@ -61,7 +77,7 @@ impl Demand {
         let work = |(&(step, level), count): (&(usize, usize), &usize)| {
             Some(routes.route(step, level).len())
                 .filter(|&steps| steps <= MAX_ROUTE)
-                .map(|steps| steps * count * (level + 2))
+                .map(|steps| steps * count * (level + EXTRA_LIMBS))
         };
         self.rotations.iter().map(work).sum()
     }
@@ -80,13 +96,13 @@ fn within_budget(module: &mut Module, demand: &Demand, budget: u64, exact: bool)
         return Ok(preferred);
     }
     let mut busiest: Vec<_> = demand.rotations.iter().filter(|_| exact).collect();
-    busiest.sort_by_key(|((_, level), count)| std::cmp::Reverse(*count * (level + 2)));
+    busiest.sort_by_key(|((_, level), count)| std::cmp::Reverse(*count * (level + EXTRA_LIMBS)));
     let mut best: Option<(usize, KeyLevels)> = None;
-    for (radix, both_ways) in [2, 4, 8, 16, 32, 64].into_iter().flat_map(|radix| [(radix, true), (radix, false)]) {
+    for (radix, both_ways) in RADIXES.into_iter().flat_map(|radix| [(radix, true), (radix, false)]) {
         let mut keys = demand.powers(radix, both_ways, slots);
         let size = bytes(&keys)?;
         least = if demand.work(&keys, slots).is_some() { least.min(size) } else { least };
-        for &(&(step, level), _) in busiest.iter().take(if size <= budget { 200 } else { 0 }) {
+        for &(&(step, level), _) in busiest.iter().take(if size <= budget { MAX_EXTRA_KEYS } else { 0 }) {
             let mut more = keys.clone();
             more.entry(step).and_modify(|highest| *highest = level.max(*highest)).or_insert(level);
             keys = if bytes(&more)? <= budget { more } else { keys };
@@ -100,20 +116,23 @@ fn within_budget(module: &mut Module, demand: &Demand, budget: u64, exact: bool)
     best.map(|best| best.1).ok_or_else(|| error().help("raise --key-budget"))
 }
 
-pub(crate) fn run(module: &mut Module, context: &Context) -> Result<()> {
-    super::start(module, "select-rotation-keys")?;
+fn run(module: &mut Module, context: &Context) -> Result<()> {
+    forget_liveness(module, PASS.name)?;
     if module.header.params.is_none() {
         bail!("keys are chosen for the levels at which they are used, and this module has none"; help: "run --select-params first");
     }
     if served_program(module).is_some() {
         return Ok(());
     }
-    let (demand, slots) = (Demand::of(module), module.header.slots.unwrap_or(1));
     let exact = context.options.rotation_keys == RotationKeys::Exact;
+    if exact && context.options.key_budget.is_none() {
+        module.header.keys = Some(Keys::used_by(module));
+        return Ok(());
+    }
+    let demand = Demand::of(module);
     let keys = match context.options.key_budget {
         Some(budget) => within_budget(module, &demand, budget, exact)?,
-        None if exact => demand.exact(),
-        None => demand.powers(2, true, slots),
+        None => demand.powers(2, true, module.header.slots.unwrap_or(1)),
     };
     if keys != demand.exact() {
         compose(module, &keys)?;

@@ -5,10 +5,19 @@ use chet_dialects::{Kind, Module, Op, Type};
 use chet_ir::{Loc, Result, Value};
 use smallvec::SmallVec;
 
-use crate::Context;
+use super::prepare::forget_liveness;
+use crate::context::{Context, Pass};
 
-pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
-    super::start(module, "liveness")?;
+pub(crate) const PASS: Pass = Pass {
+    name: "liveness",
+    doc: "Introduces the Assign forms, copy and free. An instruction works in place on an operand that dies \
+          there, and every other handle is freed after its last use.",
+    options: &[],
+    run,
+};
+
+fn run(module: &mut Module, _: &Context) -> Result<()> {
+    forget_liveness(module, PASS.name)?;
     if served_program(module).is_some() {
         return Ok(());
     }

@@ -1,23 +1,20 @@
-//! Transforms of instructions that leave levels and scales as they are.
+//! The passes on `hisa` modules.
+//!
+//! An unplaced module says only how precise each value must be. It is placed in three steps:
+//!
+//! 1. `needs` and `levels` find each value's least scale, and the modulus that it needs. They know no primes.
+//! 2. `scales` walks the module over one modulus, and decides every rescale and every scale.
+//! 3. `params` tries rings and moduli, and keeps the fastest.
 
 pub(crate) mod expand;
 pub(crate) mod keys;
+mod levels;
 pub(crate) mod liveness;
+mod needs;
+pub(crate) mod params;
+pub(crate) mod precision;
+mod prepare;
 pub(crate) mod relin;
+pub(crate) mod rescale;
 mod routes;
-
-use chet_dialects::hisa::HisaOp;
-use chet_dialects::{Kind, Module, Stage};
-use chet_ir::{Result, ensure};
-
-/// Checks that a pass is given a `hisa` module, and undoes `liveness`, whose work any change would outdate.
-fn start(module: &mut Module, pass: &str) -> Result<()> {
-    ensure!(Stage::of(module) == Stage::Hisa, "{pass} needs a hisa module"; help: "run --lower-to-hisa first");
-    module.ops.retain_mut(|op| {
-        if let Kind::Assign(instruction) = &mut op.kind {
-            op.kind = Kind::Hisa(std::mem::replace(instruction, HisaOp::Free));
-        }
-        op.kind != Kind::Hisa(HisaOp::Free)
-    });
-    Ok(())
-}
+mod scales;

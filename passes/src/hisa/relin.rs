@@ -5,7 +5,15 @@ use chet_dialects::{Kind, Module, Type};
 use chet_ir::{Result, Value};
 use rustc_hash::FxHashSet;
 
-use crate::Context;
+use super::prepare::forget_liveness;
+use crate::context::{Context, Pass};
+
+pub(crate) const PASS: Pass = Pass {
+    name: "place-relin",
+    doc: "Relinearises products as late as possible. A sum of products then needs one key switch.",
+    options: &[],
+    run,
+};
 
 /// Whether an instruction is about as cheap and as precise on degree 2.
 fn takes_products(instruction: &HisaOp) -> bool {
@@ -24,8 +32,8 @@ fn takes_products(instruction: &HisaOp) -> bool {
     )
 }
 
-pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
-    super::start(module, "place-relin")?;
+fn run(module: &mut Module, _: &Context) -> Result<()> {
+    forget_liveness(module, PASS.name)?;
     module.header.keys = None;
     // A product may wait if it has one user, which can take it as it is. With more, each would relinearise for itself.
     let (uses, mut waits) = (module.use_counts(), vec![false; module.value_count()]);

@@ -1,8 +1,8 @@
 //! Splits the rotations of a set of diagonals into baby steps and giant steps.
 
-use rustc_hash::FxHashSet;
-
-use super::{Diagonal, centered};
+use super::bits::centered;
+use super::diagonal::Diagonal;
+use crate::model::cost::Rotations;
 
 /// Cuts a rotation at a power of two. One side is the baby step, and the other the giant step.
 #[derive(Clone, Copy, Debug)]
@@ -11,32 +11,6 @@ pub(crate) struct Split {
     low_is_baby: bool,
     /// Whether the low side is taken nearest zero, which suits windows, or from zero up, which suits dense blocks.
     signed: bool,
-}
-
-/// The key switching that a split leads to.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Rotations {
-    /// Inputs that are rotated at all, and so are decomposed.
-    pub hoisted: usize,
-    pub babies: usize,
-    pub giants: usize,
-    /// Distinct steps.
-    pub keys: usize,
-}
-
-impl Rotations {
-    /// Counts the `(input, baby)` and `(output, giant)` of some terms.
-    pub fn count(terms: impl Iterator<Item = [(usize, usize); 2]>) -> Self {
-        let mut sides: [FxHashSet<(usize, usize)>; 2] = Default::default();
-        for term in terms {
-            for (side, pair) in sides.iter_mut().zip(term).filter(|(_, (_, step))| *step != 0) {
-                side.insert(pair);
-            }
-        }
-        let hoisted: FxHashSet<usize> = sides[0].iter().map(|(input, _)| *input).collect();
-        let keys: FxHashSet<usize> = sides.iter().flatten().map(|(_, step)| *step).collect();
-        Self { hoisted: hoisted.len(), babies: sides[0].len(), giants: sides[1].len(), keys: keys.len() }
-    }
 }
 
 impl Split {

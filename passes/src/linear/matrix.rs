@@ -36,7 +36,7 @@ pub(crate) struct Matrix {
 /// Makes the matrices of a module's ops.
 pub(crate) struct Matrices<'a> {
     pub module: &'a Module,
-    constants: Vec<Option<Dense>>,
+    pub constants: Vec<Option<Dense>>,
     definitions: Vec<Option<u32>>,
 }
 

@@ -1,28 +1,18 @@
-//! Linear layers as sparse matrices between layouts: the geometry that layout search and lowering share.
+//! Linear layers as sparse matrices between layouts: the geometry that all kernels share.
 
+mod bits;
 mod bsgs;
-mod diagonals;
+mod diagonal;
+pub(crate) mod draft;
+mod estimate;
 mod matrix;
 mod taps;
+mod terms;
 
-pub(crate) use bsgs::{Rotations, Split};
-pub(crate) use diagonals::{Diagonal, Freedom, Source, Target, bias_vectors, build_diagonals, data_mask};
+pub(crate) use bits::{centered, each_bit, top_run};
+pub(crate) use bsgs::Split;
+pub(crate) use diagonal::{Source, data_mask};
+pub(crate) use estimate::{Count, Excerpt, Reads};
 pub(crate) use matrix::{Matrices, Matrix};
 pub(crate) use taps::{Tap, Taps, progressions};
-
-/// The number nearest zero that equals `step` modulo a power of two. Half the modulus comes out positive.
-pub(crate) fn centered(step: isize, modulus: usize) -> isize {
-    let below = (modulus as isize - 1) / 2;
-    ((step + below) & (modulus as isize - 1)) - below
-}
-
-/// The set bits of a mask, from the lowest.
-pub(crate) fn each_bit(mask: usize) -> impl DoubleEndedIterator<Item = usize> + Clone {
-    (0..usize::BITS - mask.leading_zeros()).map(|bit| 1 << bit).filter(move |bit| mask & bit != 0)
-}
-
-/// The run of set bits of a mask that starts at the top of a slot's index.
-pub(crate) fn top_run(mask: usize, slots: usize) -> usize {
-    let below = ((slots - 1) & !mask).checked_ilog2().map_or(0, |bit| (2 << bit) - 1);
-    (slots - 1) & !below
-}
+pub(crate) use terms::{Target, bias_vectors, build_diagonals};

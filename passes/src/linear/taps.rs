@@ -4,7 +4,12 @@ use chet_dialects::ctensor::{Layout, Position};
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Matrix, Source, centered};
+use super::bits::centered;
+use super::diagonal::Source;
+use super::matrix::Matrix;
+
+/// The slots that one word of a bit set stands for.
+const WORD: usize = u64::BITS as usize;
 
 /// One ciphertext, rotated left and times one number.
 #[derive(Clone, Copy, Debug)]
@@ -38,14 +43,18 @@ impl Filled {
     fn of(inputs: &[&Layout], sources: &[Source], slots: usize) -> Vec<Self> {
         let mut all = Vec::new();
         for (input, (layout, source)) in inputs.iter().zip(sources).enumerate() {
-            all.extend((0..layout.ciphertexts()).map(|_| Self { input, bits: vec![0; slots.div_ceil(64)], count: 0 }));
+            all.extend((0..layout.ciphertexts()).map(|_| Self {
+                input,
+                bits: vec![0; slots.div_ceil(WORD)],
+                count: 0,
+            }));
             let copies = layout.copy_offsets();
             for Position { ciphertext, slot } in &source.positions {
                 let filled = &mut all[(source.first + ciphertext) as usize];
                 copies
                     .iter()
                     .map(|copy| *slot as usize + copy)
-                    .for_each(|slot| filled.bits[slot / 64] |= 1 << (slot % 64));
+                    .for_each(|slot| filled.bits[slot / WORD] |= 1 << (slot % WORD));
                 filled.count += copies.len();
             }
         }
@@ -53,7 +62,7 @@ impl Filled {
     }
 
     fn has(&self, slot: usize) -> bool {
-        self.bits[slot / 64] >> (slot % 64) & 1 == 1
+        self.bits[slot / WORD] >> (slot % WORD) & 1 == 1
     }
 }
 

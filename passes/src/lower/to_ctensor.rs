@@ -5,9 +5,16 @@ use chet_dialects::tensor::{self, TensorOp};
 use chet_dialects::{Kind, Module, Noted, Notes, Stage, Type};
 use chet_ir::{Diagnostic, Result};
 
-use crate::Context;
+use crate::context::{Context, Pass};
 
-pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
+pub(crate) const PASS: Pass = Pass {
+    name: "lower-to-ctensor",
+    doc: "Lowers tensor to ctensor, by the layouts that are noted.",
+    options: &[],
+    run,
+};
+
+fn run(module: &mut Module, _: &Context) -> Result<()> {
     if Stage::of(module) != Stage::Tensor {
         return Ok(());
     }
@@ -19,7 +26,6 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
         let (arg, packing) = (*arg, port.packing.take().ok_or_else(unassigned)?);
         module.set_type(arg, Type::Cipher(packing));
     }
-    module.verify_inputs()?;
     module.rewrite_ops(|module, mut op| {
         let result = op.results[0];
         if let Some(value) = constants[result.index()].take() {
@@ -31,6 +37,7 @@ pub(crate) fn run(module: &mut Module, _: &Context) -> Result<()> {
             module.set_type(result, packing.take().map_or_else(fused, Type::Cipher));
             op.kind = CipherOp { op: kind, schedule: schedule.take().unwrap_or_default() }.into();
         }
-        module.push_checked(op)
+        module.ops.push(op);
+        Ok(())
     })
 }

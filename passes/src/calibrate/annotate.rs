@@ -1,0 +1,111 @@
+//! Writes what calibration finds into the module.
+
+use chet_dialects::tensor::{OpKind, TensorOp};
+use chet_dialects::{Module, Op, Range};
+use chet_ir::{Dense, Diagnostic, Result, Value};
+
+use super::brink;
+use super::calibration::Calibration;
+use super::network::{Network, Sample};
+use super::survey::gains;
+use crate::context::Context;
+
+/// How many of the hardest samples stay in the module.
+const PROBES: usize = 6;
+/// The margin of the precision search covers inputs with this many times the hardest sample's gain.
+const COVERED: f64 = 2.0;
+/// A larger gain is noted as this, so that what is computed from it stays finite.
+const MAX_GAIN: f64 = 1e300;
+/// The digits of a measurement after its first.
+const DECIMALS: f64 = 3.0;
+/// The largest power of ten that a double holds exactly.
+const EXACT_POWER: f64 = 22.0;
+
+/// Whether a module's notes come from samples that a pass has not been given. It must then not measure them again.
+pub(crate) fn lacks_its_samples(module: &Module, context: &Context) -> bool {
+    context.samples.is_empty() && module.args.iter().any(|(_, port)| port.probes.is_some() && !port.drawn)
+}
+
+/// The error of a pass that cannot do without them.
+pub(crate) fn samples_needed(pass: &str) -> Diagnostic {
+    Diagnostic::new(format!("{pass} needs the samples that this module's ranges were measured on")).help(
+        "give them again with --calibrate FILE, or start over from a range with --analyze-ranges --input-range LO,HI",
+    )
+}
+
+/// Writes every note and port attribute that comes from calibration.
+pub(crate) fn annotate(
+    module: &mut Module,
+    network: &Network,
+    calibration: &Calibration<'_>,
+    tolerances: &[f64],
+) -> Result<()> {
+    let Calibration { samples, survey, ranges, widening, .. } = calibration;
+    let mut gains = weighted_gains(network, calibration, tolerances);
+    let mut brink = if can_blow_up(module) { brink::find(network, calibration) } else { Vec::new() };
+    let steep = gains_on(network, &brink, tolerances);
+    if network.args.iter().any(|arg| steep[arg.index()] > COVERED * gains[arg.index()]) {
+        gains.iter_mut().zip(steep).for_each(|(gain, steep)| *gain = gain.max(steep));
+    } else {
+        brink.clear();
+    }
+    let gain = |value: Value| Some(rounded((gains[value.index()] * widening).min(MAX_GAIN), f64::round));
+    let range = |value: Value| {
+        let Range { low, high } = calibration.range(value)?;
+        Some(Range { low: rounded(low, f64::floor), high: rounded(high, f64::ceil) })
+    };
+    for at in 0..module.ops.len() {
+        let result = module.ops[at].results[0];
+        if module.ty(result).is_secret() {
+            let notes = &mut module.ops[at].notes;
+            (notes.range, notes.gain) = (range(result), gain(result));
+            notes.rms = survey.extents[result.index()].map(|extent| rounded(extent.rms * widening, f64::round));
+        }
+    }
+    let hardest = survey.hardest().into_iter().map(|at| &samples[at]);
+    let probes: Vec<_> = brink.iter().take(PROBES / 2).chain(hardest).take(PROBES).collect();
+    for (input, (arg, port)) in module.args.iter_mut().enumerate() {
+        let data: Vec<f64> = probes.iter().flat_map(|sample| &sample[input]).copied().collect();
+        port.probes = Some(Dense::new(vec![probes.len(), network.elements(*arg)], data)?);
+        (port.range, port.gain) = (Some(ranges[input]), gain(*arg));
+        port.drawn = calibration.is_drawn();
+    }
+    for ((result, port), tolerance) in module.results.iter_mut().zip(tolerances).filter(|((_, port), _)| !port.guard) {
+        (port.range, port.tolerance) = (range(*result), Some(*tolerance));
+    }
+    Ok(())
+}
+
+/// Whether the module multiplies secret values, and has no fits: the guards of those refuse what is far from the samples.
+fn can_blow_up(module: &Module) -> bool {
+    let is_fit = |op: &Op| matches!(op.kind.tensor(), Some(TensorOp::Activation { .. } | TensorOp::Chebyshev { .. }));
+    let multiplies = |op: &Op| match OpKind::of(module, op) {
+        Some(OpKind::Slotwise | OpKind::Bilinear | OpKind::Decomposed) => true,
+        Some(OpKind::Linear) | None => false,
+    };
+    module.ops.iter().any(multiplies)
+        && !module.ops.iter().any(is_fit)
+        && module.results.iter().all(|(_, port)| !port.guard)
+}
+
+/// The gain of each value on the hardest samples. An output counts for less the looser its tolerance is.
+pub(crate) fn weighted_gains(network: &Network, calibration: &Calibration<'_>, tolerances: &[f64]) -> Vec<f64> {
+    let hardest: Vec<_> = calibration.survey.hardest().into_iter().map(|at| calibration.samples[at].clone()).collect();
+    gains_on(network, &hardest, tolerances)
+}
+
+fn gains_on(network: &Network, samples: &[Sample<'_>], tolerances: &[f64]) -> Vec<f64> {
+    let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
+    gains(network, samples, &tolerances.iter().map(|tolerance| least / tolerance).collect::<Vec<_>>())
+}
+
+/// A measurement to four digits, which keeps the text readable.
+pub(crate) fn rounded(value: f64, round: fn(f64) -> f64) -> f64 {
+    let exponent = DECIMALS - value.abs().log10().floor();
+    let power = 10f64.powi(exponent.abs() as i32);
+    match exponent {
+        0.0..=EXACT_POWER => round(value * power) / power,
+        _ if (-EXACT_POWER..0.0).contains(&exponent) => round(value / power) * power,
+        _ => value + 0.0,
+    }
+}

@@ -1,0 +1,363 @@
+//! A `tensor` module, prepared to run forwards and in reverse mode on eight samples at a time.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use chet_dialects::Module;
+use chet_dialects::tensor::{LinearMap, OpKind, TensorOp, broadcast_indices, constants};
+use chet_ir::{Diagnostic, Result, Value};
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::lanes::{LANES, Lanes, vectorized};
+use super::matrix::{Channels, Entries, Matrix};
+use super::order;
+
+/// The most elements that may be held at once. Each takes 64 bytes in each thread.
+const MAX_HELD: usize = 1 << 25;
+/// The most terms of matrices that may be stored.
+const MAX_STORED: f64 = (1u64 << 28) as f64;
+/// The most multiplications that one sample may need.
+const MAX_WORK: f64 = (1u64 << 35) as f64;
+/// What it costs to start an op, in multiplications.
+const OP_WORK: f64 = 16.0;
+/// The most threads that run samples. Each holds the network's values.
+const MAX_THREADS: usize = 8;
+
+/// One row-major tensor for each input.
+pub(crate) type Sample<'a> = Cow<'a, [Vec<f64>]>;
+
+enum Action {
+    /// Its bias. Each operand has a matrix.
+    Linear(Range<usize>),
+    /// For each element, those of the two operands.
+    Product(Box<[[u32; 2]]>),
+    Map(Box<TensorOp>),
+}
+
+struct Step {
+    action: Action,
+    /// The secret operands. The matrix of an op that is not linear is empty.
+    operands: SmallVec<[(Value, Matrix); 2]>,
+    result: Value,
+}
+
+/// The secret ops of a module.
+pub(crate) struct Network {
+    steps: Vec<Step>,
+    entries: Entries,
+    /// For each value: its elements, and the step after which neither direction needs it.
+    values: Vec<(u32, Option<u32>)>,
+    pub args: Vec<Value>,
+    pub results: Vec<Value>,
+    /// About how many multiplications one sample takes.
+    pub work: f64,
+}
+
+impl Network {
+    pub fn new(module: &Module) -> Result<Self> {
+        let (mut constants, mut steps) = (constants(module)?, Vec::with_capacity(module.ops.len()));
+        let values = |ports: &[(Value, _)]| ports.iter().map(|(value, _)| *value).collect::<Vec<_>>();
+        let (args, results) = (values(&module.args), values(&module.results));
+        let (mut work, mut stored, mut entries) = (0.0, 0.0, Entries::default());
+        for op in order::frugal(module) {
+            let (Some(kind), result) = (op.kind.tensor(), op.results[0]) else { continue };
+            let (elements, map) = (module.ty(result).elements(), LinearMap::of(module, op, &constants));
+            let terms = elements as f64 * map.as_ref().map_or(1.0, LinearMap::row_length);
+            work += terms + OP_WORK;
+            stored += elements as f64 + terms / Channels::of(module, op).map_or(1.0, |channels| channels.count as f64);
+            if work > MAX_WORK || stored > MAX_STORED || elements > MAX_HELD {
+                return Err(module.error_at(&op.loc, too_large()));
+            }
+            let mut matrices = Vec::new();
+            let action = match kind.kind(op.operands.iter().map(|&x| module.ty(x))) {
+                OpKind::Linear => {
+                    let map = map.ok_or_else(|| format!("{} has no matrix", op.kind))?;
+                    let bias;
+                    (matrices, bias) = entries.prepare(module, op, &map, &mut constants);
+                    Action::Linear(bias)
+                }
+                OpKind::Bilinear => {
+                    let read = broadcast_indices(module, op);
+                    Action::Product((0..elements).map(|at| [0, 1].map(|operand| read(operand, at) as u32)).collect())
+                }
+                OpKind::Slotwise => Action::Map(Box::new(kind.clone())),
+                OpKind::Decomposed => return Err(module.error_at(&op.loc, OpKind::undecomposed(op))),
+            };
+            matrices.resize_with(op.operands.len(), || Matrix::Sparse(0..0));
+            let operands =
+                op.operands.iter().copied().zip(matrices).filter(|(x, _)| module.ty(*x).is_secret()).collect();
+            steps.push(Step { action, operands, result });
+        }
+        for &result in &results {
+            if let Some(constant) = constants[result.index()].take() {
+                let action = Action::Linear(entries.add_bias(constant.data()));
+                steps.push(Step { action, operands: SmallVec::new(), result });
+            }
+        }
+        let mut network = Self { steps, entries, values: vec![(0, None); module.value_count()], args, results, work };
+        network.plan_memory(module).map(|()| network)
+    }
+
+    fn plan_memory(&mut self, module: &Module) -> Result<()> {
+        let size = |value: Value| module.ty(value).elements() as u32;
+        for (at, step) in (0..).zip(&self.steps) {
+            step.touched().for_each(|value| self.values[value.index()] = (size(value), Some(at)));
+        }
+        let kept: Vec<Value> =
+            self.nonlinear_operands().chain(self.args.iter().chain(&self.results).copied()).collect();
+        kept.iter().for_each(|value| self.values[value.index()] = (size(*value), None));
+        let mut freed = vec![0; self.steps.len()];
+        self.values
+            .iter()
+            .for_each(|&(elements, last)| last.into_iter().for_each(|at| freed[at as usize] += elements as usize));
+        let mut held: usize = self.args.iter().map(|&arg| self.elements(arg)).sum();
+        let mut peak = held;
+        for (step, freed) in self.steps.iter().zip(freed) {
+            held += self.elements(step.result);
+            (peak, held) = (peak.max(held), held - freed);
+        }
+        if peak > MAX_HELD { Err(too_large()) } else { Ok(()) }
+    }
+
+    pub fn value_count(&self) -> usize {
+        self.values.len()
+    }
+
+    pub fn elements(&self, value: Value) -> usize {
+        self.values[value.index()].0 as usize
+    }
+
+    /// The operands of the ops that are not linear, in order.
+    pub fn nonlinear_operands(&self) -> impl Iterator<Item = Value> {
+        let nonlinear = self.steps.iter().filter(|step| !matches!(step.action, Action::Linear(..)));
+        nonlinear.flat_map(|step| step.operands.iter().map(|(value, _)| *value))
+    }
+
+    /// Changes the functions that activations and polynomials apply. `function` is given each one's result.
+    pub fn replace_functions(&mut self, function: impl Fn(Value) -> Option<TensorOp>) {
+        for step in &mut self.steps {
+            if let (Action::Map(old), Some(new)) = (&mut step.action, function(step.result)) {
+                **old = new;
+            }
+        }
+    }
+
+    /// Splits the samples between the threads, in order. Each thread starts a result, and adds each of its chunks of
+    /// up to [`LANES`] samples to it. `add` is also given the index of the chunk's first sample.
+    pub fn share<T: Send>(
+        &self,
+        samples: &[Sample<'_>],
+        start: impl Fn() -> T + Sync,
+        add: impl Fn(&mut T, &mut Run<'_>, usize, &[Sample<'_>]) + Sync,
+    ) -> Vec<T> {
+        let share =
+            samples.len().div_ceil(LANES).div_ceil(rayon::current_num_threads().min(MAX_THREADS)).max(1) * LANES;
+        let work = |(part, samples): (usize, &[Sample<'_>])| {
+            let (mut result, mut run) = (start(), Run::new(self));
+            for (at, chunk) in samples.chunks(LANES).enumerate() {
+                add(&mut result, &mut run, part * share + at * LANES, chunk);
+            }
+            result
+        };
+        samples.par_chunks(share).enumerate().map(work).collect()
+    }
+}
+
+fn too_large() -> Diagnostic {
+    Diagnostic::new("the model is too large to calibrate")
+        .note("the limits are 2^25 elements held at once, 2^28 stored terms and 2^35 multiplications a sample")
+        .help("use a smaller model, or a smaller batch axis")
+}
+
+impl Step {
+    fn touched(&self) -> impl Iterator<Item = Value> {
+        self.operands.iter().map(|(value, _)| *value).chain([self.result])
+    }
+}
+
+/// Tensors by value, whose storage is used again.
+struct Store {
+    tensors: Vec<Vec<Lanes>>,
+    spare: FxHashMap<usize, Vec<Vec<Lanes>>>,
+}
+
+impl Store {
+    /// Takes a value's tensor out. If there was none, `fresh` is first called on storage that holds anything.
+    fn take(&mut self, value: Value, elements: usize, fresh: impl FnOnce(&mut [Lanes])) -> Vec<Lanes> {
+        let mut tensor = std::mem::take(&mut self.tensors[value.index()]);
+        if tensor.is_empty() {
+            tensor =
+                self.spare.get_mut(&elements).and_then(Vec::pop).unwrap_or_else(|| vec![Lanes::default(); elements]);
+            fresh(&mut tensor);
+        }
+        tensor
+    }
+
+    fn release(&mut self, tensor: Vec<Lanes>) {
+        if !tensor.is_empty() {
+            self.spare.entry(tensor.len()).or_default().push(tensor);
+        }
+    }
+
+    /// A value's tensor, which starts as zeros.
+    fn sum(&mut self, value: Value, elements: usize) -> &mut [Lanes] {
+        self.tensors[value.index()] = self.take(value, elements, |tensor| tensor.fill(Lanes::default()));
+        &mut self.tensors[value.index()]
+    }
+}
+
+/// The working memory of one thread.
+pub(crate) struct Run<'a> {
+    network: &'a Network,
+    values: Store,
+    slopes: Store,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(network: &'a Network) -> Self {
+        let store = || Store { tensors: vec![Vec::new(); network.value_count()], spare: FxHashMap::default() };
+        Self { network, values: store(), slopes: store() }
+    }
+
+    /// After [`Self::forward`]: an argument, a result, or an operand of an op that is not linear.
+    pub fn value(&self, value: Value) -> &[Lanes] {
+        &self.values.tensors[value.index()]
+    }
+
+    /// After [`Self::forward`]: every result of one sample.
+    pub fn outputs(&self, lane: usize) -> Vec<Vec<f64>> {
+        self.network.results.iter().map(|&result| self.value(result).iter().map(|y| y.0[lane]).collect()).collect()
+    }
+
+    /// Evaluates one to [`LANES`] samples, the last of which fills any spare lanes. `observe` sees each value.
+    pub fn forward(&mut self, samples: &[Sample<'_>], mut observe: impl FnMut(Value, &[Lanes])) {
+        let (network, values) = (self.network, &mut self.values);
+        for (input, &arg) in network.args.iter().enumerate() {
+            let tensor = values.sum(arg, network.elements(arg));
+            for lane in 0..LANES {
+                let sample = &samples[lane.min(samples.len() - 1)][input];
+                tensor.iter_mut().zip(sample).for_each(|(x, value)| x.0[lane] = *value);
+            }
+            observe(arg, tensor);
+        }
+        for (at, step) in (0..).zip(&network.steps) {
+            let mut y = values.take(step.result, network.elements(step.result), |_| {});
+            vectorized(
+                #[inline(always)]
+                || step.forward(&network.entries, &values.tensors, &mut y),
+            );
+            observe(step.result, &y);
+            values.tensors[step.result.index()] = y;
+            for value in step.touched().filter(|value| network.values[value.index()].1 == Some(at)) {
+                let tensor = std::mem::take(&mut values.tensors[value.index()]);
+                values.release(tensor);
+            }
+        }
+    }
+
+    /// After [`Self::forward`]: differentiates the sum of the results' elements, each times `weight(result, element)`.
+    /// `observe` sees the gradient with respect to each value.
+    pub fn backward(
+        &mut self,
+        mut weight: impl FnMut(usize, usize) -> Lanes,
+        mut observe: impl FnMut(Value, &[Lanes]),
+    ) {
+        let (network, slopes) = (self.network, &mut self.slopes);
+        for (output, &result) in network.results.iter().enumerate() {
+            let tensor = slopes.sum(result, network.elements(result));
+            tensor.iter_mut().enumerate().for_each(|(element, dy)| *dy += weight(output, element));
+        }
+        let steps = network.steps.iter().rev().map(|step| (step.result, Some(step)));
+        for (value, step) in steps.chain(network.args.iter().map(|&arg| (arg, None))) {
+            let dy = slopes.take(value, network.elements(value), |tensor| tensor.fill(Lanes::default()));
+            observe(value, &dy);
+            for (step, at, operand) in
+                step.iter().flat_map(|step| (0..).zip(&step.operands).map(move |(at, x)| (step, at, x.0)))
+            {
+                let dx = slopes.sum(operand, network.elements(operand));
+                vectorized(
+                    #[inline(always)]
+                    || step.backward(&network.entries, at, &self.values.tensors, &dy, dx),
+                );
+            }
+            slopes.release(dy);
+        }
+    }
+}
+
+impl Step {
+    fn operand<'a>(&self, at: usize, values: &'a [Vec<Lanes>]) -> &'a [Lanes] {
+        &values[self.operands[at].0.index()]
+    }
+
+    #[inline(always)]
+    fn forward(&self, entries: &Entries, values: &[Vec<Lanes>], y: &mut [Lanes]) {
+        match &self.action {
+            Action::Linear(bias) => {
+                entries.start(bias, y);
+                for (operand, matrix) in &self.operands {
+                    matrix.add_product(entries, &values[operand.index()], y);
+                }
+            }
+            Action::Product(reads) => {
+                let (a, b) = (self.operand(0, values), self.operand(1, values));
+                for (y, read) in y.iter_mut().zip(reads) {
+                    *y = a[read[0] as usize] * b[read[1] as usize];
+                }
+            }
+            Action::Map(function) => {
+                for (y, x) in y.iter_mut().zip(self.operand(0, values)) {
+                    *y = apply::<false>(function, *x);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn backward(&self, entries: &Entries, at: usize, values: &[Vec<Lanes>], dy: &[Lanes], dx: &mut [Lanes]) {
+        match &self.action {
+            Action::Linear(_) => self.operands[at].1.add_transposed(entries, dy, dx),
+            Action::Product(reads) => {
+                let other = self.operand(1 - at, values);
+                for (dy, read) in dy.iter().zip(reads) {
+                    dx[read[at] as usize] += *dy * other[read[1 - at] as usize];
+                }
+            }
+            Action::Map(function) => {
+                for ((dx, dy), x) in dx.iter_mut().zip(dy).zip(self.operand(0, values)) {
+                    *dx += *dy * apply::<true>(function, *x);
+                }
+            }
+        }
+    }
+}
+
+/// The value or the slope that [`TensorOp::apply`] gives, for all lanes at once.
+#[inline(always)]
+fn apply<const SLOPE: bool>(function: &TensorOp, x: Lanes) -> Lanes {
+    let [mut value, mut slope] = [Lanes::default(); 2];
+    match function {
+        TensorOp::Poly { coefficients } => {
+            for &c in coefficients.iter().rev() {
+                (value, slope) = (value * x + c, slope * x + value);
+            }
+        }
+        TensorOp::Chebyshev { coefficients, domain } => {
+            let stretch = 2.0 / (domain.high - domain.low);
+            let t = (x - domain.low) * stretch - 1.0;
+            let ([mut last_value, mut last_slope], twice) = ([value; 2], t + t);
+            for &c in coefficients[1..].iter().rev() {
+                (slope, last_slope) = (twice * slope + (value + value - last_slope), slope);
+                (value, last_value) = (twice * value - (last_value - c), value);
+            }
+            (value, slope) = (t * value - last_value + coefficients[0], (value + t * slope - last_slope) * stretch);
+        }
+        &TensorOp::Activation { function, alpha, beta } if !SLOPE => {
+            value = Lanes(x.0.map(|x| function.apply(x, alpha, beta)));
+        }
+        _ => slope = Lanes(x.0.map(|x| function.apply(x).map_or(f64::NAN, |(_, slope)| slope))),
+    }
+    if SLOPE { slope } else { value }
+}

@@ -1,0 +1,100 @@
+//! The level of each value of an unplaced module: the bits of modulus that it needs beneath it.
+//!
+//! The analysis knows no primes and changes nothing. So a pass can read it, cut the circuit with bootstraps, and ask
+//! again, before `scales` turns the bits into primes.
+
+use chet_dialects::hisa::HisaOp;
+use chet_dialects::{Module, Op};
+use chet_ir::{Result, Value};
+
+use super::needs::{Needs, Room, exact_factor};
+use crate::model::depth::{Circuit, Depths};
+use crate::options::Options;
+
+pub(super) struct Levels {
+    pub needs: Needs,
+    pub depths: Depths,
+    /// By value. Added to its scale, the bits that must be divided away before the next product of ciphertexts. If
+    /// the program ends first, the bits that the modulus must still have.
+    ahead: Vec<f64>,
+    /// By value: whether it is a factor of a product of ciphertexts.
+    multiplied: Vec<bool>,
+}
+
+impl Levels {
+    pub fn of(module: &Module, options: &Options) -> Result<Self> {
+        let needs = Needs::of(module, options)?;
+        let circuit = Instructions { module, needs: &needs };
+        let mut multiplied = vec![false; module.value_count()];
+        for op in module.ops.iter().filter(|op| is_product(op)) {
+            op.operands.iter().for_each(|x| multiplied[x.index()] = true);
+        }
+        Ok(Self { depths: Depths::of(module, &circuit), ahead: circuit.ahead(), multiplied, needs })
+    }
+
+    pub fn ahead(&self, value: Value) -> f64 {
+        self.ahead[value.index()]
+    }
+
+    pub fn is_multiplied(&self, value: Value) -> bool {
+        self.multiplied[value.index()]
+    }
+}
+
+fn is_product(op: &Op) -> bool {
+    matches!(op.kind.hisa(), Some(HisaOp::Mul | HisaOp::MulNoRelin))
+}
+
+/// Whether an op takes its operand out of the circuit.
+fn is_exit(op: &Op) -> bool {
+    matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. } | HisaOp::Decrypt))
+}
+
+/// Instructions, as the model of depth sees them.
+struct Instructions<'a> {
+    module: &'a Module,
+    needs: &'a Needs,
+}
+
+impl Instructions<'_> {
+    /// The bits that an op's own numbers add to the scale.
+    fn factor_bits(&self, op: &Op) -> f64 {
+        self.needs.weight_bits(op).or(exact_factor(op)).unwrap_or(0.0)
+    }
+
+    fn ahead(&self) -> Vec<f64> {
+        let mut ahead = vec![f64::NEG_INFINITY; self.module.value_count()];
+        for ((value, _), room) in self.module.results.iter().zip(&self.needs.rooms) {
+            ahead[value.index()] = ahead[value.index()].max(room.bits);
+        }
+        for op in self.module.ops.iter().rev() {
+            let later = op.results.iter().map(|result| ahead[result.index()]).fold(f64::NEG_INFINITY, f64::max);
+            let settles = is_product(op) || is_exit(op);
+            for &x in &op.operands {
+                let own = if settles { -self.needs.floor(x) } else { later + self.factor_bits(op) };
+                ahead[x.index()] = ahead[x.index()].max(own);
+            }
+        }
+        ahead
+    }
+}
+
+impl Circuit for Instructions<'_> {
+    fn floor(&self, value: Value) -> f64 {
+        self.needs.floor(value)
+    }
+
+    fn growth(&self, op: &Op, operand: Value) -> Option<f64> {
+        if is_product(op) {
+            let other = op.operands[usize::from(op.operands[0] == operand)];
+            return Some(self.floor(other));
+        }
+        (!is_exit(op)).then(|| self.factor_bits(op))
+    }
+
+    fn exits(&self) -> Vec<(Value, f64)> {
+        let results = self.module.results.iter().map(|(value, _)| *value).zip(self.needs.rooms.iter().copied());
+        let inner = self.module.ops.iter().filter(|op| is_exit(op)).map(|op| (op.operands[0], Room::UNKNOWN));
+        results.chain(inner).map(|(value, room)| (value, self.floor(value) + room.bits)).collect()
+    }
+}

@@ -1,0 +1,70 @@
+//! The work that a placement asks for at each level, from which any choice of special primes can be priced.
+
+use chet_dialects::Module;
+use chet_dialects::hisa::{HisaOp, Params};
+use indexmap::IndexSet;
+use rustc_hash::FxBuildHasher;
+
+use super::ledger::{Action, NodeId, Step};
+use super::modulus::Primes;
+use super::placer::Placer;
+use crate::model::cost::CostModel;
+use crate::model::steps::Steps;
+
+/// The steps of each op of an unplaced module. Most ops have the same as many others.
+pub(crate) struct Costs {
+    distinct: IndexSet<Steps, FxBuildHasher>,
+    by_op: Vec<u32>,
+}
+
+impl Costs {
+    pub fn of(module: &Module) -> Self {
+        let mut distinct = IndexSet::default();
+        let by_op = module.ops.iter().map(|op| distinct.insert_full(Steps::of(module, op)).0 as u32).collect();
+        Self { distinct, by_op }
+    }
+}
+
+/// The work of a placement, and how much noise its key switching may add.
+pub(crate) struct Load {
+    /// By depth.
+    steps: Vec<Steps>,
+    /// The least that any switched value's scale is above its floor. `None` if no key is switched.
+    pub margin: Option<f64>,
+}
+
+impl Load {
+    pub fn of(placer: &Placer<'_, Primes>, costs: &Costs) -> Self {
+        let ledger = placer.ledger();
+        let mut load = Self { steps: vec![Steps::default(); placer.aligner.modulus.count()], margin: None };
+        for step in ledger.steps.iter().filter(|step| !step.operands.is_empty()) {
+            let steps = match step.action {
+                Action::Original => costs.distinct[costs.by_op[step.origin as usize] as usize],
+                Action::Rescale => Steps::rescale(),
+                Action::Relinearize => Steps::switched(1),
+                Action::Drop | Action::Lift | Action::Decode => continue,
+            };
+            load.steps[ledger[step.operands[0]].depth].add(steps);
+            if steps.switches_keys() {
+                let margins = switched(placer.module, step).iter().map(|&x| ledger.excess(x).max(0.0));
+                load.margin = margins.chain(load.margin).reduce(f64::min);
+            }
+        }
+        load
+    }
+
+    pub fn seconds(&self, params: &Params, model: &CostModel) -> f64 {
+        let by_depth = model.prices_by_level(params).into_iter().rev();
+        by_depth.zip(&self.steps).map(|(prices, steps)| steps.seconds(&prices) + prices.transfer).sum()
+    }
+}
+
+/// The values at whose scale a step switches keys. Only baby steps come before the step's own product.
+fn switched<'a>(module: &Module, step: &'a Step) -> &'a [NodeId] {
+    let slots = module.header.slots.unwrap_or(1);
+    let has_babies = match module.ops[step.origin as usize].kind.hisa() {
+        Some(HisaOp::Linear { terms, .. }) => terms.iter().any(|term| term.baby % slots != 0),
+        _ => false,
+    };
+    if has_babies && step.action == Action::Original { &step.operands } else { std::slice::from_ref(&step.result) }
+}

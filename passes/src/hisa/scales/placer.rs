@@ -1,0 +1,210 @@
+//! Walks an unplaced module, and gives each op operands of the depth and scale that it needs.
+
+use chet_dialects::hisa::HisaOp;
+use chet_dialects::{Kind, Module, Op};
+use chet_ir::{Result, Value, bail};
+use rustc_hash::FxHashMap;
+
+use super::align::Aligner;
+use super::ledger::{Action, Ledger, Node, NodeId, Operands, Plain};
+use super::modulus::Modulus;
+use crate::hisa::levels::Levels;
+use crate::hisa::needs::{Room, exact_factor};
+
+/// A value that must fit the modulus, as it is decrypted or bootstrapped. Any other may wrap around it without harm.
+#[derive(Clone, Copy)]
+pub(super) struct Exit {
+    pub node: NodeId,
+    pub room: Room,
+}
+
+/// How far the operands of an op are rescaled.
+#[derive(Clone, Copy)]
+enum Rescaling {
+    /// To their floors.
+    Settle,
+    /// As far as costs nothing later.
+    Lighten,
+}
+
+/// An op's operands, and what each of its results is like.
+type Placed = (Operands, Node);
+
+pub(crate) struct Placer<'a, M> {
+    pub(super) module: &'a Module,
+    levels: &'a Levels,
+    pub(super) aligner: Aligner<M>,
+    /// For each value of the unplaced module, its latest form.
+    forms: Vec<NodeId>,
+    plains: FxHashMap<Value, Plain>,
+    /// The results come first.
+    pub(super) exits: Vec<Exit>,
+}
+
+impl<'a, M: Modulus> Placer<'a, M> {
+    pub(in crate::hisa) fn run(module: &'a Module, levels: &'a Levels, modulus: M) -> Result<Self> {
+        let ledger = Ledger::for_values(module.value_count());
+        let mut placer = Self {
+            module,
+            levels,
+            aligner: Aligner { ledger, modulus, exact_bits: levels.needs.exact_bits },
+            forms: vec![NodeId::default(); module.value_count()],
+            plains: FxHashMap::default(),
+            exits: Vec::new(),
+        };
+        for &(arg, _) in &module.args {
+            let node = placer.fresh(arg);
+            placer.forms[arg.index()] = placer.aligner.ledger.add_nodes(node, 1);
+        }
+        for (at, op) in (0..).zip(&module.ops) {
+            placer.aligner.ledger.origin = at;
+            placer.place(op).map_err(|error| module.error_at(&op.loc, error))?;
+        }
+        let results = module.results.iter().zip(&levels.needs.rooms);
+        let results: Vec<Exit> = results.map(|(&(value, _), &room)| Exit { node: placer.form(value), room }).collect();
+        placer.exits.splice(0..0, results);
+        Ok(placer)
+    }
+
+    pub(super) fn ledger(&self) -> &Ledger {
+        &self.aligner.ledger
+    }
+
+    fn form(&self, value: Value) -> NodeId {
+        self.forms[value.index()]
+    }
+
+    fn plain(&self, op: &Op) -> Option<Plain> {
+        op.operands.last().and_then(|x| self.plains.get(x).copied())
+    }
+
+    /// A new ciphertext at the top level.
+    fn fresh(&mut self, value: Value) -> Node {
+        let floor = self.levels.needs.floor(value);
+        Node { depth: 0, class: self.aligner.ledger.elastic_class(floor), floor, quadratic: false }
+    }
+
+    fn place(&mut self, op: &Op) -> Result<()> {
+        use HisaOp::*;
+        if self.forward(op) {
+            return Ok(());
+        }
+        let (operands, node) = match &op.kind {
+            Kind::Tensor(_) | Kind::Hisa(Encrypt | Decode) => (Operands::new(), self.fresh(op.results[0])),
+            Kind::Hisa(Bootstrap { .. }) => self.bootstrap(op),
+            Kind::Hisa(Add | Sub) => self.sum(op),
+            Kind::Hisa(Mul | MulNoRelin) => self.product(op),
+            Kind::Hisa(RotLeft { .. } | RotRight { .. } | RotMany { .. }) => self.rotation(op),
+            Kind::Hisa(Relinearize) => self.relinearization(op),
+            _ if let Some(weight_bits) = self.levels.needs.weight_bits(op) => self.weighted(op, weight_bits),
+            Kind::Hisa(AddPlain | SubPlain | AddScalar { .. } | SubScalar { .. } | MulScalar { .. }) => self.affine(op),
+            kind => bail!("{kind} cannot be placed"),
+        };
+        let node = Node { floor: self.levels.needs.floor(op.results[0]), ..node };
+        let plain = self.plain(op);
+        let first = self.aligner.ledger.original(operands, plain, node, op.results.len());
+        op.results.iter().zip(first.onwards()).for_each(|(result, id)| self.forms[result.index()] = id);
+        // What is only decoded again must fit the modulus too.
+        if op.kind == Kind::Hisa(Decode) && plain.is_some() {
+            self.exits.push(Exit { node: first, room: Room::UNKNOWN });
+        }
+        Ok(())
+    }
+
+    /// Handles an op whose result only stands for something else, and says whether this is one.
+    fn forward(&mut self, op: &Op) -> bool {
+        let Kind::Hisa(instruction) = &op.kind else { return false };
+        let Some(&result) = op.results.first() else { return false };
+        let operand = op.operands.first().map(|&x| self.form(x));
+        match (instruction, operand, self.plain(op)) {
+            (HisaOp::Encode { .. }, vector, _) => {
+                self.plains.insert(result, vector.map_or(Plain::Inline(self.ledger().origin), Plain::Vector));
+            }
+            (HisaOp::Decrypt, Some(x), _) => {
+                self.exits.push(Exit { node: x, room: Room::UNKNOWN });
+                let ledger = &mut self.aligner.ledger;
+                let decrypted = ledger.convert(Action::Original, x, ledger[x]);
+                let vector = ledger.convert(Action::Decode, decrypted, ledger[x]);
+                self.plains.insert(result, Plain::Decrypted(vector));
+            }
+            (HisaOp::Decode, _, Some(Plain::Decrypted(vector))) => self.forms[result.index()] = vector,
+            (HisaOp::Relinearize, Some(x), _) if !self.ledger()[x].quadratic => self.forms[result.index()] = x,
+            _ => return false,
+        }
+        true
+    }
+
+    /// Rescales each secret operand, for this use and all later ones, and brings them to one depth.
+    fn operands(&mut self, op: &Op, rescaling: Rescaling) -> Operands {
+        let mut operands = Operands::new();
+        for &x in op.operands.iter().filter(|&&x| self.module.ty(x).is_secret()) {
+            let form = match rescaling {
+                Rescaling::Settle => self.aligner.settle(self.form(x)),
+                Rescaling::Lighten => self.aligner.lighten(self.form(x), self.levels.ahead(x)),
+            };
+            self.forms[x.index()] = form;
+            operands.push(form);
+        }
+        let depth = operands.iter().map(|&x| self.ledger()[x].depth).max().unwrap_or(0);
+        operands.iter_mut().for_each(|x| *x = self.aligner.descend(*x, depth));
+        operands
+    }
+
+    fn bootstrap(&mut self, op: &Op) -> Placed {
+        let operands = self.operands(op, Rescaling::Settle);
+        self.exits.push(Exit { node: operands[0], room: Room::UNKNOWN });
+        (operands, self.fresh(op.results[0]))
+    }
+
+    fn sum(&mut self, op: &Op) -> Placed {
+        let pair = self.aligner.equalize([0, 1].map(|at| self.form(op.operands[at])));
+        let [a, b] = pair.map(|x| self.ledger()[x]);
+        (pair[..].into(), Node { quadratic: a.quadratic || b.quadratic, ..a })
+    }
+
+    fn product(&mut self, op: &Op) -> Placed {
+        let operands = self.operands(op, Rescaling::Settle);
+        let ledger = &mut self.aligner.ledger;
+        let scale = ledger.freeze(operands[0]) + ledger.freeze(operands[1]);
+        let quadratic = op.kind == Kind::Hisa(HisaOp::MulNoRelin);
+        let node = Node { class: ledger.frozen_class(scale), quadratic, ..ledger[operands[0]] };
+        (operands, node)
+    }
+
+    fn rotation(&mut self, op: &Op) -> Placed {
+        let operands = self.operands(op, Rescaling::Lighten);
+        let node = self.ledger()[operands[0]];
+        (operands, node)
+    }
+
+    fn relinearization(&mut self, op: &Op) -> Placed {
+        let x = self.form(op.operands[0]);
+        ([x][..].into(), Node { quadratic: false, ..self.ledger()[x] })
+    }
+
+    /// A product with weights that are encoded at a scale of at least `weight_bits`.
+    fn weighted(&mut self, op: &Op, weight_bits: f64) -> Placed {
+        let operands = self.operands(op, Rescaling::Lighten);
+        let ledger = &mut self.aligner.ledger;
+        let highest = operands.iter().map(|&x| ledger.freeze(x)).fold(f64::NEG_INFINITY, f64::max);
+        // Constants are added to the result at its scale, so it must reach the floor even if the weights need less.
+        let scale = (highest + weight_bits).max(self.levels.needs.floor(op.results[0]));
+        let quadratic = operands.iter().any(|&x| ledger[x].quadratic);
+        let node = Node { class: ledger.elastic_class(scale), quadratic, ..ledger[operands[0]] };
+        (operands, node)
+    }
+
+    /// The addition of a constant, or a product with a number that goes into the scale.
+    fn affine(&mut self, op: &Op) -> Placed {
+        // In (x + c) x, one rescale of x serves both factors.
+        let shares = self.levels.is_multiplied(op.operands[0]) && self.levels.is_multiplied(op.results[0]);
+        let x = if shares { self.operands(op, Rescaling::Settle)[0] } else { self.form(op.operands[0]) };
+        let ledger = &mut self.aligner.ledger;
+        let mut node = ledger[x];
+        if let Some(gain) = exact_factor(op).filter(|&gain| gain != 0.0) {
+            let scale = ledger.freeze(x) + gain;
+            node.class = ledger.frozen_class(scale);
+        }
+        ([x][..].into(), node)
+    }
+}

@@ -1,0 +1,151 @@
+//! Predicts the time of instructions on one thread, from counts of the backend's inner loops.
+
+use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
+
+/// The rates of an AMD Zen 3 core, in the order of [`CostModel`]'s fields.
+const DEFAULT_RATES: [f64; 4] = [0.19, 0.65, 0.25, 0.4];
+/// A rate outside these nanoseconds is a slip of the hand.
+const SOUND_RATES: std::ops::Range<f64> = 1e-6..1e6;
+/// The seconds in a nanosecond.
+pub(crate) const NANOSECOND: f64 = 1e-9;
+/// The polynomials of a ciphertext.
+const PARTS: f64 = 2.0;
+/// The nanoseconds to send a residue: a fresh ciphertext is one polynomial of about six bytes each, at a gigabyte a second.
+const TRANSFER_RATE: f64 = 6.0;
+/// A key is made and sent once, so it counts as much as one use of it in this many evaluations.
+const EVALUATIONS_PER_KEY: f64 = 4.0;
+
+/// The nanoseconds that each inner loop takes for one residue. The defaults are from an AMD Zen 3 core.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CostModel {
+    /// The version of this record's format, 1.
+    version: u32,
+    /// One stage of an NTT.
+    ntt: f64,
+    /// A product with a residue of a key or a weight that comes from memory.
+    stream: f64,
+    /// A product in a change of basis.
+    convert: f64,
+    /// Any other pass over a residue.
+    pointwise: f64,
+}
+
+impl Default for CostModel {
+    fn default() -> Self {
+        Self::from_rates(DEFAULT_RATES)
+    }
+}
+
+/// The sizes that the time of an instruction depends on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Size {
+    pub log_n: usize,
+    pub limbs: usize,
+    pub special: usize,
+    pub digits: usize,
+}
+
+/// The key switching of one `hisa.linear`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Rotations {
+    /// Inputs that are rotated at all, and so are decomposed.
+    pub hoisted: usize,
+    pub babies: usize,
+    pub giants: usize,
+    /// Distinct steps.
+    pub keys: usize,
+}
+
+impl Rotations {
+    /// Counts the `(input, baby)` and `(output, giant)` of some terms.
+    pub fn count(terms: impl Iterator<Item = [(usize, usize); 2]>) -> Self {
+        let mut sides: [FxHashSet<(usize, usize)>; 2] = Default::default();
+        for term in terms {
+            for (side, pair) in sides.iter_mut().zip(term).filter(|(_, (_, step))| *step != 0) {
+                side.insert(pair);
+            }
+        }
+        let hoisted: FxHashSet<usize> = sides[0].iter().map(|(input, _)| *input).collect();
+        let keys: FxHashSet<usize> = sides.iter().flatten().map(|(_, step)| *step).collect();
+        Self { hoisted: hoisted.len(), babies: sides[0].len(), giants: sides[1].len(), keys: keys.len() }
+    }
+}
+
+/// The seconds of each step at one size.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Prices {
+    /// Decomposing a ciphertext for key switching.
+    pub decompose: f64,
+    /// The product of a decomposition with a key.
+    pub key_product: f64,
+    /// Dividing a ciphertext by the special primes.
+    pub finish: f64,
+    /// One term of `hisa.linear`.
+    pub diagonal: f64,
+    pub rescale: f64,
+    pub add: f64,
+    /// A product of ciphertexts, before relinearisation.
+    pub mul: f64,
+    /// Sending a ciphertext, at a gigabyte a second.
+    pub transfer: f64,
+}
+
+impl CostModel {
+    pub(crate) fn from_rates([ntt, stream, convert, pointwise]: [f64; 4]) -> Self {
+        Self { version: 1, ntt, stream, convert, pointwise }
+    }
+
+    /// Reads what [`CostModel::to_json`] wrote.
+    pub fn from_json(text: &str) -> Result<Self, String> {
+        let model: Self = serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|why| why.to_string())?;
+        if model.version != 1 {
+            return Err(format!("it has version {}, and the newest known is 1", model.version));
+        }
+        let sound =
+            [model.ntt, model.stream, model.convert, model.pointwise].iter().all(|rate| SOUND_RATES.contains(rate));
+        sound.then_some(model).ok_or_else(|| "each rate must be a positive number of nanoseconds".into())
+    }
+
+    /// The model as a JSON object.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).unwrap_or_default() + "\n"
+    }
+
+    pub(crate) fn prices(&self, size: Size) -> Prices {
+        let limb = (1usize << size.log_n) as f64 * NANOSECOND;
+        let ntt = self.ntt * size.log_n as f64 * limb;
+        let [stream, convert, pass] = [self.stream, self.convert, self.pointwise].map(|rate| rate * limb);
+        let [q, p, digits] = [size.limbs, size.special, size.digits].map(|count| count as f64);
+        Prices {
+            decompose: digits * (q + p) * ntt + q * (q + p - q / digits) * convert + q * pass,
+            key_product: PARTS * digits * (q + p) * stream + PARTS * (q + p) * pass,
+            finish: PARTS * ((q + p) * ntt + p * q * convert + q * pass),
+            diagonal: (q + p) * stream,
+            rescale: PARTS * q * (ntt + convert + pass),
+            add: PARTS * q * pass,
+            mul: PARTS * PARTS * q * pass,
+            transfer: TRANSFER_RATE * q * limb,
+        }
+    }
+}
+
+impl Prices {
+    /// A rotation or a relinearisation by itself.
+    pub fn rotation(&self) -> f64 {
+        self.decompose + self.key_product + self.finish
+    }
+
+    /// The key switching inside one `hisa.linear`. A giant step divides only half of its ciphertext.
+    pub fn switching_time(&self, rotations: Rotations) -> f64 {
+        rotations.hoisted as f64 * self.decompose
+            + rotations.babies as f64 * self.key_product
+            + rotations.giants as f64 * (self.finish / PARTS + self.decompose + self.key_product)
+    }
+
+    /// The same, plus a little for each key, which the client must make and send.
+    pub fn switching(&self, rotations: Rotations) -> f64 {
+        self.switching_time(rotations) + rotations.keys as f64 * self.key_product / EVALUATIONS_PER_KEY
+    }
+}

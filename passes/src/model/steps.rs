@@ -1,0 +1,106 @@
+//! The predicted time of each instruction of a placed module.
+
+use chet_dialects::hisa::{HisaOp, Params};
+use chet_dialects::{Module, Op, Type};
+
+use super::cost::{CostModel, Prices, Rotations, Size};
+
+/// The seconds that each op of a `hisa` module takes on one thread. They are zero unless the module has primes.
+pub fn predict(module: &Module, model: &CostModel) -> Vec<f64> {
+    let Some(params) = module.header.params.as_ref().filter(|params| !params.primes.is_empty()) else {
+        return vec![0.0; module.ops.len()];
+    };
+    let prices = model.prices_by_level(params);
+    let seconds = |op: &Op| {
+        let place = op.operands.first().and_then(|&x| module.ty(x).place());
+        place.map_or(0.0, |place| Steps::of(module, op).seconds(&prices[place.level]))
+    };
+    module.ops.iter().map(seconds).collect()
+}
+
+impl CostModel {
+    pub(crate) fn prices_by_level(&self, params: &Params) -> Vec<Prices> {
+        let digits =
+            params.digit_sizes().into_iter().enumerate().flat_map(|(digit, size)| std::iter::repeat_n(digit + 1, size));
+        let size =
+            |(level, digits)| Size { log_n: params.log_n, limbs: level + 1, special: params.special.len(), digits };
+        digits.enumerate().map(|entry| self.prices(size(entry))).collect()
+    }
+}
+
+/// How many of each priced step something takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Steps {
+    rotations: Rotations,
+    finishes: usize,
+    diagonals: usize,
+    rescales: usize,
+    adds: usize,
+    muls: usize,
+}
+
+impl Steps {
+    pub fn rescale() -> Self {
+        Self { rescales: 1, ..Self::default() }
+    }
+
+    pub fn switches_keys(&self) -> bool {
+        self.finishes > 0
+    }
+
+    pub fn switched(count: usize) -> Self {
+        let rotations = Rotations { hoisted: count.min(1), babies: count, ..Rotations::default() };
+        Self { rotations, finishes: count, ..Self::default() }
+    }
+
+    pub fn of(module: &Module, op: &Op) -> Self {
+        use HisaOp::*;
+        let (slots, none) = (module.header.slots.unwrap_or(1), Self::default());
+        let Some(instruction) = op.kind.hisa() else { return none };
+        match instruction {
+            RotLeft { .. } | RotRight { .. } | RotMany { .. } => Self::switched(instruction.rotations(slots).len()),
+            Mul => Self { muls: 1, ..Self::switched(1) },
+            MulNoRelin => Self { muls: 1, ..none },
+            Relinearize => {
+                Self::switched(usize::from(matches!(module.ty(op.operands[0]), Type::Ct(ct) if ct.quadratic)))
+            }
+            Rescale { .. } | DivScalar { .. } => Self { rescales: 1, ..none },
+            WeightedSum { weights, .. } => Self { adds: weights.len(), ..none },
+            Linear { outputs, terms, .. } => {
+                let rotations =
+                    Rotations::count(terms.iter().map(|t| [(t.input, t.baby % slots), (t.output, t.giant % slots)]));
+                Self {
+                    rotations,
+                    finishes: if rotations.keys > 0 { *outputs } else { 0 },
+                    diagonals: terms.len(),
+                    ..none
+                }
+            }
+            MulScalar { value, scale } if (value * scale.factor()).round() == 1.0 => none,
+            Add | Sub | AddPlain | SubPlain | MulPlain | MulScalar { .. } | Copy => Self { adds: 1, ..none },
+            _ => none,
+        }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.rotations.hoisted += other.rotations.hoisted;
+        self.rotations.babies += other.rotations.babies;
+        self.rotations.giants += other.rotations.giants;
+        self.finishes += other.finishes;
+        self.diagonals += other.diagonals;
+        self.rescales += other.rescales;
+        self.adds += other.adds;
+        self.muls += other.muls;
+    }
+
+    pub fn seconds(&self, prices: &Prices) -> f64 {
+        let priced = [
+            (self.finishes, prices.finish),
+            (self.diagonals, prices.diagonal),
+            (self.rescales, prices.rescale),
+            (self.adds, prices.add),
+            (self.muls, prices.mul),
+        ];
+        prices.switching_time(self.rotations) + priced.iter().map(|&(count, price)| count as f64 * price).sum::<f64>()
+    }
+}

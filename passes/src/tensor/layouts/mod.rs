@@ -1,0 +1,157 @@
+//! The pass `assign-layouts`: chooses the slots, what is fused, and each layer's layout and kernel.
+
+mod candidates;
+mod follow;
+mod fusion;
+mod inputs;
+mod layer;
+mod padding;
+mod paper;
+mod problem;
+mod search;
+
+use chet_dialects::ctensor::{CipherTensor, Schedule};
+use chet_dialects::hisa::MAX_SLOTS;
+use chet_dialects::tensor::{OpKind, TensorOp};
+use chet_dialects::{Module, Noted, Notes, Rewriter, Stage};
+use chet_ir::{Diagnostic, Result, Value, bail, ensure};
+use rustc_hash::FxHashMap;
+
+use self::fusion::Demand;
+use self::problem::{Assignment, Problem};
+use crate::context::{Context, Pass};
+use crate::model::estimate::LikelyParams;
+use crate::model::modulus::LOG_N;
+use crate::options::LayoutPolicy;
+
+/// Shares of the estimated modulus. A ring that holds the first may do, and one that holds the second very likely
+/// does. One that holds the third has room for quick key switching too, so no larger one is faster.
+const HOPEFUL: f64 = 0.92;
+const CAUTIOUS: f64 = 1.04;
+const ROOMY: f64 = 1.15;
+/// The expected slowdown of a plan whose ring may prove too small: it then fills half of the next.
+const RISK: f64 = 1.4;
+
+pub(crate) const PASS: Pass = Pass {
+    name: "assign-layouts",
+    doc: "Notes each layer's layout and kernel. It also chooses the slots, fuses neighbouring linear ops, \
+          selects padding, and inserts conversions where layouts must agree.",
+    options: &["layout", "slots", "batch", "security"],
+    run,
+};
+
+/// An assignment for one ring.
+struct Candidate {
+    slots: usize,
+    assignment: Assignment,
+    /// Its predicted time, with the risk that the ring proves too small.
+    seconds: f64,
+}
+
+fn run(module: &mut Module, context: &Context) -> Result<()> {
+    if Stage::of(module) != Stage::Tensor {
+        return Ok(());
+    }
+    check(module)?;
+    let options = &context.options;
+    let (mut prepared, roles) = fusion::prepare(module, options.layout)?;
+    prepared.header.batch = options.batch.or(module.header.batch).filter(|&batch| batch > 1);
+    prepared.header.layout = Some(options.layout.to_string());
+    let problem = Problem::new(&prepared, &roles)?;
+    problem.depths.check(&prepared, context.security())?;
+    let best = best_ring(&problem, context)?;
+    *module = annotate(&problem, &best.assignment, best.slots);
+    Ok(())
+}
+
+/// The least slots that a sample needs, and the most that it can use.
+fn slot_bounds(problem: &Problem<'_>, context: &Context) -> Result<(usize, usize)> {
+    let policy = context.options.layout;
+    if let Some(fixed) = context.options.slots {
+        let lanes = problem.module.header.lanes();
+        ensure!(
+            fixed * lanes <= MAX_SLOTS,
+            "{fixed} slots for each of {lanes} samples are more than a ciphertext's {MAX_SLOTS}"
+        );
+        return Ok((fixed, fixed));
+    }
+    let least = if policy == LayoutPolicy::Auto { 1 } else { padding::largest_plane(problem.module) };
+    // One channel a ciphertext leaves the other slots empty, unless a dense layer puts replicas there.
+    let has_dense = problem.module.ops.iter().any(|op| op.kind.tensor() == Some(&TensorOp::MatMul));
+    let is_sparse = matches!(policy, LayoutPolicy::Hw | LayoutPolicy::ChwFcHwBefore) && !has_dense && least > 1;
+    Ok((least, if is_sparse { least } else { problem.useful_slots().max(least) }))
+}
+
+/// The ring decides the slots, the slots the kernels, and the kernels the modulus, which the ring must hold.
+fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
+    let policy = context.options.layout;
+    let security = context.security();
+    let lanes = problem.module.header.lanes();
+    let (least, useful) = slot_bounds(problem, context)?;
+    let mut best: Option<Candidate> = None;
+    for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, security)..=*LOG_N.end() {
+        let slots = ((1 << log_n) / lanes).min(useful);
+        let params = LikelyParams::new(&problem.depths, log_n, security, context.cost_model);
+        let (assignment, seconds) = match policy {
+            LayoutPolicy::Auto => search::plan(problem, slots, params)?,
+            _ => (paper::plan(problem, slots, policy)?, 1.0),
+        };
+        let depths = problem.depths_under(&assignment);
+        let fits = |share: f64| depths.least_log_n(1, share, security) <= log_n;
+        let is_last = log_n == *LOG_N.end() || slots == useful;
+        let seconds = if fits(CAUTIOUS) { seconds } else { RISK * seconds };
+        if (fits(HOPEFUL) || is_last) && best.as_ref().is_none_or(|best| seconds < best.seconds) {
+            best = Some(Candidate { slots, assignment, seconds });
+        }
+        if is_last || fits(if policy == LayoutPolicy::Auto { ROOMY } else { CAUTIOUS }) {
+            break;
+        }
+    }
+    best.ok_or_else(|| "no ring has the slots for this batch".to_owned().into())
+}
+
+fn check(module: &Module) -> Result<()> {
+    for op in module.ops.iter().filter(|op| module.ty(op.results[0]).is_secret()) {
+        if matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })) {
+            return Err(Diagnostic::new("an activation has no encrypted form")
+                .at(&op.loc)
+                .help("run --approximate first"));
+        }
+        if OpKind::of(module, op) == Some(OpKind::Decomposed) {
+            return Err(OpKind::undecomposed(op));
+        }
+    }
+    if module.results.iter().any(|(value, _)| !module.ty(*value).is_secret()) {
+        bail!("a result does not depend on any input, so there is nothing to encrypt"; help: "give the program an input, and run --canonicalize first");
+    }
+    Ok(())
+}
+
+/// Writes a plan into the notes, and drops the conversions that turned out to change nothing.
+fn annotate(problem: &Problem<'_>, plan: &Assignment, slots: usize) -> Module {
+    let module = problem.module;
+    let choice = |value: Value| plan[value.index()].as_ref();
+    // Equal packings are stored once, so that later passes find them in the cache.
+    let mut packings = FxHashMap::default();
+    let mut packing = |value: Value| {
+        let (shape, layout) = (module.ty(value).shape(), &choice(value)?.layout);
+        Some(packings.entry((shape, layout)).or_insert_with(|| CipherTensor::new(shape, layout.clone())).clone())
+    };
+    let mut rewriter = Rewriter::new(module);
+    rewriter.new.header.slots = Some(slots);
+    rewriter.new.args.iter_mut().zip(&module.args).for_each(|((_, port), (arg, _))| port.packing = packing(*arg));
+    for op in &module.ops {
+        let result = op.results[0];
+        if problem.roles.demands[result.index()] != Demand::None && packing(op.operands[0]) == packing(result) {
+            rewriter.set(result, rewriter.get(op.operands[0]));
+            continue;
+        }
+        let schedule =
+            choice(result).map(|choice| choice.schedule.clone()).filter(|schedule| *schedule != Schedule::default());
+        rewriter.keep(&chet_dialects::Op {
+            notes: Noted::new(Notes { packing: packing(result), schedule, ..Notes::clone(&op.notes) }),
+            ..op.clone()
+        });
+    }
+    rewriter.finish()
+}

@@ -1,0 +1,62 @@
+//! What the planners of layouts work from, and what they give.
+
+use chet_dialects::hisa::MAX_SLOTS;
+use chet_dialects::{Module, Noted, Op};
+use chet_ir::{Result, Value};
+
+use super::fusion::Roles;
+use crate::kernels::Choice;
+use crate::linear::Matrices;
+use crate::model::depth::Depths;
+use crate::model::estimate::Layers;
+use crate::model::noise::notes_by_value;
+
+/// Padding and copies can put this many slots to use for each entry of the largest matrix.
+const SLOTS_PER_ENTRY: f64 = 4.0;
+
+/// By value: its choice. Fused values and constants have none.
+pub(super) type Assignment = Vec<Option<Choice>>;
+
+pub(super) struct Problem<'a> {
+    pub module: &'a Module,
+    pub matrices: Matrices<'a>,
+    pub roles: &'a Roles,
+    notes: Vec<Noted>,
+    /// The estimate before kernels are chosen.
+    pub depths: Depths,
+}
+
+impl<'a> Problem<'a> {
+    pub fn new(module: &'a Module, roles: &'a Roles) -> Result<Self> {
+        let matrices = Matrices::new(module)?;
+        let notes = notes_by_value(module);
+        let depths = Layers::new(module, &matrices.constants, &notes).guess(&|value| roles.fused[value.index()]);
+        Ok(Self { module, matrices, roles, notes, depths })
+    }
+
+    /// The estimate with the kernels of an assignment.
+    pub fn depths_under(&self, assignment: &Assignment) -> Depths {
+        let products = |value: Value| assignment[value.index()].as_ref().map_or(0, |choice| choice.products);
+        Layers::new(self.module, &self.matrices.constants, &self.notes).depths(&products)
+    }
+
+    pub fn fused(&self, value: Value) -> bool {
+        self.roles.fused[value.index()]
+    }
+
+    /// The ops whose results are computed under encryption.
+    pub fn computed(&self) -> impl Iterator<Item = &Op> {
+        self.module.ops.iter().filter(|op| self.module.ty(op.results[0]).is_secret() && !self.fused(op.results[0]))
+    }
+
+    /// More slots than this would stay empty.
+    pub fn useful_slots(&self) -> usize {
+        let entries = self.module.ops.iter().map(|op| {
+            self.module.ty(op.results[0]).elements() as f64 * self.matrices.map(op).map_or(1.0, |map| map.row_length())
+        });
+        let largest = entries
+            .chain(self.module.args.iter().map(|(arg, _)| self.module.ty(*arg).elements() as f64))
+            .fold(1.0, f64::max);
+        ((SLOTS_PER_ENTRY * largest).min(MAX_SLOTS as f64) as usize).next_power_of_two()
+    }
+}

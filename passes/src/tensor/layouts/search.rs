@@ -1,0 +1,239 @@
+//! The `auto` policy: a shortest path through the layers, whose states are the layouts of the values still in use.
+//!
+//! It keeps a beam of the cheapest states. When a wide graph has many values in use at once, it settles on the best
+//! state so far and goes on from there, so its time grows linearly with the graph.
+
+use std::sync::Arc;
+
+use chet_dialects::Op;
+use chet_dialects::ctensor::Layout;
+use chet_dialects::tensor::{OpKind, TensorOp};
+use chet_ir::{Diagnostic, Result, Value};
+use rayon::prelude::*;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::fusion::Demand;
+use super::inputs;
+use super::layer::{Layer, Want};
+use super::problem::{Assignment, Problem};
+use crate::kernels::{Choice, Offer, polynomial, product};
+use crate::model::estimate::LikelyParams;
+
+/// The states that are kept after each layer.
+const BEAM: usize = 20;
+/// The most states that descend from one packing of the inputs, so that one whose gain comes late is not crowded out.
+const FAMILY: usize = 4;
+/// More values in use than this end the beam.
+const MAX_LIVE: usize = 8;
+/// A module with more layers than this is searched greedily.
+const MAX_LAYERS: usize = 400;
+/// The share by which one more product with weights slows all that comes before it.
+const LEVEL_SHARE: f64 = 0.12;
+
+#[derive(Clone, Default)]
+struct State {
+    seconds: f64,
+    /// `seconds`, plus a little for each ciphertext that later layers will have to work on.
+    rank: f64,
+    live: Vec<(Value, Arc<Layout>)>,
+    /// The last entry of the trail that led here.
+    trail: Option<usize>,
+    /// The choices that are not in the trail yet.
+    fresh: Vec<(Value, Choice)>,
+    family: usize,
+}
+
+/// The kernels that an op's offers come from.
+enum Supplier {
+    Linear(Box<Layer>),
+    Polynomial,
+    Product,
+}
+
+struct Search<'a> {
+    problem: &'a Problem<'a>,
+    slots: usize,
+    params: LikelyParams,
+    plan: Assignment,
+    /// Choices, each with the one before it.
+    trail: Vec<(Value, Choice, Option<usize>)>,
+    states: Vec<State>,
+    /// For each value, the ops that have yet to read it.
+    readers: Vec<u32>,
+    greedy: bool,
+}
+
+/// The best plan found, and its predicted seconds.
+pub(super) fn plan(problem: &Problem<'_>, slots: usize, params: LikelyParams) -> Result<(Assignment, f64)> {
+    let module = problem.module;
+    let mut readers = vec![0; module.value_count()];
+    for op in problem.computed() {
+        reads(problem, op).iter().for_each(|value| readers[value.index()] += 1);
+    }
+    let (plan, greedy) = (vec![None; module.value_count()], problem.computed().count() > MAX_LAYERS);
+    let mut search =
+        Search { problem, slots, params, plan, trail: Vec::new(), states: vec![State::default()], readers, greedy };
+    for op in problem.computed() {
+        search.step(op).map_err(|error| module.error_at(&op.loc, error))?;
+    }
+    search.settle();
+    for (arg, _) in &module.args {
+        search.plan[arg.index()]
+            .get_or_insert_with(|| Choice::plain(Layout::row_major(module.ty(*arg).elements(), slots)));
+    }
+    Ok((search.plan, search.states[0].seconds))
+}
+
+/// The computed values that an op's choice depends on, with repeats.
+fn reads(problem: &Problem<'_>, op: &Op) -> Vec<Value> {
+    let (mut reads, mut pending) = (Vec::new(), op.operands.to_vec());
+    while let Some(value) = pending.pop() {
+        match problem.matrices.definition(value) {
+            Some(inner) if problem.fused(value) => pending.extend(&inner.operands),
+            _ => reads.extend(problem.module.ty(value).is_secret().then_some(value)),
+        }
+    }
+    if let Demand::Like(other) = problem.roles.demands[op.results[0].index()] {
+        reads.push(other);
+    }
+    reads
+}
+
+impl Search<'_> {
+    fn layout<'s>(&'s self, state: &'s State, value: Value) -> Option<&'s Arc<Layout>> {
+        let settled = self.plan[value.index()].as_ref().map(|choice| &choice.layout);
+        settled.or_else(|| state.live.iter().find(|(live, _)| *live == value).map(|(_, layout)| layout))
+    }
+
+    /// Makes the best state's choices final.
+    fn settle(&mut self) {
+        let best = self.states.drain(..).min_by(|a, b| a.seconds.total_cmp(&b.seconds)).unwrap_or_default();
+        let mut at = best.trail;
+        while let Some((value, choice, before)) = at.map(|at| &self.trail[at]) {
+            (self.plan[value.index()], at) = (Some(choice.clone()), *before);
+        }
+        best.fresh.into_iter().for_each(|(value, choice)| self.plan[value.index()] = Some(choice));
+        self.trail.clear();
+        self.states.push(State { seconds: best.seconds, ..State::default() });
+    }
+
+    /// Branches on the packing of the arguments that an op is the first to read.
+    fn pack(&mut self, reads: &[Value]) {
+        let mut met = FxHashSet::default();
+        let args =
+            reads.iter().copied().filter(|&value| self.layout(&self.states[0], value).is_none() && met.insert(value));
+        let options: Vec<_> =
+            args.map(|arg| (arg, inputs::candidates(self.problem.module.ty(arg).shape(), self.slots))).collect();
+        let Some(count) = options.iter().map(|(_, layouts)| layouts.len()).max() else { return };
+        let narrow = self.greedy || options.len() > MAX_LIVE;
+        let (mut states, count) = (Vec::new(), if narrow { 1 } else { count });
+        for (state, pick) in self.states.iter().take(FAMILY).flat_map(|state| (0..count).map(move |pick| (state, pick)))
+        {
+            let mut state = State { family: states.len(), ..state.clone() };
+            for (arg, layouts) in &options {
+                let choice = Choice::plain(layouts[pick.min(layouts.len() - 1)].clone());
+                state.seconds +=
+                    choice.layout.ciphertexts() as f64 * self.params.prices(self.problem.depths.needed(*arg)).transfer;
+                state.live.push((*arg, choice.layout.clone()));
+                state.fresh.push((*arg, choice));
+            }
+            states.push(state);
+        }
+        self.states = states;
+        if narrow {
+            self.settle();
+        }
+    }
+
+    fn step(&mut self, op: &Op) -> Result<()> {
+        let problem = self.problem;
+        let reads = reads(problem, op);
+        self.pack(&reads);
+        let prices = self.params.prices(problem.depths.entering(op));
+        let kind = op.kind.tensor().unwrap_or(&TensorOp::Identity);
+        let supplier = match kind.kind(op.operands.iter().map(|&x| problem.module.ty(x))) {
+            OpKind::Linear => Supplier::Linear(Box::new(Layer::new(problem, op, self.slots, prices)?)),
+            OpKind::Slotwise => Supplier::Polynomial,
+            OpKind::Bilinear => Supplier::Product,
+            OpKind::Decomposed => return Err(OpKind::undecomposed(op)),
+        };
+        reads.iter().for_each(|value| self.readers[value.index()] -= 1);
+        let extend = |state: &State| {
+            let offers = match &supplier {
+                Supplier::Linear(layer) => self.linear(state, op, layer),
+                Supplier::Polynomial => vec![polynomial::price(kind, self.layouts(state, &op.operands)[0], &prices)],
+                Supplier::Product => vec![product::price(&self.layouts(state, &op.operands), &prices)],
+            };
+            offers.into_iter().map(|offer| self.follow(state, op.results[0], offer)).collect::<Vec<_>>()
+        };
+        let states = match &self.states[..] {
+            [state] => extend(state),
+            states => states.par_iter().flat_map_iter(extend).collect(),
+        };
+        self.keep(states);
+        let too_large = || Diagnostic::new(format!("no layout holds this result in {} slots a ciphertext", self.slots));
+        if self.states.first().ok_or_else(too_large)?.live.len() > MAX_LIVE || self.greedy {
+            self.settle();
+        }
+        Ok(())
+    }
+
+    fn layouts<'s>(&'s self, state: &'s State, values: &[Value]) -> Vec<&'s Layout> {
+        values.iter().filter_map(|&value| self.layout(state, value)).map(Arc::as_ref).collect()
+    }
+
+    fn linear(&self, state: &State, op: &Op, layer: &Layer) -> Vec<Offer> {
+        let want = match self.problem.roles.demands[op.results[0].index()] {
+            Demand::Like(other) => self.layout(state, other).map_or(Want::Any, |layout| Want::Like(layout)),
+            Demand::Clean => Want::Clean,
+            _ => Want::Any,
+        };
+        let inputs = self.layouts(state, &layer.inquiry.matrix.inputs);
+        let mut choices = layer.offers(&inputs, want);
+        // Products that are added up before any rotation are relinearised only once.
+        let product = self
+            .problem
+            .matrices
+            .definition(layer.inquiry.matrix.inputs[0])
+            .filter(|op| self.problem.matrices.map(op).is_none());
+        let relinearize = product.map_or(0.0, |op| self.params.prices(self.problem.depths.entering(op)).rotation());
+        for offer in &mut choices {
+            let saved = offer.summed_to.map_or(0, |left| inputs[0].ciphertexts().saturating_sub(left));
+            offer.seconds += LEVEL_SHARE * offer.choice.products as f64 * state.seconds - saved as f64 * relinearize;
+        }
+        choices
+    }
+
+    fn follow(&self, state: &State, result: Value, Offer { choice, seconds, .. }: Offer) -> State {
+        let (prices, ciphertexts) =
+            (self.params.prices(self.problem.depths.needed(result)), choice.layout.ciphertexts() as f64);
+        let mut next = state.clone();
+        next.live.push((result, choice.layout.clone()));
+        next.live.retain(|(value, _)| self.readers[value.index()] > 0);
+        next.seconds += seconds + if self.readers[result.index()] == 0 { ciphertexts * prices.transfer } else { 0.0 };
+        next.rank = next.seconds + ciphertexts * prices.rotation() / 2.0;
+        next.fresh.push((result, choice));
+        next
+    }
+
+    /// Keeps the best state for each set of layouts, and of those the best few.
+    fn keep(&mut self, mut states: Vec<State>) {
+        states.sort_by(|a, b| a.rank.total_cmp(&b.rank));
+        let (mut met, mut families) = (FxHashSet::default(), FxHashMap::<usize, usize>::default());
+        let allowance =
+            FAMILY.max(BEAM / states.iter().map(|state| state.family).collect::<FxHashSet<_>>().len().max(1));
+        states.retain(|state| {
+            let members = families.entry(state.family).or_default();
+            let kept = met.len() < BEAM && *members < allowance && met.insert(state.live.clone());
+            *members += usize::from(kept);
+            kept
+        });
+        for state in &mut states {
+            for (value, choice) in state.fresh.drain(..) {
+                self.trail.push((value, choice, state.trail));
+                state.trail = Some(self.trail.len() - 1);
+            }
+        }
+        self.states = states;
+    }
+}

@@ -1,0 +1,16 @@
+//! The passes on `tensor` modules. They run in this order: canonicalize, decompose, ranges, approximate, precision
+//! and layouts.
+
+pub(crate) mod approximate;
+pub(crate) mod canonicalize;
+pub(crate) mod decompose;
+pub(crate) mod layouts;
+pub(crate) mod precision;
+pub(crate) mod ranges;
+
+use chet_dialects::Module;
+
+/// Whether a `tensor` module has been through `assign-layouts`, whose notes any new op would lack.
+fn has_layouts(module: &Module) -> bool {
+    module.args.iter().any(|(_, port)| port.packing.is_some()) && module.header.slots.is_some()
+}

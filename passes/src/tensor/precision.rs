@@ -1,0 +1,59 @@
+//! The pass `assign-precision`: shares the tolerance out among the values of a program.
+
+use chet_dialects::{Module, Op, Range, Stage};
+use chet_ir::Result;
+
+use crate::context::{Context, Pass};
+use crate::model::noise::{DEVIATIONS, RESCALE_NOISE_BITS, budget, check_resolution, round_bits, size_bits};
+
+/// Gains describe small errors only, so a value keeps this many bits however little it seems to matter.
+const LEAST_GOOD_BITS: f64 = 8.0;
+
+pub(crate) const PASS: Pass = Pass {
+    name: "assign-precision",
+    doc: "Notes the least scale of each value. The tolerance is shared out by the gains that analyze-ranges \
+          found, unless the precisions are fixed.",
+    options: &["input-bits", "weight-bits"],
+    run,
+};
+
+fn run(module: &mut Module, context: &Context) -> Result<()> {
+    if Stage::of(module) == Stage::Hisa {
+        return Ok(());
+    }
+    let input_bits = context.options.input_bits.map(|bits| bits as f64);
+    let weight_bits = context.options.weight_bits.map(|bits| bits as f64);
+    let is_secret = |op: &Op| op.results.iter().any(|&result| module.ty(result).is_secret());
+    let secret: Vec<bool> = module.ops.iter().map(is_secret).collect();
+
+    // About every op adds an error of its own, and independent errors add in squares.
+    let sites = (secret.iter().filter(|&&secret| secret).count() + module.args.len()) as f64;
+    let outputs = module.results.iter().map(|(_, port)| port).filter(|port| !port.guard);
+    let allowed = budget(outputs).map(|budget| budget / DEVIATIONS / sites.sqrt());
+    if let Some(allowed) = allowed.filter(|_| input_bits.is_none()) {
+        check_resolutions(module, allowed * sites.sqrt())?;
+    }
+
+    let bits = |gain: Option<f64>, range: Option<Range>| {
+        let least = LEAST_GOOD_BITS - size_bits(range.map_or(1.0, Range::magnitude));
+        let good_bits = gain.zip(allowed).map(|(gain, allowed)| (gain / allowed).log2().max(least));
+        input_bits.or(good_bits.map(|bits| round_bits(RESCALE_NOISE_BITS + bits)))
+    };
+    for (_, port) in &mut module.args {
+        port.bits = bits(port.gain, port.range).or(port.bits);
+    }
+    for (op, _) in module.ops.iter_mut().zip(secret).filter(|(_, secret)| *secret) {
+        op.notes.bits = bits(op.notes.gain, op.notes.range).or(op.notes.bits);
+        op.notes.weight_bits = weight_bits.or(op.notes.weight_bits);
+    }
+    Ok(())
+}
+
+/// Fails if any one value would have to be finer than doubles allow, for the outputs to deviate by at most `allowed`.
+fn check_resolutions(module: &Module, allowed: f64) -> Result<()> {
+    let check = |gain: Option<f64>, range: Option<Range>| {
+        check_resolution(gain.zip(range).map_or(0.0, |(gain, range)| gain * range.magnitude() / allowed))
+    };
+    module.args.iter().try_for_each(|(_, port)| check(port.gain, port.range))?;
+    module.ops.iter().try_for_each(|op| check(op.notes.gain, op.notes.range).map_err(|error| error.at(&op.loc)))
+}
