@@ -53,6 +53,18 @@ fn is_descriptor(path: &Path) -> bool {
     [STANDARD_OUTPUT, "/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| path.starts_with(start))
 }
 
+/// Some network and virtual file systems report no blocks at all.
+#[cfg(unix)]
+fn free_bytes(file: &File) -> Option<u64> {
+    let disk = rustix::fs::fstatvfs(file).ok().filter(|disk| disk.f_blocks > 0)?;
+    Some(disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+#[cfg(not(unix))]
+fn free_bytes(_: &File) -> Option<u64> {
+    None
+}
+
 fn is_special(path: &Path) -> bool {
     path.metadata().is_ok_and(|metadata| !metadata.is_file())
 }
@@ -107,6 +119,14 @@ impl StagedFile {
     /// Whether `path` is a device, a pipe or an open descriptor, which has no folder to put other files in.
     pub fn is_stream(path: &Path) -> bool {
         is_descriptor(path) || is_special(path)
+    }
+
+    /// Fails if the file's disk is known to have fewer than `bytes` free.
+    pub fn check_room(&self, bytes: u64) -> Result<()> {
+        let Some(free) = self.temporary.as_ref().and_then(|_| free_bytes(self.file.get_ref())) else { return Ok(()) };
+        ensure!(bytes <= free, Resources: "{} needs {} MB, and its disk has {} MB free", self.target.display(), bytes.div_ceil(1_000_000), free / 1_000_000;
+            help: "make room, or write to another disk");
+        Ok(())
     }
 
     fn named(&self, why: io::Error) -> io::Error {

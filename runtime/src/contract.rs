@@ -4,7 +4,7 @@ use chet_dialects::hisa::{Ct, Keys, Params, Place};
 use chet_dialects::{Endpoint, Interface, Module, Type};
 use chet_ir::Result;
 
-use crate::packing::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound};
+use crate::packing::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound, rounding_step};
 
 pub(crate) struct Contract {
     pub interface: Interface,
@@ -18,6 +18,8 @@ pub(crate) struct Contract {
     pub arguments: Vec<Ct>,
     /// The results as they are sent, which may be at a lower level than they are computed at.
     pub results: Vec<Ct>,
+    /// For each output that is no guard: the step to which it is rounded.
+    pub steps: Vec<f64>,
 }
 
 impl Contract {
@@ -29,7 +31,11 @@ impl Contract {
             let lower = |place| header.params.as_ref().map_or(place, |params| lowest_place(params, output, place));
             results.extend(output.values.iter().map(|&x| Ct { place: ct(x).place.map(lower), ..ct(x) }));
         }
+        let step = |output: &Endpoint| {
+            rounding_step(&output.port, header.params.as_ref(), output.values.iter().filter_map(|&x| ct(x).place))
+        };
         Ok(Self {
+            steps: interface.outputs.iter().filter(|output| !output.port.guard).map(step).collect(),
             params: header.params.clone(),
             keys: Keys::of(module),
             slots: header.slots.unwrap_or(1),

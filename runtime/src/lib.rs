@@ -9,6 +9,7 @@ mod backend;
 mod contract;
 mod deploy;
 mod embedding;
+mod exposure;
 mod hisa;
 mod interpreter;
 mod options;
@@ -18,11 +19,17 @@ mod progress;
 mod session;
 
 pub use backend::Backend;
-pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key};
+pub use deploy::{
+    Client, EncryptionKey, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key,
+};
+pub use exposure::exposure_warnings;
 pub use interpreter::memory::check_memory;
 pub use interpreter::{Timing, Timings};
 pub use options::Options;
-pub use packing::{MODULUS_HEADROOM, OVERFLOW_FACTOR, Sample, UNIFORM_HEADROOM_BITS, output_shape};
+pub use packing::{
+    Answers, Cause, MODULUS_HEADROOM, OVERFLOW_FACTOR, Refusal, Sample, UNIFORM_HEADROOM_BITS, output_shape,
+    report_refusals, screen,
+};
 pub use params::{check_params, literal};
 pub use progress::Progress;
 pub use session::{Observer, Run, Session, run};

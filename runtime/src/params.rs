@@ -20,9 +20,9 @@ pub fn check_params(module: &Module) -> Result<()> {
     let (literal, help) = (literal(params), "leave `params` out, and run --select-params");
     let (log_n, log_qp, security) = (literal.log_n, params.log_qp(), params.security);
     let limit = literal.security.max_log_qp(log_n).unwrap_or(0);
-    ensure!(limit > 0, "insecure parameters: no modulus is secure at log N {log_n}"; help: "raise `log_n` to 11 or more, or {help}");
+    ensure!(limit > 0, Insecure: "insecure parameters: no modulus is secure at log N {log_n}"; help: "raise `log_n` to 11 or more, or {help}");
     ensure!(log_qp <= f64::from(limit),
-        "insecure parameters: log2(QP) is {log_qp:.2}, but {security}-bit security at log N {log_n} allows at most {limit}";
+        Insecure: "insecure parameters: log2(QP) is {log_qp:.2}, but {security}-bit security at log N {log_n} allows at most {limit}";
         help: "raise `log_n`, use fewer or smaller primes, or {help}");
     if params.modulus_bits.is_some() { Ok(()) } else { literal.check().map_err(|error| refusal(error).help(help)) }
 }

@@ -1,20 +1,20 @@
 //! Runs a module at any stage in one process, which plays both the client and the server.
 
+mod keyed;
+
 use std::borrow::Cow;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use chet_dialects::tensor::{self, Batch};
 use chet_dialects::{Interface, Module, Stage};
 use chet_ir::{Result, Value};
-use rayon::prelude::*;
+use keyed::Keyed;
 
 use crate::backend::{Ckks, Simulator};
 use crate::contract::Contract;
-use crate::hisa::{Encoding, Hisa, mix};
-use crate::interpreter::{Advance, Call, Held, Program, Stopwatch, memory};
-use crate::packing::{check_inputs, check_modulus, check_shapes, deliver, lane, pack, unpack};
-use crate::{Backend, Options, Sample, Timings};
+use crate::interpreter::memory;
+use crate::packing::{Verdict, check_shapes, deliver, forbid_refusals};
+use crate::{Answers, Backend, Cause, Options, Refusal, Sample, Timings, screen};
 
 /// The samples that a `tensor` or `ctensor` module evaluates together, and the most elements that they may compute.
 const TENSOR_BATCH: usize = 32;
@@ -28,8 +28,10 @@ pub type Observer<'a> = dyn Fn(usize, Value, &[f64]) + Sync + 'a;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Run {
-    /// The outputs of each sample.
+    /// The outputs of each sample. Every value of a refused one is NaN.
     pub outputs: Vec<Sample>,
+    /// From [`Session::run_keep_going`]: the samples that were refused.
+    pub refused: Vec<Refusal>,
     /// The time to load the program and make keys.
     pub setup_seconds: f64,
     /// The server's time for each evaluation, from ciphertexts in to ciphertexts out.
@@ -48,18 +50,23 @@ impl Run {
         self.largest_slot = slots.iter().map(size).fold(self.largest_slot, f64::max);
     }
 
+    /// Adds the figures of later evaluations.
     fn extend(&mut self, more: Self) {
-        self.outputs.extend(more.outputs);
         self.eval_seconds.extend(more.eval_seconds);
         self.work = more.work;
         self.see(&[more.largest_slot]);
+    }
+
+    /// The outputs and the refusals, without the figures.
+    pub fn into_answers(self) -> Answers {
+        Answers { outputs: self.outputs, refused: self.refused }
     }
 }
 
 /// Loads a module at any stage, and runs it on the samples as [`Session::run`] does.
 pub fn run(module: &Module, samples: &[Sample], options: &Options) -> Result<Run> {
     module.verify()?;
-    check_inputs(&Interface::of(module)?, samples)?;
+    forbid_refusals(&screen(&Interface::of(module)?, samples)?, samples.len())?;
     Session::load(module, options)?.run(samples)
 }
 
@@ -78,18 +85,33 @@ enum Engine {
     Encrypted(Box<Keyed<Ckks>>),
 }
 
-struct Keyed<B: Hisa> {
-    program: Program<B>,
-    secret: B::Secret,
-    keys: B::Keys,
+/// What is done with the results of an evaluation.
+#[derive(Clone, Copy, PartialEq)]
+enum Reading {
+    /// They are given as they are, guards included.
+    Raw,
+    /// They are checked, rounded and finished.
+    Checked,
+    /// They are exact, and tell which samples spoil a batch.
+    Culprits,
 }
 
-/// One call of a session.
+/// One pass over some of a call's samples.
+#[derive(Clone, Copy)]
 struct Job<'a> {
     samples: &'a [Sample],
+    /// The places in `samples` of those to run.
+    numbers: &'a [usize],
     options: &'a Options,
-    checked: bool,
+    reading: Reading,
     observer: Option<&'a Observer<'a>>,
+}
+
+/// The figures of a job, and the verdict on each of its samples.
+#[derive(Default)]
+struct Outcome {
+    run: Run,
+    verdicts: Vec<Verdict>,
 }
 
 impl<'a> Session<'a> {
@@ -123,6 +145,11 @@ impl<'a> Session<'a> {
         Ok(Self { module: held, interface, options, engine, setup_seconds: start.elapsed().as_secs_f64() })
     }
 
+    /// The tensors that the module takes and gives.
+    pub fn interface(&self) -> &Interface {
+        &self.interface
+    }
+
     /// Makes new keys. On `noise` they and the errors follow from `seed`, as from [`Options::seed`].
     pub fn rekey(&mut self, seed: u64) -> Result<()> {
         self.options.seed = seed;
@@ -134,148 +161,118 @@ impl<'a> Session<'a> {
     }
 
     /// Runs the samples as a client would see them: inputs are checked, and outputs are checked, rounded and finished.
-    /// Outputs of `plain` are exact, and are not rounded.
+    /// Outputs of `plain` are exact, and are not rounded. If any sample is refused, the error names them all.
     pub fn run(&self, samples: &[Sample]) -> Result<Run> {
-        self.work(samples, true, None)
+        forbid_refusals(&screen(&self.interface, samples)?, samples.len())?;
+        let run = self.run_keep_going(samples)?;
+        forbid_refusals(&run.refused, samples.len()).map(|()| run)
+    }
+
+    /// As [`Self::run`], but a refused sample costs only its own answer.
+    pub fn run_keep_going(&self, samples: &[Sample]) -> Result<Run> {
+        let mut verdicts: Vec<Verdict> = vec![Ok(Sample::new()); samples.len()];
+        for refusal in screen(&self.interface, samples)? {
+            let at = refusal.sample;
+            verdicts[at] = Err(refusal);
+        }
+        let numbers: Vec<usize> = (0..samples.len()).filter(|&at| verdicts[at].is_ok()).collect();
+        let job = Job { samples, numbers: &numbers, options: &self.options, reading: Reading::Checked, observer: None };
+        let mut run = self.record(job, &mut verdicts)?;
+        if let Some(again) = self.rescue(job, &mut verdicts)? {
+            run.extend(again);
+        }
+        let Answers { outputs, refused } = Answers::of(&self.interface, verdicts);
+        Ok(Run { outputs, refused, ..run })
+    }
+
+    /// Runs a job, and puts each of its verdicts in its place.
+    fn record(&self, job: Job, verdicts: &mut [Verdict]) -> Result<Run> {
+        let outcome = self.work(&job)?;
+        job.numbers.iter().zip(outcome.verdicts).for_each(|(&at, verdict)| verdicts[at] = verdict);
+        Ok(outcome.run)
+    }
+
+    /// Where one sample has spoiled its whole batch, finds it in the clear, and runs the others again without it.
+    ///
+    /// Only a session may do this. A remote client that asked again would tell the server what it had decrypted.
+    fn rescue(&self, job: Job, verdicts: &mut [Verdict]) -> Result<Option<Run>> {
+        let is_lost = |at: &usize| verdicts[*at].as_ref().is_err_and(|refusal| refusal.cause == Cause::SharedOverflow);
+        let lost: Vec<usize> = job.numbers.iter().copied().filter(is_lost).collect();
+        if lost.is_empty() {
+            return Ok(None);
+        }
+        let options = Options { progress: self.options.progress.clone(), ..Options::new(Backend::Plain) };
+        let rehearsal = Job { numbers: &lost, options: &options, reading: Reading::Culprits, ..job };
+        let exact = Session::load(&self.module, &options)?.work(&rehearsal)?;
+        let mut sound = Vec::new();
+        for (&at, verdict) in lost.iter().zip(exact.verdicts) {
+            match verdict {
+                Ok(_) => sound.push(at),
+                refused => verdicts[at] = refused,
+            }
+        }
+        if sound.is_empty() || sound.len() == lost.len() {
+            return Ok(None);
+        }
+        self.record(Job { numbers: &sound, ..job }, verdicts).map(Some)
     }
 
     /// Runs the samples with no check of their values, no rounding and no `finish`.
     pub fn run_raw(&self, samples: &[Sample]) -> Result<Run> {
-        self.work(samples, false, None)
+        self.raw(samples, None)
     }
 
     /// As [`Self::run_raw`], showing the watched values to `observer`.
     pub fn run_observed(&self, samples: &[Sample], observer: &Observer<'_>) -> Result<Run> {
-        self.work(samples, false, Some(observer))
+        self.raw(samples, Some(observer))
     }
 
-    fn work(&self, samples: &[Sample], checked: bool, observer: Option<&Observer<'_>>) -> Result<Run> {
-        (if checked { check_inputs } else { check_shapes })(&self.interface, samples)?;
-        let job = Job { samples, options: &self.options, checked, observer };
-        let run = match &self.engine {
-            Engine::Tensor => self.run_tensors(&job),
-            Engine::Simulated(keyed) => keyed.run(&job),
-            Engine::Encrypted(keyed) => keyed.run(&job),
-        };
-        Ok(Run { setup_seconds: self.setup_seconds, ..run? })
+    fn raw(&self, samples: &[Sample], observer: Option<&Observer<'_>>) -> Result<Run> {
+        check_shapes(&self.interface, samples)?;
+        let numbers: Vec<usize> = (0..samples.len()).collect();
+        let job = Job { samples, numbers: &numbers, options: &self.options, reading: Reading::Raw, observer };
+        let Outcome { run, verdicts } = self.work(&job)?;
+        Ok(Run { outputs: verdicts.into_iter().flatten().collect(), ..run })
     }
 
-    fn run_tensors(&self, job: &Job) -> Result<Run> {
-        let (mut run, advance) = (Run::default(), job.options.progress.start("evaluating", job.samples.len() as u64));
+    fn work(&self, job: &Job) -> Result<Outcome> {
+        let mut outcome = match &self.engine {
+            Engine::Tensor => self.run_tensors(job),
+            Engine::Simulated(keyed) => keyed.run(job),
+            Engine::Encrypted(keyed) => keyed.run(job),
+        }?;
+        outcome.run.setup_seconds = self.setup_seconds;
+        Ok(outcome)
+    }
+
+    fn run_tensors(&self, job: &Job) -> Result<Outcome> {
+        let Outcome { mut run, mut verdicts } = Outcome::default();
+        let advance = job.options.progress.start("evaluating", job.numbers.len() as u64);
         let fitting = BATCH_ELEMENTS / tensor::total_elements(&self.module)?.max(1);
-        for samples in job.samples.chunks(fitting.clamp(1, TENSOR_BATCH)) {
-            let (first, start) = (run.outputs.len(), Instant::now());
+        for numbers in job.numbers.chunks(fitting.clamp(1, TENSOR_BATCH)) {
+            let start = Instant::now();
             let show = |value: Value, batch: &Batch| {
                 if let Some(observer) = job.observer.filter(|_| job.options.watch.contains(&value)) {
-                    (0..samples.len()).for_each(|at| observer(first + at, value, &batch.sample(at)));
+                    numbers.iter().enumerate().for_each(|(at, &number)| observer(number, value, &batch.sample(at)));
                 }
             };
-            let batch = |at: usize| Batch::from_samples(&samples.iter().map(|sample| &sample[at]).collect::<Vec<_>>());
-            let inputs: Vec<_> = (0..self.module.args.len()).map(batch).collect();
+            let tensors = |input: usize| numbers.iter().map(|&at| &job.samples[at][input]).collect::<Vec<_>>();
+            let inputs: Vec<_> = (0..self.module.args.len()).map(|at| Batch::from_samples(&tensors(at))).collect();
             self.module.args.iter().zip(&inputs).for_each(|((value, _), batch)| show(*value, batch));
             let outputs = tensor::evaluate(&self.module, &inputs, |op, batch| show(op.results[0], batch))?;
-            run.eval_seconds.resize(first + samples.len(), start.elapsed().as_secs_f64() / samples.len() as f64);
+            let seconds = start.elapsed().as_secs_f64() / numbers.len() as f64;
+            run.eval_seconds.extend(numbers.iter().map(|_| seconds));
             outputs.iter().for_each(|output| run.see(&output.data));
-            for at in 0..samples.len() {
+            for (at, &number) in numbers.iter().enumerate() {
                 // A module without arguments has one value for all samples.
                 let sample = outputs.iter().map(|output| output.sample(at % output.samples)).collect();
-                run.outputs.push(if job.checked {
-                    deliver(&self.interface, first + at, sample, false)?
-                } else {
-                    sample
+                verdicts.push(match job.reading {
+                    Reading::Raw => Ok(sample),
+                    Reading::Checked | Reading::Culprits => deliver(&self.interface, number, sample, &[]),
                 });
             }
-            advance(samples.len() as u64)?;
+            advance(numbers.len() as u64)?;
         }
-        Ok(run)
-    }
-}
-
-impl<B: Hisa> Keyed<B> {
-    fn load(backend: B, contract: Contract, module: &Module, options: &Options) -> Result<Box<Self>> {
-        let mut program = Program::new(backend, contract, module, &options.watch)?;
-        program.encode_weights(options.memory_limit, &options.progress)?;
-        let (secret, keys) = program.backend.generate(&program.contract.keys, options)?;
-        Ok(Box::new(Self { program, secret, keys }))
-    }
-
-    fn rekey(&mut self, options: &Options) -> Result<()> {
-        (self.secret, self.keys) = self.program.backend.generate(&self.program.contract.keys, options)?;
-        Ok(())
-    }
-
-    /// The real slots of a value.
-    fn reveal(&self, held: &Held<B>) -> Result<Vec<f64>> {
-        let backend = &self.program.backend;
-        match held {
-            Held::Ct(x) => backend.decode(&backend.decrypt(&self.secret, x)?),
-            Held::Pt(plain) => backend.decode(plain),
-            Held::Vector(slots) => Ok(slots.to_vec()),
-        }
-    }
-
-    fn run(&self, job: &Job) -> Result<Run> {
-        let count = job.samples.len().div_ceil(self.program.contract.batch);
-        let stopwatch = job.options.profile.then(|| self.program.stopwatch());
-        // Simulated instructions are too small to share out, so there each thread takes whole evaluations.
-        let workers = if job.options.backend == Backend::Ckks { 1 } else { rayon::current_num_threads().min(count) };
-        let (next, advance) = (AtomicUsize::new(0), self.program.start(count as u64, &job.options.progress));
-        let work = |_| {
-            let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|&at| at < count);
-            let evaluate = |at| self.evaluate(job, at, workers == 1, stopwatch.as_ref(), &advance);
-            let stop = |_: &_| next.store(count, Ordering::Relaxed);
-            turns.map(|at| (at, evaluate(at).inspect_err(stop))).collect::<Vec<_>>()
-        };
-        let mut evaluations: Vec<_> = (0..workers).into_par_iter().flat_map_iter(work).collect();
-        evaluations.sort_by_key(|(at, _)| *at);
-        let mut run = Run { timings: stopwatch.map(|times| self.program.timings(&times, count)), ..Run::default() };
-        evaluations.into_iter().try_for_each(|(_, evaluation)| evaluation.map(|more| run.extend(more)))?;
-        Ok(run)
-    }
-
-    fn evaluate(
-        &self,
-        job: &Job,
-        at: usize,
-        parallel: bool,
-        stopwatch: Option<&Stopwatch>,
-        advance: &Advance,
-    ) -> Result<Run> {
-        let Program { backend, contract, .. } = &self.program;
-        let numbers = at * contract.batch..job.samples.len().min((at + 1) * contract.batch);
-        let (secret, draw) = (Some(&self.secret), mix(job.options.seed, at as u64));
-        let arguments = pack(contract, &job.samples[numbers.clone()]).into_iter().zip(&contract.arguments).zip(0..);
-        let arguments = arguments.map(|((slots, ty), index)| {
-            let encoding = Encoding { place: ty.place, extended: false, draw: mix(!draw, index) };
-            backend.encrypt(secret, &backend.encode(&slots, encoding)?, draw)
-        });
-        let arguments = arguments.collect::<Result<_>>()?;
-        let watcher = |value, held: &Held<B>| {
-            if let Some(observer) = job.observer {
-                let real = self.reveal(held)?;
-                numbers
-                    .clone()
-                    .enumerate()
-                    .for_each(|(at, sample)| observer(sample, value, &lane(contract, &real, at)));
-            }
-            Ok(())
-        };
-        let call = Call { keys: &self.keys, secret, draw, parallel, watcher: Some(&watcher), stopwatch, advance };
-        let (before, start) = (backend.work(), Instant::now());
-        let results = self.program.evaluate(&call, arguments)?;
-        let results = if job.checked { self.program.lower(results)? } else { results };
-        let mut run = Run { eval_seconds: vec![start.elapsed().as_secs_f64()], ..Run::default() };
-        run.work = std::array::from_fn(|at| backend.work()[at] - before[at]);
-        let results = results.iter().map(|held| self.reveal(held)).collect::<Result<Vec<_>>>()?;
-        results.iter().for_each(|slots| run.see(slots));
-        run.outputs = unpack(contract, &results, numbers.len());
-        if job.checked {
-            check_modulus(contract, &results, numbers.clone())?;
-            let round = job.options.backend != Backend::Plain;
-            let delivered =
-                numbers.zip(run.outputs).map(|(at, sample)| deliver(&contract.interface, at, sample, round));
-            run.outputs = delivered.collect::<Result<_>>()?;
-        }
-        Ok(run)
+        Ok(Outcome { run, verdicts })
     }
 }

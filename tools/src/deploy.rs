@@ -2,9 +2,10 @@
 
 use std::io::{Read, Write};
 
-use chet_runtime::Progress;
+use chet_runtime::{EncryptionKey, Progress, screen};
 
-use crate::{Program, Result, RunOptions, Sample};
+use crate::error::{complete, forbid};
+use crate::{Answers, Program, Refusal, Result, RunOptions, Sample};
 
 /// The side that has the secret key. It needs no weights.
 ///
@@ -43,6 +44,22 @@ impl Client {
         Ok(Self(chet_runtime::Client::new(&program.module)?))
     }
 
+    /// Fails unless the program has at least `bits` of security. A client file from a server can state 128.
+    pub fn require_security(&self, bits: u32) -> Result<()> {
+        Ok(self.0.require_security(bits as usize)?)
+    }
+
+    /// For each output: the step to which its decrypted values are rounded, before any last step such as a softmax.
+    pub fn rounding_steps(&self) -> &[f64] {
+        self.0.rounding_steps()
+    }
+
+    /// Rounds every output to a multiple of `step`, unless the program's own step is coarser. That hides more of the
+    /// encryption's error, and adds up to half a step to the error of the results.
+    pub fn round_to(&mut self, step: f64) -> Result<()> {
+        Ok(self.0.round_to(step)?)
+    }
+
     /// A new secret key, from the operating system's randomness.
     pub fn generate_secret_key(&self) -> Result<SecretKey> {
         Ok(SecretKey(self.0.generate_secret_key()?))
@@ -73,18 +90,58 @@ impl Client {
         Ok(self.0.write_eval_keys(&secret.0, output, &Progress::default())?)
     }
 
-    /// Writes a request that holds all of the samples. One that is far outside the compiled range is refused.
+    /// Writes a request that holds all of the samples. If some are far outside the compiled range, the error
+    /// [names them all](crate::Error::refused).
     pub fn encrypt(&self, secret: &SecretKey, samples: &[Sample], request: impl Write) -> Result<()> {
-        Ok(self.0.encrypt(&secret.0, samples, request, &Progress::default())?)
+        self.encrypt_all(EncryptionKey::Secret(&secret.0), samples, request)
     }
 
     /// As [`Self::encrypt`], under a public key. The request is twice as large.
     pub fn encrypt_public(&self, public: &PublicKey, samples: &[Sample], request: impl Write) -> Result<()> {
-        Ok(self.0.encrypt_public(&public.0, samples, request, &Progress::default())?)
+        self.encrypt_all(EncryptionKey::Public(&public.0), samples, request)
     }
 
-    /// Reads a response, and gives the outputs of each sample. A result that has overflowed is refused.
+    fn encrypt_all(&self, key: EncryptionKey<'_>, samples: &[Sample], request: impl Write) -> Result<()> {
+        forbid(screen(self.0.interface(), samples)?, samples.len())?;
+        Ok(self.0.encrypt(key, samples, request, &Progress::default())?)
+    }
+
+    /// As [`Self::encrypt`], and returns the samples that are refused. Each keeps its place in the request, where the
+    /// server cannot tell it from the others, and [`Self::decrypt_keep_going`] refuses it again.
+    pub fn encrypt_keep_going(
+        &self,
+        secret: &SecretKey,
+        samples: &[Sample],
+        request: impl Write,
+    ) -> Result<Vec<Refusal>> {
+        Ok(self.0.encrypt_keep_going(EncryptionKey::Secret(&secret.0), samples, request, &Progress::default())?)
+    }
+
+    /// As [`Self::encrypt_keep_going`], under a public key.
+    pub fn encrypt_public_keep_going(
+        &self,
+        public: &PublicKey,
+        samples: &[Sample],
+        request: impl Write,
+    ) -> Result<Vec<Refusal>> {
+        Ok(self.0.encrypt_keep_going(EncryptionKey::Public(&public.0), samples, request, &Progress::default())?)
+    }
+
+    /// Checks by their headers that a response answers a request, and gives the response back whole.
+    pub fn check_response<R: Read, Q: Read>(&self, request: Q, response: R) -> Result<impl Read + use<R, Q>> {
+        Ok(self.0.check_response(request, response)?)
+    }
+
+    /// Reads a response, and gives the outputs of each sample. If some are refused, the error
+    /// [names them all](crate::Error::refused).
     pub fn decrypt(&self, secret: &SecretKey, response: impl Read) -> Result<Vec<Sample>> {
+        complete(self.decrypt_keep_going(secret, response)?)
+    }
+
+    /// As [`Self::decrypt`], and answers the samples that are not refused.
+    ///
+    /// Let nothing that you send to the server depend on which are: that would tell it what you decrypted.
+    pub fn decrypt_keep_going(&self, secret: &SecretKey, response: impl Read) -> Result<Answers> {
         Ok(self.0.decrypt(&secret.0, response)?)
     }
 }

@@ -37,6 +37,7 @@ mod program;
 mod session;
 mod summary;
 
+pub use chet_runtime::{Answers, Cause, Refusal};
 pub use compile::CompileOptions;
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server};
 pub use error::{Error, ErrorKind, Result};

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use chet_dialects::{Interface, Module};
 use chet_ir::Source;
-use chet_runtime::{check_params, client_module, output_shape};
+use chet_runtime::{check_params, client_module, exposure_warnings, output_shape};
 
 use crate::onnx::{self, Imported};
 use crate::{CompileOptions, Result, Sample, Summary, data};
@@ -53,8 +53,10 @@ pub(crate) fn read_text(path: &Path) -> chet_ir::Result<Source> {
 }
 
 impl Program {
-    pub(crate) fn new(module: Module, notices: Vec<String>) -> Result<Self> {
+    pub(crate) fn new(module: Module, mut notices: Vec<String>) -> Result<Self> {
         check_params(&module)?;
+        let warnings: Vec<_> = exposure_warnings(&module)?.into_iter().filter(|new| !notices.contains(new)).collect();
+        notices.extend(warnings);
         Ok(Self { interface: Interface::of(&module)?.without_guards(), module, notices })
     }
 

@@ -2,7 +2,10 @@
 
 use std::fmt;
 
-use crate::{Program, Result, Sample};
+use chet_runtime::screen;
+
+use crate::error::{complete, forbid};
+use crate::{Answers, Program, Result, Sample};
 
 /// What carries out a program.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,9 +59,17 @@ impl Session {
 
     /// Encrypts, evaluates and decrypts each sample.
     ///
-    /// An input that is far outside the compiled range is refused, and so is a result that has overflowed.
+    /// An input that is far outside the compiled range is refused, and so is a result that has overflowed. The error
+    /// then [names them all](crate::Error::refused).
     pub fn run(&self, samples: &[Sample]) -> Result<Vec<Sample>> {
-        Ok(self.0.run(samples)?.outputs)
+        forbid(screen(self.0.interface(), samples)?, samples.len())?;
+        complete(self.run_keep_going(samples)?)
+    }
+
+    /// As [`Self::run`], but a refused sample costs only its own answer. Where one spoils its whole batch, the others
+    /// are run again without it.
+    pub fn run_keep_going(&self, samples: &[Sample]) -> Result<Answers> {
+        Ok(self.0.run_keep_going(samples)?.into_answers())
     }
 }
 

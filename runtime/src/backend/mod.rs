@@ -4,6 +4,7 @@ mod ckks;
 mod errors;
 mod simulated_linear;
 mod simulator;
+mod special_primes;
 
 use chet_dialects::hisa::{HisaOp, Profile, key_uses};
 use chet_dialects::{Module, Stage};
@@ -62,6 +63,6 @@ impl Backend {
         ensure!(self != Self::Ckks || params.is_some_and(|params| params.modulus_bits.is_none()),
             "the ckks backend needs `primes`, and this module has `modulus_bits`";
             help: "give it primes with `chet-opt --select-params`, or run it on the plain or noise backend");
-        Ok(())
+        params.filter(|_| self == Self::Ckks).map_or(Ok(()), |params| special_primes::check(module, params))
     }
 }

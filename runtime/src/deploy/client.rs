@@ -3,39 +3,38 @@
 use std::io::{Read, Seek, SeekFrom, Write};
 
 use blake3::Hash;
-use chet_backend_heaan::{self as heaan, Ciphertext, Plaintext};
+use chet_backend_heaan as heaan;
 use chet_dialects::hisa::served_program;
 use chet_dialects::{Interface, Module};
-use chet_ir::{Diagnostic, Result, ensure};
+use chet_ir::{Result, ensure, error};
 
 use super::file::{CHECKSUM_BYTES, Format, Header, Id, Kind, fresh_id};
-use super::shapes::{Shapes, form, scale};
+use super::shapes::Shapes;
 use super::{Sizes, client_module, fingerprint};
 use crate::backend::Ckks;
 use crate::contract::Contract;
-use crate::hisa::{Encoding, Integers};
-use crate::packing::{check_inputs, check_modulus, deliver, pack, unpack};
+use crate::interpreter::memory;
 use crate::params::refusal;
-use crate::{Progress, Sample, check_params};
+use crate::{Progress, check_params};
 
 /// Makes keys, encrypts samples and decrypts responses, for one compiled program.
 pub struct Client {
-    contract: Contract,
-    format: Format,
-    backend: Ckks,
+    pub(super) contract: Contract,
+    pub(super) format: Format,
+    pub(super) backend: Ckks,
 }
 
-struct Owned<K> {
+pub(super) struct Owned<K> {
     key: K,
     id: Id,
     program: Hash,
 }
 
 /// A secret key. It is wiped when dropped, and never printed.
-pub struct SecretKey(Owned<heaan::SecretKey>);
+pub struct SecretKey(pub(super) Owned<heaan::SecretKey>);
 
 /// Lets others encrypt samples whose results only the secret key's owner can read.
-pub struct PublicKey(Owned<heaan::PublicKey>);
+pub struct PublicKey(pub(super) Owned<heaan::PublicKey>);
 
 opaque_debug!(Client, SecretKey, PublicKey);
 
@@ -56,17 +55,51 @@ impl Client {
         &self.contract.interface
     }
 
+    /// The samples in one evaluation.
+    pub fn batch(&self) -> usize {
+        self.contract.batch
+    }
+
     /// The size of each file.
     pub fn sizes(&self) -> Sizes {
         self.format.shapes.sizes()
+    }
+
+    /// The bits of security that the parameters state, and have been checked for.
+    pub fn security(&self) -> usize {
+        self.contract.params.as_ref().map_or(0, |params| params.security)
+    }
+
+    /// Fails if the parameters give fewer than `bits` of security.
+    pub fn require_security(&self, bits: usize) -> Result<()> {
+        ensure!(self.security() >= bits, Insecure: "the program has {}-bit security, and {bits} bits are required", self.security();
+            help: "have it compiled with --security {bits}");
+        Ok(())
+    }
+
+    /// For each output that is no guard: the step to which its decrypted values are rounded, before any `finish`.
+    pub fn rounding_steps(&self) -> &[f64] {
+        &self.contract.steps
+    }
+
+    /// Rounds every output to a multiple of `step`, unless the program's own step is coarser.
+    pub fn round_to(&mut self, step: f64) -> Result<()> {
+        ensure!(step.is_normal() && step > 0.0, Options: "the step of rounding must be a number above zero, not {step}");
+        self.contract.steps.iter_mut().for_each(|own| *own = own.max(step));
+        Ok(())
+    }
+
+    /// Fails if the evaluation keys cannot be made in the memory that is free.
+    pub fn check_room_for_keys(&self) -> Result<()> {
+        memory::check_memory(memory::largest_key_bytes(&self.contract), "making one evaluation key")
     }
 
     fn owned<K>(&self, key: K, id: Id) -> Owned<K> {
         Owned { key, id, program: self.format.fingerprint }
     }
 
-    fn own<'a, K>(&self, key: &'a Owned<K>) -> Result<(&'a K, Id)> {
-        ensure!(key.program == self.format.fingerprint, "wrong program: the key was made for another program";
+    pub(super) fn own<'a, K>(&self, key: &'a Owned<K>) -> Result<(&'a K, Id)> {
+        ensure!(key.program == self.format.fingerprint, Mismatch: "wrong program: the key was made for another program";
             help: "make keys with this program's client");
         Ok((&key.key, key.id))
     }
@@ -108,6 +141,7 @@ impl Client {
     /// Makes the evaluation keys and writes them, with only one in memory at a time.
     pub fn write_eval_keys(&self, secret: &SecretKey, mut output: impl Write, progress: &Progress) -> Result<()> {
         let ((secret, id), context, keys) = (self.own(&secret.0)?, &self.backend.context, &self.format.shapes.keys);
+        self.check_room_for_keys()?;
         let mut file = self.format.write(Header::of_keys(Kind::EvalKeys, id), &mut output)?;
         let advance = progress.start("making keys", keys.len() as u64);
         for &(kind, level) in keys {
@@ -121,121 +155,13 @@ impl Client {
     /// The name under which a server keeps these evaluation keys: see [`EvalKeys::name`](crate::EvalKeys::name).
     /// It checks that they are whole and belong to `secret`, and reads only the two ends of the file.
     pub fn eval_keys_name(&self, secret: &SecretKey, mut input: impl Read + Seek) -> Result<String> {
-        let failed = |why| Diagnostic::new(format!("cannot read the file of evaluation keys: {why}"));
+        let failed = |why| error!(Io: "cannot read the file of evaluation keys: {why}");
         let length = input.seek(SeekFrom::End(0)).and_then(|length| input.rewind().map(|()| length)).map_err(failed)?;
         let file = self.format.read(Kind::EvalKeys, &mut input)?;
-        file.check_key(self.own(&secret.0)?.1, "the secret key").and_then(|()| file.check_length(length))?;
+        file.header.check_key(self.own(&secret.0)?.1, "the secret key").and_then(|()| file.check_length(length))?;
         drop(file);
         let mut last = [0; CHECKSUM_BYTES];
         input.seek(SeekFrom::End(-(last.len() as i64))).and_then(|_| input.read_exact(&mut last)).map_err(failed)?;
         Ok(Hash::from(last).to_hex().to_string())
-    }
-
-    /// Checks the samples, and writes a request that holds them all.
-    pub fn encrypt(
-        &self,
-        secret: &SecretKey,
-        samples: &[Sample],
-        mut output: impl Write,
-        progress: &Progress,
-    ) -> Result<()> {
-        let (secret, id) = self.own(&secret.0)?;
-        self.request(Kind::Request, id, samples, &mut output, progress, &|plain| {
-            self.backend.context.encrypt(secret, plain)
-        })
-        .map(drop)
-    }
-
-    /// As [`Self::encrypt`], under a public key. The request is twice as large.
-    pub fn encrypt_public(
-        &self,
-        public: &PublicKey,
-        samples: &[Sample],
-        mut output: impl Write,
-        progress: &Progress,
-    ) -> Result<()> {
-        let (public, id) = self.own(&public.0)?;
-        let encrypt = |plain: &Plaintext| self.backend.context.encrypt_public(public, plain);
-        self.request(Kind::PublicRequest, id, samples, &mut output, progress, &encrypt).map(drop)
-    }
-
-    fn request(
-        &self,
-        kind: Kind,
-        key: Id,
-        samples: &[Sample],
-        output: &mut dyn Write,
-        progress: &Progress,
-        encrypt: &dyn Fn(&Plaintext) -> heaan::Result<Ciphertext>,
-    ) -> Result<Header> {
-        ensure!(!samples.is_empty(), "there is no sample to encrypt");
-        check_inputs(self.interface(), samples)?;
-        let header = Header { kind, key, request: fresh_id()?, samples: samples.len() as u64 };
-        let mut file = self.format.write(header, output)?;
-        let advance = progress.start("encrypting", header.samples);
-        for samples in samples.chunks(self.contract.batch) {
-            for (slots, ty) in pack(&self.contract, samples).iter().zip(&self.contract.arguments) {
-                let encoding = Encoding { place: ty.place, extended: false, draw: 0 };
-                let cipher = encrypt(&self.backend.encode(slots, encoding)?).map_err(refusal)?;
-                file.record(|bytes| self.backend.context.write_ciphertext(&cipher, bytes))?;
-            }
-            advance(samples.len() as u64)?;
-        }
-        Ok(header)
-    }
-
-    /// Reads a response. Its outputs are checked for overflow, rounded to the program's tolerance, and finished.
-    pub fn decrypt(&self, secret: &SecretKey, mut input: impl Read) -> Result<Vec<Sample>> {
-        self.response(secret, &mut input, 0, None)
-    }
-
-    fn response(
-        &self,
-        secret: &SecretKey,
-        input: &mut dyn Read,
-        first: usize,
-        to: Option<Header>,
-    ) -> Result<Vec<Sample>> {
-        let ((secret, id), contract, context) = (self.own(&secret.0)?, &self.contract, &self.backend.context);
-        let (mut file, mut outputs) = (self.format.read(Kind::Response, input)?, Vec::new());
-        file.check_key(id, "the secret key")?;
-        let Header { request, samples, .. } = file.header;
-        ensure!(to.is_none_or(|to| (to.request, to.samples) == (request, samples)), "the response answers another request";
-            help: "a proxy on the way must not cache responses");
-        while (outputs.len() as u64) < samples {
-            let count = (samples - outputs.len() as u64).min(contract.batch as u64) as usize;
-            let numbers = first + outputs.len()..first + outputs.len() + count;
-            let results = contract.results.iter().map(|ty| {
-                let cipher = file.record(|bytes| context.read_ciphertext(form(ty, false), scale(ty), bytes))?;
-                self.backend.decode(&context.decrypt(secret, &cipher).map_err(refusal)?)
-            });
-            let results = results.collect::<Result<Vec<_>>>()?;
-            check_modulus(contract, &results, numbers.clone())?;
-            for (at, sample) in numbers.zip(unpack(contract, &results, count)) {
-                outputs.push(deliver(self.interface(), at, sample, true)?);
-            }
-        }
-        file.finish().map(|_| outputs)
-    }
-
-    /// Encrypts the samples one evaluation at a time, has `send` turn each request into its response, and decrypts it.
-    pub fn query(
-        &self,
-        secret: &SecretKey,
-        samples: &[Sample],
-        progress: &Progress,
-        mut send: impl FnMut(&[u8]) -> Result<Vec<u8>>,
-    ) -> Result<Vec<Sample>> {
-        check_inputs(self.interface(), samples)?;
-        let ((key, id), mut outputs) = (self.own(&secret.0)?, Vec::new());
-        let advance = progress.start("querying", samples.len() as u64);
-        for samples in samples.chunks(self.contract.batch) {
-            let mut request = Vec::with_capacity(self.sizes().request as usize);
-            let encrypt = |plain: &Plaintext| self.backend.context.encrypt(key, plain);
-            let header = self.request(Kind::Request, id, samples, &mut request, &Progress::default(), &encrypt)?;
-            outputs.extend(self.response(secret, &mut &send(&request)?[..], outputs.len(), Some(header))?);
-            advance(samples.len() as u64)?;
-        }
-        Ok(outputs)
     }
 }

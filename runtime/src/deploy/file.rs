@@ -8,7 +8,7 @@ use std::path::Path;
 
 use blake3::{Hash, Hasher};
 use chet_backend_heaan::Error;
-use chet_ir::{Diagnostic, Result, bail, ensure, error};
+use chet_ir::{Diagnostic, ErrorKind, Result, bail, ensure, error};
 use rand::TryRngCore;
 use rand::rngs::OsRng;
 use zeroize::{Zeroize, Zeroizing};
@@ -17,7 +17,11 @@ use super::shapes::Shapes;
 use crate::params::refusal;
 
 const MAGIC: [u8; 8] = *b"\x89CHET\r\n\x1a";
-const VERSION: u32 = 1;
+/// The newest version. A file is written as version 1 unless it has a flag.
+const VERSION: u32 = 2;
+/// In version 2, the upper half of the kind's field holds flags.
+const HAS_LEDGER: u32 = 1 << 16;
+const FLAGS: u32 = HAS_LEDGER;
 pub(super) const HEADER_BYTES: usize = 128;
 pub(super) const CHECKSUM_BYTES: usize = 32;
 const FIELD_BYTES: usize = HEADER_BYTES - CHECKSUM_BYTES;
@@ -68,11 +72,21 @@ pub(super) struct Header {
     /// Random in a request, and repeated in its response. Zero in a file of keys.
     pub request: Id,
     pub samples: u64,
+    /// Whether the records begin with a [ledger](super::ledger) of refused samples.
+    pub has_ledger: bool,
 }
 
 impl Header {
     pub fn of_keys(kind: Kind, key: Id) -> Self {
-        Self { kind, key, request: Id::default(), samples: 0 }
+        Self { kind, key, request: Id::default(), samples: 0, has_ledger: false }
+    }
+
+    /// Checks that the file was made with the same secret key as `other`.
+    pub fn check_key(&self, key: Id, other: &str) -> Result<()> {
+        let short = |id: Id| format!("{:08x}", u32::from_be_bytes(field(&id, 0)));
+        ensure!(self.key == key, Mismatch: "wrong key: the {} belongs to key {}, and {other} to key {}", self.kind.words().0, short(self.key), short(key);
+            help: "use the files of one keygen throughout");
+        Ok(())
     }
 }
 
@@ -129,7 +143,8 @@ pub(super) struct Reader<'a> {
     /// The length that the file must have.
     pub length: u64,
     pub position: u64,
-    records: std::iter::Cycle<std::vec::IntoIter<u64>>,
+    /// The size of each record that is still to come.
+    records: Box<dyn Iterator<Item = u64>>,
     /// The last record, and the checksum of all up to its end.
     record: Vec<u8>,
     checksum: Hash,
@@ -166,9 +181,10 @@ const COPY_AGAIN: &str = "copy it again, or make it again";
 
 impl Format {
     pub fn write<'a>(&self, header: Header, output: &'a mut dyn Write) -> Result<Writer<'a>> {
-        let Header { kind, key, request, samples } = header;
-        let [version, code] = [VERSION, kind as u32].map(u32::to_le_bytes);
-        let [samples, length] = [samples, self.shapes.file_bytes(kind, samples)].map(u64::to_le_bytes);
+        let Header { kind, key, request, samples, has_ledger } = header;
+        let flags = if has_ledger { HAS_LEDGER } else { 0 };
+        let [version, code] = [if flags == 0 { 1 } else { VERSION }, kind as u32 | flags].map(u32::to_le_bytes);
+        let [samples, length] = [samples, self.shapes.file_bytes(&header)].map(u64::to_le_bytes);
         let fields =
             [&MAGIC[..], &version, &code, self.fingerprint.as_bytes(), &key, &request, &samples, &length].concat();
         let mut writer = Writer { output, kind, hasher: Zeroizing::new(Hasher::new()) };
@@ -177,50 +193,66 @@ impl Format {
 
     /// Reads and checks a header. Either kind of request will do for the other.
     pub fn read<'a>(&self, wanted: Kind, input: &'a mut dyn Read) -> Result<Reader<'a>> {
-        let ((noun, maker), mut bytes) = (wanted.words(), Vec::new());
+        let mut bytes = Vec::new();
         read_up_to(input, wanted, HEADER_BYTES as u64, &mut bytes)?;
+        let header = self.parse_header(wanted, &bytes).map_err(|error| error.of(ErrorKind::Mismatch))?;
+        let ledger_bytes = self.shapes.ledger_bytes(header.kind);
+        let ledger = (0..self.shapes.ledger_records(&header)).map(move |_| ledger_bytes);
+        Ok(Reader {
+            input,
+            header,
+            length: self.shapes.file_bytes(&header),
+            position: HEADER_BYTES as u64,
+            records: Box::new(ledger.chain(self.shapes.records(header.kind).into_iter().cycle())),
+            record: Vec::new(),
+            checksum: blake3::hash(&bytes[..FIELD_BYTES]),
+        })
+    }
+
+    fn parse_header(&self, wanted: Kind, bytes: &[u8]) -> Result<Header> {
+        let (noun, maker) = wanted.words();
         ensure!(!bytes.is_empty(), "the {noun} is empty"; help: "{maker} writes one");
         ensure!(bytes.iter().zip(MAGIC).all(|(a, b)| *a == b), "this is not a {noun}: it does not begin as CHET's key and ciphertext files do";
             help: "give the file that {maker} wrote, copied as binary and not as text");
         ensure!(bytes.len() == HEADER_BYTES, "the {noun} is truncated: it ends in its header, after {} bytes", bytes.len(); help: "{COPY_AGAIN}");
-        let [version, code] = [8, 12].map(|at| u32::from_le_bytes(field(&bytes, at)));
-        let [samples, stated] = [80, 88].map(|at| u64::from_le_bytes(field(&bytes, at)));
-        let checksum = blake3::hash(&bytes[..FIELD_BYTES]);
-        let intact = checksum == bytes[FIELD_BYTES..];
+        let [version, code] = [8, 12].map(|at| u32::from_le_bytes(field(bytes, at)));
+        let [samples, stated] = [80, 88].map(|at| u64::from_le_bytes(field(bytes, at)));
+        let intact = blake3::hash(&bytes[..FIELD_BYTES]) == bytes[FIELD_BYTES..];
         ensure!(version <= VERSION, "the {noun} has the newer format version {version}, and this release reads up to {VERSION}";
             help: "upgrade CHET{}", if intact { "" } else { "; if it came from this release, it is damaged" });
         ensure!(intact, "the {noun} is damaged: the checksum of its header does not match"; help: "{COPY_AGAIN}");
-        let Some(kind) = Kind::ALL.into_iter().find(|&kind| version > 0 && kind as u32 == code) else {
+        let flags = if version > 1 && wanted.has_samples() { code & FLAGS } else { 0 };
+        let Some(kind) = Kind::ALL.into_iter().find(|&kind| version > 0 && kind as u32 | flags == code) else {
             bail!("the {noun} is damaged: format version {version} has no kind {code}"; help: "{COPY_AGAIN}")
         };
         ensure!(kind.words() == wanted.words(), "wrong kind of file: this is a {}, and a {noun} is needed", kind.words().0;
             help: "give the file that {maker} wrote");
         ensure!(self.fingerprint == bytes[16..48], "wrong program: the {noun} was made for another program, or another compilation of it";
             help: "use the client file that was emitted with the server's program, and keys made from that file");
-        let length = self.shapes.file_bytes(kind, samples);
+        let has_ledger = flags & HAS_LEDGER != 0;
+        let header = Header { kind, key: field(bytes, 48), request: field(bytes, 64), samples, has_ledger };
+        let length = self.shapes.file_bytes(&header);
         ensure!(stated == length && length < u64::MAX && kind.has_samples() == (samples > 0),
             "the {noun} has a false length: its header states {stated} bytes and {samples} samples, which does not fit this program";
             help: "make it again with {maker}");
-        let header = Header { kind, key: field(&bytes, 48), request: field(&bytes, 64), samples };
-        let records = self.shapes.records(kind).into_iter().cycle();
-        Ok(Reader { input, header, length, position: HEADER_BYTES as u64, records, record: Vec::new(), checksum })
+        Ok(header)
     }
 }
 
-impl Reader<'_> {
-    /// Checks that the file was made with the same secret key as `other`.
-    pub fn check_key(&self, key: Id, other: &str) -> Result<()> {
-        let short = |id: Id| format!("{:08x}", u32::from_be_bytes(field(&id, 0)));
-        ensure!(self.header.key == key, "wrong key: the {} belongs to key {}, and {other} to key {}", self.header.kind.words().0, short(self.header.key), short(key);
-            help: "use the files of one keygen throughout");
-        Ok(())
-    }
+/// Reads and checks a file's header, and gives the file back whole.
+pub(super) fn peek_header<R: Read>(format: &Format, kind: Kind, mut input: R) -> Result<(Header, impl Read + use<R>)> {
+    let mut bytes = Vec::new();
+    read_up_to(&mut input, kind, HEADER_BYTES as u64, &mut bytes)?;
+    let header = format.read(kind, &mut &bytes[..])?.header;
+    Ok((header, io::Cursor::new(bytes).chain(input)))
+}
 
+impl Reader<'_> {
     /// Checks that the file has `found` bytes.
     pub fn check_length(&self, found: u64) -> Result<()> {
         let (noun, length) = (self.header.kind.words().0, self.length);
-        ensure!(found >= length, "the {noun} is truncated: it ends after {found} of its {length} bytes"; help: "{COPY_AGAIN}");
-        ensure!(found == length, "the {noun} goes on past its {length} bytes"; help: "{COPY_AGAIN}; files cannot be joined");
+        ensure!(found >= length, Mismatch: "the {noun} is truncated: it ends after {found} of its {length} bytes"; help: "{COPY_AGAIN}");
+        ensure!(found == length, Mismatch: "the {noun} goes on past its {length} bytes"; help: "{COPY_AGAIN}; files cannot be joined");
         Ok(())
     }
 
@@ -235,11 +267,11 @@ impl Reader<'_> {
         }
         let (record, checksum) = self.record.split_at(size);
         self.checksum = hasher_after(&self.checksum).update(record).finalize();
-        ensure!(self.checksum == *checksum, "the {noun} is damaged: the checksum of bytes {start} to {} does not match", self.position;
+        ensure!(self.checksum == *checksum, Mismatch: "the {noun} is damaged: the checksum of bytes {start} to {} does not match", self.position;
             help: "{COPY_AGAIN}");
         parse(record).map_err(|error| match error {
             Error::UnreducedResidue { value, modulus, .. } => {
-                Diagnostic::new(format!("the {noun} holds an unreduced residue: {value} is not below {modulus}"))
+                error!(Mismatch: "the {noun} holds an unreduced residue: {value} is not below {modulus}")
                     .help(format!("make it again with {}", self.header.kind.words().1))
             }
             other => refusal(other),

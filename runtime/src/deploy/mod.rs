@@ -14,6 +14,9 @@ macro_rules! opaque_debug {
 mod client;
 mod file;
 mod fingerprint;
+mod ledger;
+mod request;
+mod response;
 mod server;
 mod shapes;
 
@@ -22,6 +25,7 @@ use chet_dialects::{Module, Port, Type};
 use chet_ir::{Diagnostic, Loc, Result, ensure};
 pub use client::{Client, PublicKey, SecretKey};
 pub use file::holds_secret_key;
+pub use request::EncryptionKey;
 pub use server::{EvalKeys, Server};
 pub use shapes::Sizes;
 

@@ -1,6 +1,6 @@
 //! The side that has the weights. Nothing here can hold or read a secret key.
 
-use std::io::{Cursor, Read, Write};
+use std::io::{Read, Write};
 use std::time::Instant;
 
 use blake3::Hash;
@@ -9,7 +9,7 @@ use chet_dialects::Module;
 use chet_dialects::hisa::served_program;
 use chet_ir::{Result, bail, ensure};
 
-use super::file::{Format, HEADER_BYTES, Header, Id, Kind};
+use super::file::{Format, Header, Id, Kind, peek_header};
 use super::shapes::{Shapes, form, scale};
 use super::{Sizes, client_module, fingerprint};
 use crate::Progress;
@@ -66,9 +66,15 @@ impl Server {
         self.format.shapes.sizes()
     }
 
-    /// How many clients' evaluation keys would fit in the memory that is free now.
+    /// How many clients' evaluation keys would fit in the memory that is free now, beside two evaluations.
     pub fn room_for_keys(&self) -> u64 {
-        memory::free() / memory::key_bytes(&self.program.contract).max(1)
+        memory::free().saturating_sub(2 * self.program.peak_bytes) / memory::key_bytes(&self.program.contract).max(1)
+    }
+
+    /// Fails if one client's evaluation keys and one evaluation do not fit in the memory that is free now.
+    pub fn check_room_for_keys(&self) -> Result<()> {
+        let bytes = memory::key_bytes(&self.program.contract) + self.program.peak_bytes;
+        memory::check_memory(bytes, "one client's evaluation keys and one evaluation")
     }
 
     /// Reads a client's evaluation keys.
@@ -84,12 +90,9 @@ impl Server {
     }
 
     /// Checks the header of a request, ahead of long work, and gives the request back whole.
-    pub fn check_request<R: Read>(&self, keys: &EvalKeys, mut request: R) -> Result<impl Read + use<R>> {
-        let mut header = Vec::new();
-        let read = request.by_ref().take(HEADER_BYTES as u64).read_to_end(&mut header);
-        read.map_err(|why| format!("cannot read the request: {why}"))?;
-        self.format.read(Kind::Request, &mut &header[..])?.check_key(keys.id, "the evaluation keys")?;
-        Ok(Cursor::new(header).chain(request))
+    pub fn check_request<R: Read>(&self, keys: &EvalKeys, request: R) -> Result<impl Read + use<R>> {
+        let (header, request) = peek_header(&self.format, Kind::Request, request)?;
+        header.check_key(keys.id, "the evaluation keys").map(|()| request)
     }
 
     /// Reads a request and writes its response, one evaluation at a time. Returns the seconds of each evaluation.
@@ -113,14 +116,21 @@ impl Server {
     ) -> Result<Vec<f64>> {
         ensure!(
             keys.program == self.format.fingerprint,
-            "wrong program: the evaluation keys were read by another program's server"
+            Mismatch: "wrong program: the evaluation keys were read by another program's server"
         );
         let (contract, context) = (&self.program.contract, &self.program.backend.context);
         let mut request = self.format.read(Kind::Request, input)?;
-        request.check_key(keys.id, "the evaluation keys")?;
+        request.header.check_key(keys.id, "the evaluation keys")?;
         let mut response = self.format.write(Header { kind: Kind::Response, ..request.header }, output)?;
         let (count, seeded) =
             (request.header.samples.div_ceil(contract.batch as u64), request.header.kind == Kind::Request);
+        let ledger = &self.format.shapes.ledger;
+        for _ in 0..self.format.shapes.ledger_records(&request.header) {
+            let mut cipher =
+                request.record(|bytes| context.read_ciphertext(form(ledger, seeded), scale(ledger), bytes))?;
+            cipher.forget_seed();
+            response.record(|bytes| context.write_ciphertext(&cipher, bytes))?;
+        }
         let advance = &self.program.start(count, progress);
         let keys = &keys.keys;
         let call = Call { keys, secret: None, draw: 0, parallel: true, watcher: None, stopwatch: None, advance };

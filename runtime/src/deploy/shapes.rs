@@ -5,7 +5,8 @@ use chet_dialects::Module;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, bail};
 
-use super::file::{CHECKSUM_BYTES, HEADER_BYTES, Kind};
+use super::file::{CHECKSUM_BYTES, HEADER_BYTES, Header, Id, Kind};
+use super::ledger;
 use crate::backend::key_list;
 use crate::contract::Contract;
 use crate::literal;
@@ -42,6 +43,8 @@ pub(super) struct Shapes {
     pub public_level: usize,
     pub arguments: Vec<Ct>,
     pub results: Vec<Ct>,
+    /// The type of the ciphertexts that list refused samples.
+    pub ledger: Ct,
     /// The samples in one evaluation.
     pub batch: u64,
 }
@@ -59,10 +62,12 @@ impl Shapes {
         let Some(params) = contract.params.as_ref().filter(|params| params.modulus_bits.is_none()) else {
             bail!("keys and ciphertexts need `params` with `primes`"; help: "compile the program with `chet-opt --compile`")
         };
+        let public_level = contract.arguments.iter().map(|ty| form(ty, false).level).max().unwrap_or(0);
         Ok(Self {
+            ledger: ledger::ciphertext_type(params, public_level),
             params: literal(params),
             keys: key_list(&contract.keys, contract.lanes),
-            public_level: contract.arguments.iter().map(|ty| form(ty, false).level).max().unwrap_or(0),
+            public_level,
             arguments: contract.arguments.clone(),
             results: contract.results.clone(),
             batch: contract.batch as u64,
@@ -84,15 +89,28 @@ impl Shapes {
         }
     }
 
+    /// The number of records in a file's ledger, which come before all others.
+    pub fn ledger_records(&self, header: &Header) -> u64 {
+        if header.has_ledger { header.samples.div_ceil(self.params.slots() as u64) } else { 0 }
+    }
+
+    /// The bytes of each of them.
+    pub fn ledger_bytes(&self, kind: Kind) -> u64 {
+        self.params.ciphertext_bytes(form(&self.ledger, kind == Kind::Request))
+    }
+
     /// The length of a file. A file of keys has no samples.
-    pub fn file_bytes(&self, kind: Kind, samples: u64) -> u64 {
-        let round: u64 = self.records(kind).iter().map(|bytes| bytes + CHECKSUM_BYTES as u64).sum();
-        round.saturating_mul(samples.div_ceil(self.batch).max(1)).saturating_add(HEADER_BYTES as u64)
+    pub fn file_bytes(&self, header: &Header) -> u64 {
+        let stored = |bytes: u64| bytes + CHECKSUM_BYTES as u64;
+        let round: u64 = self.records(header.kind).into_iter().map(stored).sum();
+        let rounds = round.saturating_mul(header.samples.div_ceil(self.batch).max(1));
+        let ledger = stored(self.ledger_bytes(header.kind)).saturating_mul(self.ledger_records(header));
+        rounds.saturating_add(ledger).saturating_add(HEADER_BYTES as u64)
     }
 
     pub fn sizes(&self) -> Sizes {
         let [secret_key, public_key, eval_keys, request, public_request, response] =
-            Kind::ALL.map(|kind| self.file_bytes(kind, 0));
+            Kind::ALL.map(|kind| self.file_bytes(&Header::of_keys(kind, Id::default())));
         Sizes { secret_key, public_key, eval_keys, request, public_request, response }
     }
 }

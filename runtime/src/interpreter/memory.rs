@@ -78,14 +78,25 @@ pub(super) fn peak_bytes(plan: &StepGraph, contract: &Contract, bytes: impl Fn(C
     peak
 }
 
+/// The memory that each evaluation key takes.
+fn key_sizes(contract: &Contract) -> Vec<u64> {
+    let Some(params) = contract.params.as_ref().map(literal) else { return Vec::new() };
+    let size = |(_, level): (_, usize)| {
+        let starts = params.digits.iter().scan(0, |next, size| Some(std::mem::replace(next, *next + size)));
+        let limbs = 2 * starts.filter(|&start| start <= level).count() * (level + 1 + params.special_primes.len());
+        ((limbs * size_of::<f64>()) as u64) << params.log_n
+    };
+    key_list(&contract.keys, contract.lanes).into_iter().map(size).collect()
+}
+
 /// The memory that one client's evaluation keys take.
 pub(crate) fn key_bytes(contract: &Contract) -> u64 {
-    let Some(params) = contract.params.as_ref().map(literal) else { return 0 };
-    let limbs = key_list(&contract.keys, contract.lanes).into_iter().map(|(_, level)| {
-        let starts = params.digits.iter().scan(0, |next, size| Some(std::mem::replace(next, *next + size)));
-        2 * starts.filter(|&start| start <= level).count() * (level + 1 + params.special_primes.len())
-    });
-    (limbs.sum::<usize>() as u64 * 8) << params.log_n
+    key_sizes(contract).into_iter().sum()
+}
+
+/// The memory that the largest evaluation key takes.
+pub(crate) fn largest_key_bytes(contract: &Contract) -> u64 {
+    key_sizes(contract).into_iter().max().unwrap_or(0)
 }
 
 /// A third of what is free beside one set of keys. The rest is for ciphertexts, more keys and other processes.

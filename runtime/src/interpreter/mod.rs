@@ -22,6 +22,8 @@ use crate::hisa::{Constant, Hisa};
 pub(crate) struct Program<B: Hisa> {
     pub backend: B,
     pub contract: Contract,
+    /// The most that the values of one evaluation take at once.
+    pub peak_bytes: u64,
     plan: StepGraph,
     /// For each of the plan's constants: its plaintext, unless it is encoded at each use.
     encoded: Vec<Option<B::Pt>>,
@@ -54,11 +56,9 @@ impl<B: Hisa> Program<B> {
     /// Plans a module that the backend has admitted. Until [`Self::encode_weights`], each is encoded at each use.
     pub fn new(backend: B, contract: Contract, module: &Module, watch: &[Value]) -> Result<Self> {
         let plan = StepGraph::new(module, watch)?;
-        memory::check_memory(
-            memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty)),
-            "the program's ciphertexts",
-        )?;
-        Ok(Self { backend, contract, plan, encoded: Vec::new(), text: module.blank() })
+        let peak_bytes = memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty));
+        memory::check_memory(peak_bytes, "the program's ciphertexts")?;
+        Ok(Self { backend, contract, peak_bytes, plan, encoded: Vec::new(), text: module.blank() })
     }
 
     pub fn encode_weights(&mut self, memory_limit: Option<u64>, progress: &Progress) -> Result<()> {

@@ -1,9 +1,9 @@
 //! Checks samples, and lays them out in slots.
 
 use chet_dialects::{Endpoint, Interface, Range, ShapeText};
-use chet_ir::{Result, bail, ensure};
+use chet_ir::{Result, ensure, error};
 
-use super::Sample;
+use super::{Cause, Refusal, Sample};
 use crate::contract::Contract;
 
 pub(crate) fn check_shapes(interface: &Interface, samples: &[Sample]) -> Result<()> {
@@ -11,7 +11,7 @@ pub(crate) fn check_shapes(interface: &Interface, samples: &[Sample]) -> Result<
     for (at, sample) in samples.iter().enumerate() {
         ensure!(
             sample.len() == inputs.len(),
-            "sample {at} has {} tensors, but the program takes {}",
+            Data: "sample {at} has {} tensors, but the program takes {}",
             sample.len(),
             inputs.len()
         );
@@ -19,7 +19,7 @@ pub(crate) fn check_shapes(interface: &Interface, samples: &[Sample]) -> Result<
             let (given, wanted) = (tensor.len(), shape.iter().product::<usize>());
             ensure!(
                 given == wanted,
-                "sample {at} has {given} values for input `{}`, whose shape {} needs {wanted}",
+                Data: "sample {at} has {given} values for input `{}`, whose shape {} needs {wanted}",
                 name.escape_debug(),
                 ShapeText(shape)
             );
@@ -34,10 +34,11 @@ fn is_near(range: Range, value: f64) -> bool {
     (range.low - margin..=range.high + margin).contains(&value)
 }
 
-fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<()> {
+fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     let name = input.name.escape_debug();
     if let Some(index) = tensor.iter().position(|value| !value.is_finite()) {
-        bail!("sample {at} has {} at element {index} of input `{name}`", tensor[index]; help: "every value must be a finite number");
+        let error = error!("sample {at} has {} at element {index} of input `{name}`", tensor[index]; help: "every value must be a finite number");
+        return Err(Refusal::new(at, Cause::NotFinite, error));
     }
     let Some(range) = input.port.range else { return Ok(()) };
     let outside = tensor.iter().copied().filter(|&value| !is_near(range, value));
@@ -48,20 +49,22 @@ fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<()> {
     } else {
         "scale the input as the calibration samples were, or compile again with a wider --input-range"
     };
-    bail!("sample {at} has the value {:?} in input `{name}`, far outside the range {range} that the program was compiled for", worst as f32;
-        help: "{help}")
+    let error = error!("sample {at} has the value {:?} in input `{name}`, far outside the range {range} that the program was compiled for", worst as f32;
+        help: "{help}");
+    Err(Refusal::new(at, Cause::InputRange, error))
 }
 
-/// Refuses samples of the wrong shape, and values that the program was not compiled for.
-pub(crate) fn check_inputs(interface: &Interface, samples: &[Sample]) -> Result<()> {
+/// The samples with values that the program was not compiled for. One of the wrong shape is an error.
+pub fn screen(interface: &Interface, samples: &[Sample]) -> Result<Vec<Refusal>> {
     check_shapes(interface, samples)?;
-    samples.iter().enumerate().try_for_each(|(at, sample)| {
-        interface.inputs.iter().zip(sample).try_for_each(|(input, tensor)| check_values(at, input, tensor))
-    })
+    let check = |(at, sample): (usize, &Sample)| {
+        interface.inputs.iter().zip(sample).find_map(|(input, tensor)| check_values(at, input, tensor).err())
+    };
+    Ok(samples.iter().enumerate().filter_map(check).collect())
 }
 
 /// The real slots of each argument, for the samples of one evaluation. Unused lanes repeat the first sample.
-pub(crate) fn pack(contract: &Contract, samples: &[Sample]) -> Vec<Vec<f64>> {
+pub(crate) fn pack(contract: &Contract, samples: &[&Sample]) -> Vec<Vec<f64>> {
     let (slots, lanes, mut arguments) = (contract.slots, contract.lanes, Vec::new());
     for (at, Endpoint { port, .. }) in contract.interface.inputs.iter().enumerate() {
         let Some(packing) = &port.packing else { continue };

@@ -3,11 +3,17 @@
 mod finish;
 mod inputs;
 mod outputs;
+mod refusal;
+mod step;
 
 pub use finish::output_shape;
-pub(crate) use inputs::{check_inputs, check_shapes, pack};
+pub use inputs::screen;
+pub(crate) use inputs::{check_shapes, pack};
+pub(crate) use outputs::{DEFAULT_TOLERANCE, deliver, deliver_batch, find_culprits, lane, overflow_bound, unpack};
 pub use outputs::{MODULUS_HEADROOM, OVERFLOW_FACTOR, UNIFORM_HEADROOM_BITS};
-pub(crate) use outputs::{check_modulus, deliver, lane, overflow_bound, unpack};
+pub use refusal::{Answers, Cause, Refusal, report_refusals};
+pub(crate) use refusal::{Verdict, forbid_refusals};
+pub(crate) use step::rounding_step;
 
 /// One row-major tensor for each input of a program, or for each output.
 pub type Sample = Vec<Vec<f64>>;

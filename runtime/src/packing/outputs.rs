@@ -1,12 +1,12 @@
 //! Reads tensors out of decrypted slots, and refuses those that have overflowed.
 
-use std::ops::Range;
-
+use chet_dialects::hisa::Ct;
 use chet_dialects::{Endpoint, Interface, Port};
-use chet_ir::{Diagnostic, Result};
+use chet_ir::Diagnostic;
 
-use super::Sample;
 use super::finish::finish;
+use super::step::round_to;
+use super::{Cause, Refusal, Sample, Verdict};
 use crate::contract::{Contract, modulus};
 use crate::embedding;
 
@@ -21,7 +21,11 @@ pub const MODULUS_HEADROOM: f64 = 8.0;
 pub const UNIFORM_HEADROOM_BITS: f64 = 27.0;
 
 /// The error allowed for in an output that has a range and no tolerance.
-const DEFAULT_TOLERANCE: f64 = 0.01;
+pub(crate) const DEFAULT_TOLERANCE: f64 = 0.01;
+
+/// Decoding in doubles leaves in every slot an error of about 2^-50 of the largest. Up to this many tolerances, the
+/// largest slot costs the others no more than a thirty-second of theirs.
+const LARGEST_SLOT: f64 = (1u64 << 45) as f64;
 
 /// The largest absolute value that is accepted in an output.
 pub(crate) fn overflow_bound(port: &Port) -> Option<f64> {
@@ -29,31 +33,87 @@ pub(crate) fn overflow_bound(port: &Port) -> Option<f64> {
     Some(factor * port.range?.magnitude() + port.tolerance.unwrap_or(DEFAULT_TOLERANCE))
 }
 
-fn overflow(message: String) -> Diagnostic {
-    Diagnostic::new(message)
-        .help("the input is unlike those that the program was compiled for; compile again with it among the --calibrate samples")
+fn overflow(at: usize, cause: Cause, message: String) -> Refusal {
+    let help = "the input is unlike those that the program was compiled for; compile again with it among the --calibrate samples";
+    Refusal::new(at, cause, Diagnostic::new(message).help(help))
 }
 
-/// Refuses results whose modulus has wrapped. `samples` numbers those of this evaluation.
-///
-/// Reduced coefficients spread over the whole modulus, where sound ones keep to its middle half.
-pub(crate) fn check_modulus(contract: &Contract, results: &[Vec<f64>], samples: Range<usize>) -> Result<()> {
-    let outputs = contract.interface.outputs.iter().flat_map(|output| output.values.iter().map(move |_| output));
-    for ((slots, ty), output) in results.iter().zip(&contract.results).zip(outputs) {
-        let Some((params, place)) = contract.params.as_ref().zip(ty.place) else { continue };
-        if !embedding::fits(slots, modulus(params, place) / 4.0) {
-            let (first, last, name) = (samples.start, samples.end - 1, output.name.escape_debug());
-            let which = if first == last {
-                format!("sample {first}")
-            } else {
-                format!("one of samples {first} to {last}, which share their ciphertexts")
-            };
-            return Err(overflow(format!(
-                "overflow in {which}: output `{name}` has outgrown its modulus, and is lost"
-            )));
+/// What the slots of one result ciphertext must keep within, or all of them are spoiled.
+struct Capacity<'a> {
+    output: &'a Endpoint,
+    /// Reduced coefficients spread over the whole modulus, where sound ones keep to its middle half.
+    coefficient: f64,
+    /// A larger slot drowns the others when they are decoded.
+    slot: f64,
+}
+
+impl<'a> Capacity<'a> {
+    /// One for each result. They are empty where the module has no parameters.
+    fn of(contract: &'a Contract) -> Vec<Option<Self>> {
+        let outputs = contract.interface.outputs.iter().flat_map(|output| output.values.iter().map(move |_| output));
+        let capacity = |(ty, output): (&Ct, &'a Endpoint)| {
+            let coefficient = modulus(contract.params.as_ref()?, ty.place?) / 4.0;
+            let slot = output.port.tolerance.map_or(f64::INFINITY, |tolerance| tolerance * LARGEST_SLOT);
+            Some(Self { output, coefficient, slot })
+        };
+        contract.results.iter().zip(outputs).map(capacity).collect()
+    }
+
+    fn holds(&self, slots: &[f64]) -> bool {
+        slots.iter().all(|slot| slot.abs() <= self.slot) && embedding::fits(slots, self.coefficient)
+    }
+
+    /// Whether one sample's slots are so small that a batch of such samples would be held, with room for errors.
+    fn holds_lane(&self, slots: &[f64]) -> bool {
+        let mean = slots.iter().map(|slot| slot.abs()).sum::<f64>() / slots.len() as f64;
+        2.0 * mean < self.coefficient && slots.iter().all(|slot| 2.0 * slot.abs() <= self.slot)
+    }
+
+    fn outgrown_by(&self, at: usize) -> Refusal {
+        let name = self.output.name.escape_debug();
+        let message = format!("overflow in sample {at}: output `{name}` has outgrown its modulus, and is lost");
+        overflow(at, Cause::Overflow, message)
+    }
+
+    fn lost_with_its_batch(&self, at: usize) -> Refusal {
+        let name = self.output.name.escape_debug();
+        let message = format!("sample {at} is lost with its batch, in which output `{name}` has outgrown its modulus");
+        let help = "some sample of the batch is unlike those that the program was compiled for; `chet-run PROGRAM` finds it and answers the others, but to ask a server again tells it of the overflow";
+        Refusal::new(at, Cause::SharedOverflow, Diagnostic::new(message).help(help))
+    }
+}
+
+/// The verdicts on the samples of one evaluation, from the decrypted real slots of each result.
+pub(crate) fn deliver_batch(
+    contract: &Contract,
+    results: &[Vec<f64>],
+    numbers: &[usize],
+    steps: &[f64],
+) -> Vec<Verdict> {
+    let capacities = Capacity::of(contract);
+    let spoiled =
+        capacities.iter().zip(results).find_map(|(capacity, slots)| capacity.as_ref().filter(|it| !it.holds(slots)));
+    match (spoiled, numbers) {
+        (Some(capacity), &[only]) => vec![Err(capacity.outgrown_by(only))],
+        (Some(capacity), _) => numbers.iter().map(|&at| Err(capacity.lost_with_its_batch(at))).collect(),
+        (None, _) => {
+            let samples = numbers.iter().zip(unpack(contract, results, numbers.len()));
+            samples.map(|(&at, sample)| deliver(&contract.interface, at, sample, steps)).collect()
         }
     }
-    Ok(())
+}
+
+/// From the exact results of one evaluation, refuses each sample that is bad by itself or could spoil the others.
+pub(crate) fn find_culprits(contract: &Contract, results: &[Vec<f64>], numbers: &[usize]) -> Vec<Verdict> {
+    let capacities = Capacity::of(contract);
+    let judge = |(index, (&at, sample)): (usize, (&usize, Sample))| {
+        let sample = deliver(&contract.interface, at, sample, &[])?;
+        let outgrown = capacities.iter().zip(results).find_map(|(capacity, real)| {
+            capacity.as_ref().filter(|capacity| !capacity.holds_lane(&lane(contract, real, index)))
+        });
+        outgrown.map_or(Ok(sample), |capacity| Err(capacity.outgrown_by(at)))
+    };
+    numbers.iter().zip(unpack(contract, results, numbers.len())).enumerate().map(judge).collect()
 }
 
 /// One sample's slots among the real ones.
@@ -74,38 +134,32 @@ pub(crate) fn unpack(contract: &Contract, results: &[Vec<f64>], count: usize) ->
     (0..count).map(sample).collect()
 }
 
-fn check_range(at: usize, output: &Endpoint, tensor: &[f64]) -> Result<()> {
+fn check_range(at: usize, output: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     let (bound, name) = (overflow_bound(&output.port).unwrap_or(f64::MAX), output.name.escape_debug());
     let outside = tensor.iter().filter(|value| value.is_nan() || value.abs() > bound);
     let Some(worst) = outside.max_by(|a, b| a.abs().total_cmp(&b.abs())) else { return Ok(()) };
     if output.port.guard {
-        return Err(overflow(format!(
+        let message = format!(
             "overflow in sample {at}: `{name}` is given a value outside the range that its polynomial was fitted to"
-        )));
+        );
+        return Err(overflow(at, Cause::Guard, message));
     }
     let range = output.port.range.map(|range| format!(", far outside the range {range} that it was compiled for"));
-    Err(overflow(format!("overflow in sample {at}: output `{name}` reaches {worst:.2e}{}", range.unwrap_or_default())))
+    let message = format!("overflow in sample {at}: output `{name}` reaches {worst:.2e}{}", range.unwrap_or_default());
+    Err(overflow(at, Cause::Overflow, message))
 }
 
-/// The power of two to which an output is rounded, so that little of the encryption's error shows.
-fn quantum(port: &Port) -> Option<f64> {
-    let tolerance = port.tolerance?;
-    let left = Some(tolerance - port.approximation_error.unwrap_or(0.0)).filter(|&left| left > 0.0);
-    Some((left.unwrap_or(tolerance) / 16.0).log2().floor().exp2()).filter(|quantum| quantum.is_normal())
-}
-
-/// Checks the outputs of sample `at`, rounds them if asked, and takes their last steps.
-pub(crate) fn deliver(interface: &Interface, at: usize, sample: Sample, round: bool) -> Result<Sample> {
-    let deliver = |(output, mut tensor): (&Endpoint, Vec<f64>)| {
+/// Checks the outputs of sample `at`, rounds each to its step if there are `steps`, and takes their last steps.
+pub(crate) fn deliver(interface: &Interface, at: usize, sample: Sample, steps: &[f64]) -> Verdict {
+    let deliver = |(index, (output, mut tensor)): (usize, (&Endpoint, Vec<f64>))| {
         check_range(at, output, &tensor)?;
-        if let Some(quantum) = quantum(&output.port).filter(|_| round) {
-            // Adding zero takes the sign off a zero, which would be a bit of the error.
-            tensor.iter_mut().for_each(|value| *value = (*value / quantum).round() * quantum + 0.0);
+        if let Some(&step) = steps.get(index) {
+            round_to(step, &mut tensor);
         }
         Ok(finish(output, tensor))
     };
     let (guards, answers): (Vec<_>, Vec<_>) =
         interface.outputs.iter().zip(sample).partition(|(output, _)| output.port.guard);
     guards.iter().try_for_each(|(guard, tensor)| check_range(at, guard, tensor))?;
-    answers.into_iter().map(deliver).collect()
+    answers.into_iter().enumerate().map(deliver).collect()
 }

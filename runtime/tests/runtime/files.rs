@@ -3,11 +3,12 @@
 use std::io::Cursor;
 use std::path::Path;
 
+use chet_runtime::EncryptionKey::{Public, Secret};
 use chet_runtime::{Client, Progress, SecretKey, Server, Sizes, client_module};
 
 use super::*;
 
-fn program(factor: f64) -> Module {
+pub fn program(factor: f64) -> Module {
     let function = format!(
         "(%x: {CT}) {{
            %m = hisa.mul %x, %x
@@ -20,28 +21,28 @@ fn program(factor: f64) -> Module {
     parse(&format!("slots = 4, batch = 2, {}", usual_params()), &function)
 }
 
-fn written(write: impl FnOnce(&mut Vec<u8>) -> chet_ir::Result<()>) -> Vec<u8> {
+pub fn written(write: impl FnOnce(&mut Vec<u8>) -> chet_ir::Result<()>) -> Vec<u8> {
     let mut bytes = Vec::new();
     write(&mut bytes).unwrap();
     bytes
 }
 
 /// The two sides, and one file of each kind.
-struct Exchange {
-    client: Client,
+pub struct Exchange {
+    pub client: Client,
     server: Server,
-    secret: SecretKey,
-    files: [Vec<u8>; 5],
+    pub secret: SecretKey,
+    pub files: [Vec<u8>; 5],
 }
 
 const SECRET: usize = 0;
-const PUBLIC: usize = 1;
+pub const PUBLIC: usize = 1;
 const KEYS: usize = 2;
-const REQUEST: usize = 3;
-const RESPONSE: usize = 4;
+pub const REQUEST: usize = 3;
+pub const RESPONSE: usize = 4;
 
 impl Exchange {
-    fn new(module: &Module, samples: &[Sample]) -> Self {
+    pub fn new(module: &Module, samples: &[Sample]) -> Self {
         let server = Server::new(module).unwrap();
         let client = Client::new(&Module::parse(Source::new("client", server.client_file()), None).unwrap()).unwrap();
         let secret = client.generate_secret_key().unwrap();
@@ -49,7 +50,7 @@ impl Exchange {
             written(|bytes| client.write_secret_key(&secret, bytes)),
             written(|bytes| client.write_public_key(&secret, bytes)),
             written(|bytes| client.write_eval_keys(&secret, bytes, &Progress::default())),
-            written(|bytes| client.encrypt(&secret, samples, bytes, &Progress::default())),
+            written(|bytes| client.encrypt(Secret(&secret), samples, bytes, &Progress::default())),
             Vec::new(),
         ];
         let mut exchange = Self { client, server, secret, files };
@@ -57,7 +58,7 @@ impl Exchange {
         exchange
     }
 
-    fn evaluate(&self, request: &[u8]) -> chet_ir::Result<Vec<u8>> {
+    pub fn evaluate(&self, request: &[u8]) -> chet_ir::Result<Vec<u8>> {
         let (keys, mut response) =
             (self.server.read_eval_keys(&self.files[KEYS][..], &Progress::default())?, Vec::new());
         self.server.evaluate(&keys, request, &mut response, &Progress::default()).map(|_| response)
@@ -87,11 +88,11 @@ fn samples_make_the_round_trip_under_either_key() {
     let (secret, public) =
         (client.read_secret_key(&files[SECRET][..]).unwrap(), client.read_public_key(&files[PUBLIC][..]).unwrap());
     let response = exchange
-        .evaluate(&written(|bytes| client.encrypt_public(&public, &samples, bytes, &Progress::default())))
+        .evaluate(&written(|bytes| client.encrypt(Public(&public), &samples, bytes, &Progress::default())))
         .unwrap();
     let queried = client.query(&secret, &samples, &Progress::default(), |request| exchange.evaluate(request));
     for outputs in [client.decrypt(&secret, &files[RESPONSE][..]), client.decrypt(&secret, &response[..]), queried] {
-        let outputs = outputs.unwrap();
+        let outputs = outputs.unwrap().outputs;
         assert_eq!(outputs.len(), 3);
         for (x, output) in samples.iter().map(|sample| &sample[0]).zip(outputs) {
             assert_close(&output[0], &[1, 2, 3, 0].map(|at| 3.0 * x[at] * x[at]), 1e-3, "result");
@@ -110,7 +111,7 @@ fn sizes_are_exact() {
     assert_eq!(files.each_ref().map(|file| file.len() as u64), stated);
     let public = client.read_public_key(&files[PUBLIC][..]).unwrap();
     assert_eq!(
-        written(|bytes| client.encrypt_public(&public, &[vec![random(0, 4)]], bytes, &Progress::default())).len()
+        written(|bytes| client.encrypt(Public(&public), &[vec![random(0, 4)]], bytes, &Progress::default())).len()
             as u64,
         sizes.public_request
     );
@@ -141,7 +142,7 @@ fn each_fault_of_each_kind_of_file_has_its_own_error() {
         refused(b"module {}", "this is not a");
         refused(&other_program.files[kind], "wrong program");
         refused(&exchange.files[(kind + 1) % 5], "wrong kind of file");
-        refused(&forged(file, 8, &[2]), "newer format version 2");
+        refused(&forged(file, 8, &[3]), "newer format version 3");
         refused(&forged(file, 12, &[9]), "has no kind 9");
         refused(&forged(file, 88, &(1u64 << 60).to_le_bytes()), "false length");
         refused(&forged(file, 80, &[0xff; 16]), "false length");
@@ -206,7 +207,7 @@ fn a_server_encrypts_its_own_constants() {
         CT.replace(".ct", ".pt")
     );
     let exchange = Exchange::new(&parse(&format!("slots = 2, {}", usual_params()), &function), &[vec![vec![0.0; 2]]]);
-    let outputs = exchange.client.decrypt(&exchange.secret, &exchange.files[RESPONSE][..]).unwrap();
+    let outputs = exchange.client.decrypt(&exchange.secret, &exchange.files[RESPONSE][..]).unwrap().outputs;
     assert_close(&outputs[0][0], &[1.5, -2.0], 1e-6, "constant");
 }
 
@@ -221,12 +222,17 @@ fn files_of_version_1_still_open() {
         (client.read_secret_key(&read("test.sk")[..]).unwrap(), client.read_public_key(&read("test.pk")[..]).unwrap());
     let keys = server.read_eval_keys(&read("test.ek")[..], quiet).unwrap();
     let fresh = written(|bytes| {
-        client.encrypt_public(&public, &[vec![vec![0.5, -1.0, 0.25, 1.0]]], bytes, &Progress::default())
+        client.encrypt(Public(&public), &[vec![vec![0.5, -1.0, 0.25, 1.0]]], bytes, &Progress::default())
     });
     let requests = [read("request.ct"), read("public-request.ct"), fresh];
     let responses =
         requests.map(|request| written(|bytes| server.evaluate(&keys, &request[..], bytes, quiet).map(drop)));
     for response in responses.into_iter().chain([read("response.ct")]) {
-        assert_close(&client.decrypt(&secret, &response[..]).unwrap()[0][0], &[2.0, 0.125, 2.0, 0.5], 0.01, "stored");
+        assert_close(
+            &client.decrypt(&secret, &response[..]).unwrap().outputs[0][0],
+            &[2.0, 0.125, 2.0, 0.5],
+            0.01,
+            "stored",
+        );
     }
 }

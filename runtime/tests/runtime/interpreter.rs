@@ -143,3 +143,31 @@ fn ciphertexts_that_cannot_fit_in_memory_are_refused_at_load() {
         &["2199023 MB of memory are needed for the program's ciphertexts"],
     );
 }
+
+#[test]
+fn special_primes_too_small_for_the_scale_are_refused_at_load() {
+    let attributes = format!("slots = 4, {}", params("real", &[49.0, 36.0, 36.0], &[25.0], "").0);
+    let module = |body: &str| parse(&attributes, &format!("(%x: {CT}) {{\n{body}\nreturn %y\n}}"));
+    let samples = [vec![random(0, 4)]];
+    let rotation = module("%y = hisa.rot_left %x {by = 1}");
+    assert_refused(run(&rotation, &samples, Backend::Ckks), &["special primes are too small", "test.chet:3:"]);
+    let simulated = run(&rotation, &samples, Backend::Noise).unwrap();
+    assert!((simulated[0][0][0] - samples[0][0][1]).abs() > 0.1, "it would have been wrong");
+    // At the scale of a product the same primes are enough.
+    let square = run(&module("%y = hisa.mul %x, %x"), &samples, Backend::Ckks).unwrap();
+    assert_close(&square[0][0][..1], &[samples[0][0][0].powi(2)], 1e-6, "square");
+}
+
+#[test]
+fn results_without_a_mask_are_found() {
+    let warned = |body: &str| {
+        let module = parse("slots = 4", &format!("(%x: !hisa.ct) {{\n{}\nreturn %y\n}}", body.replace("; ", "\n")));
+        chet_runtime::exposure_warnings(&module).unwrap().len() == 1
+    };
+    assert!(warned("%z = hisa.sub %x, %x; %y = hisa.add_scalar %z {value = 1}"));
+    assert!(warned("%z = hisa.mul_scalar %x {value = 0}; %y = hisa.mul %z, %x"));
+    assert!(warned("%w = hisa.encode {values = [0, 0]}; %y = hisa.mul_plain %x, %w"));
+    assert!(warned("%u, %y = hisa.linear %x {outputs = 2, terms = [{weights = [1, 2]}]}"));
+    assert!(!warned("%y, %u = hisa.linear %x {outputs = 2, terms = [{weights = [1, 2]}]}"));
+    assert!(!warned("%z = hisa.sub %x, %x; %o = hisa.add_scalar %z {value = 1}; %y = hisa.mul %o, %x"));
+}

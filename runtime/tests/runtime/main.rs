@@ -6,6 +6,7 @@ mod files;
 mod interpreter;
 mod noise;
 mod progress;
+mod refusals;
 
 use chet_backend_heaan::{ParametersLiteral, RingKind};
 use chet_dialects::Module;

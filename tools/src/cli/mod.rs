@@ -9,6 +9,7 @@ mod flags;
 mod microbench;
 mod opt;
 mod run;
+mod samples;
 mod terminal;
 
 use std::process::ExitCode;

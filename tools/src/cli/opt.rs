@@ -110,7 +110,9 @@ impl Opt {
             let unread = compile(&mut module, &context, after)?;
             unread.iter().filter(|_| self.passes.0.is_empty()).for_each(terminal::note);
         }
-        Ok(Program::new(module, Vec::new())?)
+        let program = Program::new(module, Vec::new())?;
+        program.notices().iter().for_each(terminal::note);
+        Ok(program)
     }
 
     fn check_files(&self, input: &Path, weights: Option<&Path>) -> Result<(), Stop> {

@@ -4,15 +4,16 @@ use std::path::{Path, PathBuf};
 
 use chet_dialects::{Module, Stage};
 use chet_passes::{compile_pipeline, parse_size};
-use chet_runtime::{Backend, Options, Run};
+use chet_runtime::{Backend, Options, Run, Session, screen};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::{Map, Value, json};
 
 use super::compiling::{Compiling, Describing, compile, read_samples};
 use super::deploy::Deploy;
 use super::files::{Outputs, check_outputs, is_standard};
+use super::samples::{self, Refusals};
 use super::{Stop, demo, microbench, opt, terminal};
-use crate::{Program, data, inspect};
+use crate::{Program, Sample, data, inspect};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -46,7 +47,7 @@ enum Command {
     /// Classifies a handwritten digit under encryption, with a model that is built in.
     Demo(demo::Demo),
     #[command(flatten)]
-    Deploy(Deploy),
+    Deploy(Box<Deploy>),
     /// Measures this machine, and writes the rates for --cost-model. Run it while the machine is idle.
     Microbench(microbench::Microbench),
 }
@@ -74,6 +75,8 @@ struct Running {
     /// Prints each layer's range, its error against the clear value, and the bits left.
     #[arg(long)]
     compare: bool,
+    #[command(flatten)]
+    refusals: Refusals,
     #[command(flatten)]
     compiling: Compiling,
     #[command(flatten)]
@@ -109,7 +112,7 @@ impl Running {
             ("ntts", json!(run.work[0])),
             ("streamed_bytes", json!(run.work[1])),
         ];
-        figures.into_iter().map(|(name, value)| (name.into(), value)).collect()
+        figures.into_iter().map(|(name, value)| (name.into(), value)).chain(samples::figures(&run.refused)).collect()
     }
 
     fn run(&self, path: &Path) -> Result<(), Stop> {
@@ -127,10 +130,15 @@ impl Running {
 
         let (program, model) = if self.compiles(&given.module) {
             let mut module = given.module.clone();
-            let context = self.compiling.context(&module, &samples)?;
+            // A sample that is no number is refused whatever the ranges are, and must not keep the others from setting them.
+            let is_finite = |sample: &&Sample| sample.iter().flatten().all(|value| value.is_finite());
+            let context =
+                self.compiling.context(&module, &samples.iter().filter(is_finite).cloned().collect::<Vec<_>>())?;
             compile(&mut module, &context, |_, _, _| {})?.iter().for_each(terminal::note);
             let is_model = self.compare && Stage::of(&given.module) != Stage::Hisa;
-            (Program::new(module, Vec::new())?, is_model.then_some(given))
+            let program = Program::new(module, Vec::new())?;
+            program.notices().iter().for_each(terminal::note);
+            (program, is_model.then_some(given))
         } else {
             (given, None)
         };
@@ -144,17 +152,28 @@ impl Running {
         let comparison = self.compare.then(|| inspect::compare(&program, model.as_ref(), &samples, &options));
         let comparison = comparison.transpose()?.unwrap_or_default();
         options.profile = self.profile;
-        let run = chet_runtime::run(&program.module, &samples, &options).inspect_err(|_| terminal::log(&comparison))?;
+        let run = self.evaluate(&program, &samples, &options).inspect_err(|_| terminal::log(&comparison))?;
 
         let standard = Path::new("-");
         outputs.text(standard, &comparison)?;
         run.timings.iter().try_for_each(|timings| outputs.text(standard, &inspect::profile(timings)))?;
         self.describing.report(&program, &rates, self.figures(&run), &mut outputs)?;
-        match output {
-            Some(path) => data::write(path, &program.interface.outputs, &run.outputs)?,
-            None => outputs.text(standard, &data::render(&program.interface.outputs, &run.outputs)?)?,
+        samples::conclude(&run.refused, samples.len(), || {
+            match output {
+                Some(path) => data::write(path, &program.interface.outputs, &run.outputs)?,
+                None => outputs.text(standard, &data::render(&program.interface.outputs, &run.outputs)?)?,
+            }
+            outputs.finish()
+        })
+    }
+
+    fn evaluate(&self, program: &Program, samples: &[Sample], options: &Options) -> Result<Run, Stop> {
+        self.refusals.check(&screen(&program.interface, samples)?, samples.len())?;
+        if self.backend == Backend::Ckks {
+            samples::suggest_batch(program.module.header.batch.unwrap_or(1), samples.len());
         }
-        outputs.finish()
+        let run = Session::load(&program.module, options)?.run_keep_going(samples)?;
+        self.refusals.check(&run.refused, samples.len()).map(|()| run)
     }
 }
 

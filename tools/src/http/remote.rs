@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use chet_ir::{Diagnostic, Result, bail, ensure};
-use chet_runtime::{Client, Progress, Sample, SecretKey};
+use chet_runtime::{Answers, Client, Progress, Sample, SecretKey};
 use ureq::http::{Response, Uri};
 use ureq::{Agent, Body, SendBody};
 
@@ -33,8 +33,8 @@ pub struct Remote {
 /// What a query gave.
 #[derive(Default)]
 pub struct Answer {
-    /// The outputs of each sample.
-    pub outputs: Vec<Sample>,
+    /// The outputs of each sample, and the refusals.
+    pub answers: Answers,
     /// The seconds that the server states for each evaluation.
     pub eval_seconds: Vec<f64>,
     /// How often the evaluation keys had to be sent.
@@ -146,8 +146,8 @@ impl Remote {
         let (mut keys, mut answer) =
             (Upload { file, name, length: sizes.eval_keys, sent: 0, progress }, Answer::default());
         let send = |request: &[u8]| self.exchange(&mut keys, request, sizes.response, &mut answer);
-        let outputs = client.query(secret, samples, progress, send)?;
-        Ok(Answer { outputs, ..answer })
+        let answers = client.query(secret, samples, progress, send)?;
+        Ok(Answer { answers, ..answer })
     }
 
     fn exchange(&self, keys: &mut Upload, request: &[u8], expected: u64, answer: &mut Answer) -> Result<Vec<u8>> {

@@ -120,3 +120,71 @@ fn a_failed_write_names_the_output() {
     client.refuses("encrypt client.chet --secret-key sk --input x.csv --output /dev/full", 1, said);
     server.refuses("eval program.chet --eval-keys ek --input x.ct --output /dev/full", 1, said);
 }
+
+#[test]
+fn refused_samples_keep_their_places_from_encrypt_to_decrypt() {
+    let server = Folder::server(0.0);
+    let client = Folder::client(&server, 4);
+    client.spoil_samples(&[0, 2]);
+    let encrypt = "encrypt client.chet --secret-key sk --input x.csv --output x.ct";
+    for words in ["sample 0 has the value", "sample 2 has the value", "--keep-going answers the other"] {
+        client.refuses(encrypt, 1, words);
+    }
+    exchange(&client, &server, "--public-key pk --keep-going");
+    client.refuses(DECRYPT, 1, "2 of 4 samples are refused");
+    let said = client.run(&format!("{DECRYPT} --keep-going --request x.ct --report r.json"));
+    assert!(said.contains("sample 2 was refused when it was encrypted"), "{said}");
+    client.check_refused(4, &[0, 2]);
+
+    client.run(&format!("{encrypt} --keep-going"));
+    client.refuses(&format!("{DECRYPT} --request x.ct"), 1, "y.ct: the response answers another request");
+    client.spoil_samples(&[1, 3]);
+    client.refuses(&format!("{encrypt} --keep-going"), 1, "4 of 4 samples are refused");
+}
+
+#[test]
+fn a_local_run_keeps_going_too() {
+    let server = Folder::server(0.0);
+    let client = Folder::client(&server, 3);
+    ["program.chet", "program.chet.safetensors"].into_iter().for_each(|name| server.send(name, &client));
+    client.spoil_samples(&[1]);
+    let run = "program.chet --input x.csv --output y.csv --report r.json";
+    client.refuses(run, 1, "sample 1 has the value");
+    assert!(client.run(&format!("{run} --keep-going")).contains("sample 1 has the value"));
+    client.check_refused(3, &[1]);
+}
+
+#[test]
+fn the_client_sets_its_own_security_and_rounding() {
+    let server = Folder::server(0.0);
+    let client = Folder::client(&server, 1);
+    let keygen = "keygen client.chet --secret-key new.sk --eval-keys new.ek";
+    client.refuses(&format!("{keygen} --min-security 192"), 1, "128-bit security, and 192 bits are required");
+    let said = client.run(keygen);
+    assert!(said.contains("128-bit security") && said.contains("a step of 4.883e-4"), "{said}");
+    exchange(&client, &server, "--secret-key sk");
+    client.run(&format!("{DECRYPT} --round-to 0.25"));
+    assert!(client.results().iter().all(|value| (value * 4.0).fract() == 0.0));
+}
+
+#[test]
+fn keys_that_no_disk_holds_are_refused_before_any_is_made() {
+    use chet_backend_heaan::{ParametersLiteral, RingKind};
+    let literal = ParametersLiteral::from_sizes(RingKind::Real, 17, &[40.0; 30], &[45.0]).unwrap();
+    let text = format!(
+        "module attributes {{slots = 131072, params = {{log_n = 17, primes = {:?}, special = {:?}}}, keys = {{rotations = {:?}}}}} {{
+           func @main(%x: !hisa.ct<level 0, scale 2^30>) {{
+             %y = hisa.server %x {{program = \"{:064}\"}} : !hisa.ct<level 0, scale 2^30>
+             return %y
+           }}
+         }}",
+        literal.data_primes,
+        literal.special_primes,
+        (1..131072).collect::<Vec<_>>(),
+        0
+    );
+    let client = Folder::new();
+    fs::write(client.path("client.chet"), text).unwrap();
+    client.refuses("keygen client.chet --secret-key sk --eval-keys ek", 1, " free");
+    assert_eq!(client.names(), ["client.chet"]);
+}

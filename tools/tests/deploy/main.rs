@@ -110,18 +110,49 @@ impl Folder {
         assert!(output.status.code() == Some(code) && error.contains(words), "{arguments}: {}: {error}", output.status);
     }
 
+    /// Puts a value far outside the range into some rows of `x.csv`.
+    fn spoil_samples(&self, spoiled: &[usize]) {
+        let text = String::from_utf8(self.read("x.csv")).unwrap();
+        let row = |(at, row): (usize, &str)| match row.split_once(',') {
+            Some((_, rest)) if spoiled.contains(&at) => format!("99,{rest}\n"),
+            _ => format!("{row}\n"),
+        };
+        fs::write(self.path("x.csv"), text.lines().enumerate().map(row).collect::<String>()).unwrap();
+    }
+
+    /// The values of `y.csv`, which is then removed.
+    fn results(&self) -> Vec<f64> {
+        let text = String::from_utf8(self.read("y.csv")).unwrap();
+        fs::remove_file(self.path("y.csv")).unwrap();
+        text.trim().split([',', '\n']).map(|value| value.parse().unwrap()).collect()
+    }
+
     /// Checks `y.csv` against plain arithmetic, and removes it.
     #[track_caller]
     fn check_results(&self, samples: usize) {
-        let text = String::from_utf8(self.read("y.csv")).unwrap();
-        let values: Vec<f64> = text.trim().split([',', '\n']).map(|value| value.parse().unwrap()).collect();
+        self.check_answers(samples, &[]);
+    }
+
+    /// As [`Self::check_results`], with some samples NaN, and listed in `r.json`.
+    #[track_caller]
+    fn check_refused(&self, samples: usize, refused: &[usize]) {
+        self.check_answers(samples, refused);
+        let report: serde_json::Value = serde_json::from_slice(&self.read("r.json")).unwrap();
+        assert_eq!(report["refused"], serde_json::json!(refused));
+        assert_eq!(report["refusals"][0]["cause"], "input_range");
+    }
+
+    #[track_caller]
+    fn check_answers(&self, samples: usize, refused: &[usize]) {
+        let values = self.results();
         assert_eq!(values.len(), samples * SLOTS);
         for (at, value) in values.into_iter().enumerate() {
             let next = (at + 1) % SLOTS;
             let wanted = input(at / SLOTS, next).powi(2) + bias(next);
-            assert!((value - wanted).abs() <= 0.01, "value {at} is {value}, not {wanted}");
+            let is_right =
+                if refused.contains(&(at / SLOTS)) { value.is_nan() } else { (value - wanted).abs() <= 0.01 };
+            assert!(is_right, "value {at} is {value}, not {wanted}");
         }
-        fs::remove_file(self.path("y.csv")).unwrap();
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use chet_ir::{Diagnostic, ErrorKind, StagedFile};
-use chet_runtime::Server;
+use chet_runtime::{Client, EncryptionKey, Server, screen};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{ArgGroup, Args};
 use indicatif::DecimalBytes;
@@ -14,6 +14,7 @@ use super::{ClientFile, ProgramFile, Results, naming, reading, report};
 use crate::Program;
 use crate::cli::compiling::read_samples;
 use crate::cli::files::{check_names, check_outputs, is_standard, spare_secret_keys};
+use crate::cli::samples::{self, Refusals};
 use crate::cli::{Stop, terminal};
 
 /// Parses the name of a key or ciphertext file that is to be written.
@@ -45,6 +46,15 @@ pub(in crate::cli) struct Keygen {
     force: bool,
 }
 
+/// Tells what a client file decides for its user: the security, and how much of the encryption's error shows.
+fn describe(client: &Client) {
+    terminal::note(format_args!("the parameters give {}-bit security", client.security()));
+    for (output, step) in client.interface().outputs.iter().zip(client.rounding_steps()) {
+        terminal::note(format_args!("`{}` will be rounded to a step of {step:.3e}", output.name.escape_debug()));
+    }
+    terminal::note(format_args!("the evaluation keys will take {}", DecimalBytes(client.sizes().eval_keys)));
+}
+
 impl Keygen {
     pub(super) fn run(self) -> Result<(), Stop> {
         let client = self.client.open()?;
@@ -57,10 +67,12 @@ impl Keygen {
                 .help("choose another name, or give --force and lose all that was encrypted under it")
                 .into());
         }
-        terminal::note(format_args!("the evaluation keys will take {}", DecimalBytes(client.sizes().eval_keys)));
+        describe(&client);
+        client.check_room_for_keys()?;
+        let mut files = shared.iter().map(|path| StagedFile::create(path)).collect::<Result<Vec<_>, _>>()?;
+        files[0].check_room(client.sizes().eval_keys)?;
 
         let (secret, mut secret_file) = (client.generate_secret_key()?, StagedFile::create_private(&self.secret_key)?);
-        let mut files = shared.iter().map(|path| StagedFile::create(path)).collect::<Result<Vec<_>, _>>()?;
         client.write_secret_key(&secret, &mut secret_file)?;
         client.write_eval_keys(&secret, &mut files[0], &terminal::progress())?;
         files[1..].iter_mut().try_for_each(|file| client.write_public_key(&secret, file))?;
@@ -87,26 +99,47 @@ pub(in crate::cli) struct Encrypt {
     /// Where the request goes.
     #[arg(short, long, value_name = "X.ct", value_parser = binary_output())]
     output: PathBuf,
+    #[command(flatten)]
+    refusals: Refusals,
+    /// Writes the `refused` samples as JSON.
+    #[arg(long, value_name = "R.json")]
+    report: Option<PathBuf>,
 }
 
 impl Encrypt {
     pub(super) fn run(self) -> Result<(), Stop> {
         let client = self.client.open()?;
         let inputs = [&self.client.client, &self.input].into_iter().chain(&self.secret_key).chain(&self.public_key);
-        check_outputs(&inputs.map(PathBuf::as_path).collect::<Vec<_>>(), &[&self.output])?;
-        let (samples, progress) = (read_samples(&self.input, &client.interface().inputs)?, terminal::progress());
-        let mut request = StagedFile::create(&self.output)?;
-        match (&self.secret_key, &self.public_key) {
+        let outputs: Vec<_> = [&*self.output].into_iter().chain(self.report.as_deref()).collect();
+        check_outputs(&inputs.map(PathBuf::as_path).collect::<Vec<_>>(), &outputs)?;
+        let samples = read_samples(&self.input, &client.interface().inputs)?;
+        self.refusals.check(&screen(client.interface(), &samples)?, samples.len())?;
+        samples::suggest_batch(client.batch(), samples.len());
+
+        let (secret, public);
+        let key = match (&self.secret_key, &self.public_key) {
             (Some(path), _) => {
-                client.encrypt(&reading(path, |file| client.read_secret_key(file))?, &samples, &mut request, &progress)
+                secret = reading(path, |file| client.read_secret_key(file))?;
+                EncryptionKey::Secret(&secret)
             }
             (None, Some(path)) => {
-                let key = reading(path, |file| client.read_public_key(file))?;
-                client.encrypt_public(&key, &samples, &mut request, &progress)
+                public = reading(path, |file| client.read_public_key(file))?;
+                EncryptionKey::Public(&public)
             }
             (None, None) => return Err(Stop::usage("no key is given", "give --secret-key or --public-key")),
-        }?;
-        Ok(request.commit()?)
+        };
+        let mut request = StagedFile::create(&self.output)?;
+        request.check_room(client.sizes().request.saturating_mul((samples.len() / client.batch()) as u64))?;
+        let refused = if self.refusals.keep_going {
+            client.encrypt_keep_going(key, &samples, &mut request, &terminal::progress())?
+        } else {
+            client.encrypt(key, &samples, &mut request, &terminal::progress()).map(|()| Vec::new())?
+        };
+        let report = report(self.report.as_deref(), samples::figures(&refused).into())?;
+        samples::conclude(&refused, samples.len(), || {
+            request.commit()?;
+            report.finish()
+        })
     }
 }
 
@@ -161,16 +194,30 @@ pub(in crate::cli) struct Decrypt {
     /// The response.
     #[arg(long, value_name = "Y.ct")]
     input: PathBuf,
+    /// The request. A response to any other is then refused.
+    #[arg(long, value_name = "X.ct")]
+    request: Option<PathBuf>,
     #[command(flatten)]
     results: Results,
+    /// Writes the `refused` samples as JSON.
+    #[arg(long, value_name = "R.json")]
+    report: Option<PathBuf>,
 }
 
 impl Decrypt {
     pub(super) fn run(self) -> Result<(), Stop> {
         let client = self.client.open()?;
-        check_outputs(&[&self.client.client, &self.secret_key, &self.input], self.results.path().as_slice())?;
+        let inputs = [&self.client.client, &self.secret_key, &self.input].into_iter().chain(&self.request);
+        let outputs: Vec<_> = self.results.path().into_iter().chain(self.report.as_deref()).collect();
+        check_outputs(&inputs.map(PathBuf::as_path).collect::<Vec<_>>(), &outputs)?;
         self.results.check(&client)?;
         let secret = reading(&self.secret_key, |file| client.read_secret_key(file))?;
-        self.results.write(&client, &reading(&self.input, |file| client.decrypt(&secret, file))?, Default::default())
+        let request = self.request.as_deref().map(|path| reading(path, Ok)).transpose()?;
+        let answers = reading(&self.input, |response| match request {
+            Some(request) => client.decrypt(&secret, client.check_response(request, response)?),
+            None => client.decrypt(&secret, response),
+        })?;
+        let report = report(self.report.as_deref(), samples::figures(&answers.refused).into())?;
+        self.results.write(&client, &answers, report)
     }
 }

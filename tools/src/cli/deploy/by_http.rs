@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use chet_runtime::screen;
 use clap::Args;
-use serde_json::json;
 
 use super::http_flags::{Token, parse_seconds};
 use super::{ClientFile, Results, reading, report};
 use crate::cli::compiling::read_samples;
 use crate::cli::files::check_outputs;
-use crate::cli::{Stop, terminal};
+use crate::cli::{Stop, samples, terminal};
 use crate::http::Remote;
 
 #[derive(Args)]
@@ -36,7 +36,7 @@ pub(in crate::cli) struct Query {
     /// How long to wait for each response, or for a busy server.
     #[arg(long, value_name = "SECONDS", default_value = "3600", value_parser = parse_seconds)]
     timeout: Duration,
-    /// Writes the server's `eval_seconds`, and the number of `key_uploads`, as JSON.
+    /// Writes the server's `eval_seconds`, the number of `key_uploads` and the `refused` samples as JSON.
     #[arg(long, value_name = "R.json")]
     report: Option<PathBuf>,
 }
@@ -50,9 +50,13 @@ impl Query {
         check_outputs(&[&self.client.client, &self.secret_key, &self.eval_keys, &self.input], &outputs)?;
         self.results.check(&client)?;
         let samples = read_samples(&self.input, &client.interface().inputs)?;
+        self.results.refusals.check(&screen(client.interface(), &samples)?, samples.len())?;
+        samples::suggest_batch(client.batch(), samples.len());
         let secret = reading(&self.secret_key, |file| client.read_secret_key(file))?;
         let answer = remote.query(&client, &secret, &self.eval_keys, &samples, &terminal::progress())?;
-        let figures = json!({"eval_seconds": answer.eval_seconds, "key_uploads": answer.uploads});
-        self.results.write(&client, &answer.outputs, report(self.report.as_deref(), figures)?)
+        let mut figures = samples::figures(&answer.answers.refused);
+        figures.insert("eval_seconds".into(), answer.eval_seconds.into());
+        figures.insert("key_uploads".into(), answer.uploads.into());
+        self.results.write(&client, &answer.answers, report(self.report.as_deref(), figures.into())?)
     }
 }

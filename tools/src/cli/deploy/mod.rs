@@ -10,13 +10,14 @@ use std::path::{Path, PathBuf};
 
 use chet_ir::{Diagnostic, Result};
 use chet_passes::parse_size;
-use chet_runtime::Client;
+use chet_runtime::{Answers, Client};
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
 use super::Stop;
 use super::files::{Outputs, is_standard};
-use crate::{Program, Sample, data};
+use super::samples::{self, Refusals};
+use crate::{Program, data};
 
 #[derive(Subcommand)]
 pub(super) enum Deploy {
@@ -56,11 +57,27 @@ struct ClientFile {
     /// The client file, from `chet-opt --emit-client` or from a server's /v1/client.
     #[arg(value_name = "CLIENT")]
     client: PathBuf,
+    /// Refuses a client file with fewer bits of security than this.
+    #[arg(long, value_name = "128|192|256", default_value = "128", value_parser = parse_security)]
+    min_security: usize,
+    /// Rounds each decrypted value to a multiple of this, if the program's own step is finer.
+    #[arg(long, value_name = "STEP", value_parser = parse_step)]
+    round_to: Option<f64>,
+}
+
+fn parse_security(text: &str) -> Result<usize, &'static str> {
+    text.parse().ok().filter(|bits| [128, 192, 256].contains(bits)).ok_or("expected 128, 192 or 256")
+}
+
+fn parse_step(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|step: &f64| step.is_normal() && *step > 0.0).ok_or("expected a number above zero")
 }
 
 impl ClientFile {
     fn open(&self) -> Result<Client> {
-        Client::new(&Program::load(&self.client)?.module)
+        let mut client = Client::new(&Program::load(&self.client)?.module)?;
+        client.require_security(self.min_security).map_err(naming(&self.client))?;
+        self.round_to.map_or(Ok(()), |step| client.round_to(step)).map(|()| client)
     }
 }
 
@@ -89,6 +106,8 @@ struct Results {
     /// Where the results go: .npy, .npz, .csv or .json. Default: the terminal.
     #[arg(short, long, value_name = "Y")]
     output: Option<PathBuf>,
+    #[command(flatten)]
+    refusals: Refusals,
 }
 
 impl Results {
@@ -102,13 +121,16 @@ impl Results {
             .map_err(Stop::Usage)
     }
 
-    fn write(&self, client: &Client, samples: &[Sample], mut others: Outputs) -> Result<(), Stop> {
+    fn write(&self, client: &Client, answers: &Answers, mut others: Outputs) -> Result<(), Stop> {
         let endpoints = &client.interface().clone().without_guards().outputs;
-        match self.path() {
-            Some(path) => data::write(path, endpoints, samples)?,
-            None => others.text(Path::new("-"), &data::render(endpoints, samples)?)?,
-        }
-        others.finish()
+        self.refusals.check(&answers.refused, answers.outputs.len())?;
+        samples::conclude(&answers.refused, answers.outputs.len(), || {
+            match self.path() {
+                Some(path) => data::write(path, endpoints, &answers.outputs)?,
+                None => others.text(Path::new("-"), &data::render(endpoints, &answers.outputs)?)?,
+            }
+            others.finish()
+        })
     }
 }
 
