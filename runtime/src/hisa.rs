@@ -52,20 +52,20 @@ pub(crate) struct Encoding {
 }
 
 /// `result[output] += rotate(weights * rotate(operand[input], baby), giant)`
-pub(crate) struct Product<'a, Pt> {
+pub(crate) struct Product<'a, Prepared> {
     pub output: usize,
     pub giant: usize,
     pub input: usize,
     pub baby: usize,
     pub weights: &'a Constant,
     /// The weights, if they were encoded when the program was loaded.
-    pub encoded: Option<&'a Pt>,
+    pub encoded: Option<&'a Prepared>,
 }
 
 /// A baby-step giant-step product.
-pub(crate) struct Linear<'a, Pt> {
+pub(crate) struct Linear<'a, Prepared> {
     /// Sorted by output, then by giant step.
-    pub products: Vec<Product<'a, Pt>>,
+    pub products: Vec<Product<'a, Prepared>>,
     pub outputs: usize,
     /// The scale of the sums.
     pub scale: Scale,
@@ -77,6 +77,8 @@ pub(crate) struct Linear<'a, Pt> {
 pub(crate) trait Encryption: Send + Sync {
     type Ct: Clone + Send + Sync;
     type Pt: Clone + Send + Sync;
+    /// What is kept of a constant, so that it need not be encoded at each use.
+    type Prepared: Send + Sync;
     /// What only the client has.
     type Secret: Send + Sync;
     /// What the server is given.
@@ -93,6 +95,10 @@ pub(crate) trait Encryption: Send + Sync {
 pub(crate) trait Integers: Encryption {
     /// `values` is a power of two long, and is repeated to fill the slots.
     fn encode(&self, values: &[f64], encoding: Encoding) -> Result<Self::Pt>;
+    /// Does the work of encoding a constant ahead of its uses.
+    fn prepare(&self, constant: &Constant) -> Result<Self::Prepared>;
+    /// The plaintext of a constant, from what [`Self::prepare`] gave.
+    fn plaintext(&self, constant: &Constant, prepared: &Self::Prepared) -> Self::Pt;
     /// At least one period of the program's real slots.
     fn decode(&self, plain: &Self::Pt) -> Result<Vec<f64>>;
     fn rotate(&self, keys: &Self::Keys, x: Self::Ct, left: usize) -> Result<Self::Ct>;
@@ -127,7 +133,8 @@ pub(crate) trait Fused: Encryption {
     fn relinearize_divide(&self, keys: &Self::Keys, x: Self::Ct, levels: usize) -> Result<Self::Ct>;
     fn rotate_many(&self, keys: &Self::Keys, x: &Self::Ct, left: &[usize]) -> Result<Vec<Self::Ct>>;
     fn weighted_sum(&self, terms: &[Self::Ct], weights: &[f64], scale: Scale) -> Result<Self::Ct>;
-    fn linear(&self, keys: &Self::Keys, inputs: &[Self::Ct], map: &Linear<'_, Self::Pt>) -> Result<Vec<Self::Ct>>;
+    fn linear(&self, keys: &Self::Keys, inputs: &[Self::Ct], map: &Linear<'_, Self::Prepared>)
+    -> Result<Vec<Self::Ct>>;
 }
 
 /// A backend that the interpreter can drive.

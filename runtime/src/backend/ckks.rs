@@ -55,6 +55,7 @@ impl Ckks {
 impl Encryption for Ckks {
     type Ct = Ciphertext;
     type Pt = Plaintext;
+    type Prepared = Plaintext;
     type Secret = CkksSecret;
     type Keys = EvaluationKeys;
 
@@ -95,6 +96,14 @@ impl Integers for Ckks {
         let Place { level, scale } = placed(encoding.place)?;
         let encode = if encoding.extended { Context::encode_extended } else { Context::encode };
         encode(&self.context, values, scale.factor(), level).map_err(refusal)
+    }
+
+    fn prepare(&self, constant: &Constant) -> Result<Plaintext> {
+        self.encode(&constant.slots(), constant.encoding)
+    }
+
+    fn plaintext(&self, _: &Constant, prepared: &Plaintext) -> Plaintext {
+        prepared.clone()
     }
 
     fn decode(&self, plain: &Plaintext) -> Result<Vec<f64>> {

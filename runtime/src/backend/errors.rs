@@ -1,17 +1,18 @@
 //! The errors of the `noise` backend: their sizes, as the CKKS backend predicts them, and their drawing.
 //!
 //! A vector of errors is a window on one pool of normal numbers, chosen by a *draw*. That costs no more than reading
-//! it, so every plaintext can have its own fixed error, as it does under encryption.
+//! it. The error of encoding is not drawn: it follows from the values, and is computed as the CKKS backend makes it.
 
 use std::sync::LazyLock;
 
 use chet_backend_heaan::ParametersLiteral;
-use chet_backend_heaan::noise::{self, Noise};
+use chet_backend_heaan::noise::{self, EncodingErrors, Noise};
 use chet_dialects::hisa::{MAX_SLOTS, Params, Place, Ring, Scale};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::StandardNormal;
 
+use super::rounding::Rounding;
 use crate::contract::modulus;
 use crate::hisa::mix;
 use crate::{embedding, literal};
@@ -24,7 +25,7 @@ static POOL: LazyLock<Vec<f32>> =
     LazyLock::new(|| ChaCha8Rng::seed_from_u64(0).sample_iter(StandardNormal).take(WINDOWS + MAX_SLOTS).collect());
 
 /// `count` standard normal numbers.
-pub(super) fn normals(draw: u64, count: usize) -> &'static [f32] {
+fn normals(draw: u64, count: usize) -> &'static [f32] {
     &POOL[mix(draw, 0) as usize % WINDOWS..][..count]
 }
 
@@ -48,6 +49,8 @@ pub(super) struct Errors {
     literal: ParametersLiteral,
     /// For each level: the deviation of a key switch, and the share of its variance that follows the key's own error.
     switches: Vec<(f64, f32)>,
+    encoder: EncodingErrors,
+    width: usize,
 }
 
 fn switch_at(params: &Params, literal: &ParametersLiteral, level: usize) -> (f64, f32) {
@@ -68,10 +71,10 @@ fn switch_at(params: &Params, literal: &ParametersLiteral, level: usize) -> (f64
 }
 
 impl Errors {
-    pub fn new(params: &Params) -> Self {
+    pub fn new(params: &Params, width: usize) -> Self {
         let literal = literal(params);
         let switches = (0..=params.top_level()).map(|level| switch_at(params, &literal, level)).collect();
-        Self { params: params.clone(), literal, switches }
+        Self { params: params.clone(), literal, switches, encoder: EncodingErrors::new(width), width }
     }
 
     pub fn secret_squares(&self, seed: u64, width: usize) -> Vec<f32> {
@@ -100,12 +103,9 @@ impl Errors {
         values.iter_mut().zip(normals).for_each(|(value, &normal)| *value += deviation * f64::from(normal));
     }
 
-    /// Adds the error of encoding to one period of a vector.
-    pub fn encode(period: &mut [f64], scale: Scale, draw: u64) {
-        match period {
-            [value] => *value = rounded(*value, scale),
-            _ => Self::add_normal(period, noise::encoding(period.len()).direct / scale.factor(), draw),
-        }
+    /// The error of encoding one period of a vector.
+    pub fn rounding(&self, period: &[f64], scale: Scale) -> Rounding {
+        Rounding::new(&self.encoder, period, scale, self.width)
     }
 
     pub fn encrypt(&self, values: &mut [f64], scale: Scale, secret: &Secret, draw: u64) {

@@ -2,6 +2,7 @@
 
 mod ckks;
 mod errors;
+mod rounding;
 mod simulated_linear;
 mod simulator;
 mod special_primes;

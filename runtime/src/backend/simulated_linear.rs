@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use chet_backend_heaan::noise;
 use chet_dialects::hisa::{Ct, Place};
 
-use super::errors::{Secret, normals};
+use super::errors::Secret;
+use super::rounding::Rounding;
 use super::simulator::{Simulator, Slots};
 use crate::hisa::{Constant, Linear, Product, mix};
 
@@ -29,24 +29,8 @@ fn add_products(sums: &mut [f64], weights: &Constant, x: &[f64], giant: usize) {
     });
 }
 
-/// `sums += rotate(error of encoding the weights * x, giant)`
-fn add_encoding_errors(sums: &mut [f32], weights: &Constant, x: &[f32], giant: usize) {
-    let Some(place) = weights.encoding.place else { return };
-    let deviation = (noise::encoding(weights.period).direct / place.scale.factor()) as f32;
-    let (period, width) = (normals(weights.encoding.draw, weights.period), sums.len());
-    let repeated = (period.len() < width).then(|| period.repeat(width / period.len()));
-    let errors = repeated.as_deref().unwrap_or(period);
-    let (first, last) = sums.split_at_mut(width - giant);
-    for (sums, from) in [(first, giant), (last, 0)] {
-        sums.iter_mut()
-            .zip(&errors[from..])
-            .zip(&x[from..])
-            .for_each(|((sum, error), x)| *sum += deviation * error * x);
-    }
-}
-
 impl Simulator {
-    pub(super) fn simulate_linear(&self, secret: &Secret, inputs: &[Slots], map: &Linear<Slots>) -> Vec<Slots> {
+    pub(super) fn simulate_linear(&self, secret: &Secret, inputs: &[Slots], map: &Linear<Rounding>) -> Vec<Slots> {
         let error_slots = if self.errors.is_some() { self.width } else { 0 };
         let zero = |_| Sum { values: vec![0.0; self.width], errors: vec![0.0; error_slots], draw: 0 };
         let mut sums: Vec<Sum> = (0..map.outputs).map(zero).collect();
@@ -56,7 +40,7 @@ impl Simulator {
             let (input, baby) = (inputs[shared[0].input].clone(), shared[0].baby);
             let x = if baby == 0 { input } else { self.switch(secret, input, baby) };
             let single: Vec<f32> = x.values[..error_slots].iter().map(|&x| x as f32).collect();
-            for &&Product { output, giant, weights, .. } in shared {
+            for &&Product { output, giant, weights, encoded, .. } in shared {
                 let sum = &mut sums[output];
                 sum.draw = mix(sum.draw, mix(x.draw, mix(weights.encoding.draw, giant as u64)));
                 if let Some(value) = weights.scalar() {
@@ -65,8 +49,13 @@ impl Simulator {
                     continue;
                 }
                 add_products(&mut sum.values, weights, &x.values, giant);
-                if self.errors.is_some() {
-                    add_encoding_errors(&mut sum.errors, weights, &single, giant);
+                match encoded {
+                    Some(rounding) => rounding.add_products(&mut sum.errors, &single, giant),
+                    None if self.errors.is_none() => {}
+                    None => {
+                        let rounding = self.rounding(&weights.slots(), weights.encoding.place);
+                        rounding.add_products(&mut sum.errors, &single, giant);
+                    }
                 }
             }
         }
@@ -84,9 +73,9 @@ impl Simulator {
     }
 
     /// The errors of the giant steps of one result, and of its last division.
-    fn add_giant_errors(&self, secret: &Secret, mut x: Slots, products: &[Product<Slots>], rescale: usize) -> Slots {
+    fn add_giant_errors(&self, secret: &Secret, mut x: Slots, products: &[Product<Rounding>], rescale: usize) -> Slots {
         let Some((errors, place)) = self.noisy(&x) else { return x };
-        let has_babies = |group: &&[Product<Slots>]| group.iter().any(|product| product.baby != 0);
+        let has_babies = |group: &&[Product<Rounding>]| group.iter().any(|product| product.baby != 0);
         let giants = products.chunk_by(|a, b| a.giant == b.giant).filter(|group| group[0].giant != 0);
         let (switches, divisions) = (giants.clone().count(), giants.filter(has_babies).count());
         let (values, draw) = x.change(0);

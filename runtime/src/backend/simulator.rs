@@ -9,6 +9,7 @@ use chet_dialects::hisa::{Ct, Keys, Place, Scale};
 use chet_ir::Result;
 
 use super::errors::{Errors, Secret, rounded};
+use super::rounding::Rounding;
 use crate::contract::Contract;
 use crate::hisa::{
     Bootstrap, Constant, Division, Encoding, Encryption, Fused, Hisa, Integers, Linear, Relin, Sign, mix,
@@ -49,8 +50,8 @@ impl Slots {
 
 impl Simulator {
     pub fn new(backend: Backend, contract: &Contract) -> Self {
-        let errors = contract.params.as_ref().filter(|_| backend == Backend::Noise).map(Errors::new);
-        Self { width: contract.width(), errors }
+        let params = contract.params.as_ref().filter(|_| backend == Backend::Noise);
+        Self { width: contract.width(), errors: params.map(|params| Errors::new(params, contract.width())) }
     }
 
     /// The model of errors and the place of `x`, on the `noise` backend.
@@ -83,6 +84,17 @@ impl Simulator {
         x
     }
 
+    /// The error of encoding one period of a vector. It is empty on the `plain` backend.
+    pub(super) fn rounding(&self, period: &[f64], place: Option<Place>) -> Rounding {
+        self.errors.as_ref().zip(place).map(|(errors, place)| errors.rounding(period, place.scale)).unwrap_or_default()
+    }
+
+    fn encoded(&self, period: &[f64], rounding: &Rounding, Encoding { place, draw, .. }: Encoding) -> Slots {
+        let mut values = period.repeat(self.width / period.len());
+        rounding.add_to(&mut values);
+        Slots { values: Arc::new(values), ty: Ct { place, quadratic: false }, draw }
+    }
+
     fn reduced(&self, x: Slots) -> Slots {
         let wrapped = self.noisy(&x).and_then(|(errors, place)| errors.wrapped(&x.values, place, x.draw));
         Slots { values: wrapped.map_or(x.values, Arc::new), ..x }
@@ -92,6 +104,7 @@ impl Simulator {
 impl Encryption for Simulator {
     type Ct = Slots;
     type Pt = Slots;
+    type Prepared = Rounding;
     type Secret = Secret;
     type Keys = Secret;
 
@@ -116,13 +129,21 @@ impl Encryption for Simulator {
 }
 
 impl Integers for Simulator {
-    fn encode(&self, values: &[f64], Encoding { place, draw, .. }: Encoding) -> Result<Slots> {
-        let mut period = values[..shortest_period(values)].to_vec();
-        if let Some(place) = place.filter(|_| self.errors.is_some()) {
-            Errors::encode(&mut period, place.scale, draw);
-        }
-        let values = if period.len() == self.width { period } else { period.repeat(self.width / period.len()) };
-        Ok(Slots { values: Arc::new(values), ty: Ct { place, quadratic: false }, draw })
+    fn encode(&self, values: &[f64], encoding: Encoding) -> Result<Slots> {
+        let period = &values[..shortest_period(values)];
+        Ok(self.encoded(period, &self.rounding(period, encoding.place), encoding))
+    }
+
+    fn prepare(&self, constant: &Constant) -> Result<Rounding> {
+        Ok(if self.errors.is_some() {
+            self.rounding(&constant.slots(), constant.encoding.place)
+        } else {
+            Rounding::default()
+        })
+    }
+
+    fn plaintext(&self, constant: &Constant, rounding: &Rounding) -> Slots {
+        self.encoded(&constant.slots(), rounding, constant.encoding)
     }
 
     fn decode(&self, plain: &Slots) -> Result<Vec<f64>> {
@@ -220,7 +241,7 @@ impl Fused for Simulator {
         Ok(sum)
     }
 
-    fn linear(&self, keys: &Secret, inputs: &[Slots], map: &Linear<Slots>) -> Result<Vec<Slots>> {
+    fn linear(&self, keys: &Secret, inputs: &[Slots], map: &Linear<Rounding>) -> Result<Vec<Slots>> {
         Ok(self.simulate_linear(keys, inputs, map))
     }
 }
@@ -230,8 +251,8 @@ impl Hisa for Simulator {
         Some(self)
     }
 
-    fn encoded_bytes(&self, _: &Constant) -> Option<u64> {
-        None
+    fn encoded_bytes(&self, constant: &Constant) -> Option<u64> {
+        self.errors.as_ref().map(|_| Rounding::bytes(constant.period))
     }
 
     fn ciphertext_bytes(&self, _: Ct) -> u64 {

@@ -65,7 +65,7 @@ pub(super) fn encode<B: Hisa>(
     Constants { distinct, indices }: &Constants,
     limit: impl FnOnce() -> u64,
     progress: &Progress,
-) -> Result<Vec<Option<B::Pt>>> {
+) -> Result<Vec<Option<B::Prepared>>> {
     let mut uses = vec![0usize; distinct.len()];
     indices.iter().for_each(|&at| uses[at] += 1);
     let sized = distinct.iter().enumerate().filter_map(|(at, constant)| Some((at, backend.encoded_bytes(constant)?)));
@@ -78,6 +78,6 @@ pub(super) fn encode<B: Hisa>(
         }
     }
     let advance = progress.start("encoding weights", kept.iter().filter(|&&kept| kept).count() as u64);
-    let encode = |constant: &Constant| advance(1).and_then(|()| backend.encode(&constant.slots(), constant.encoding));
+    let encode = |constant: &Constant| advance(1).and_then(|()| backend.prepare(constant));
     distinct.par_iter().zip(kept).map(|(constant, kept)| kept.then(|| encode(constant)).transpose()).collect()
 }

@@ -70,13 +70,15 @@ impl<B: Hisa> Program<B> {
         }
         if let Some(&Operand::Constant(used)) = step.operands.last() {
             let (constant, encoded) = self.constant(used);
-            let encode = || self.backend.encode(&constant.slots(), constant.encoding);
-            pt = Some(encoded.cloned().map_or_else(encode, Ok)?);
+            pt = Some(match encoded {
+                Some(prepared) => self.backend.plaintext(constant, prepared),
+                None => self.backend.plaintext(constant, &self.backend.prepare(constant)?),
+            });
         }
         Ok(Operands { cts: cts.into_iter(), pt, vector })
     }
 
-    fn product(&self, &Term { output, giant, input, baby, constant }: &Term) -> Product<'_, B::Pt> {
+    fn product(&self, &Term { output, giant, input, baby, constant }: &Term) -> Product<'_, B::Prepared> {
         let (weights, encoded) = self.constant(constant);
         Product { output, giant, input, baby, weights, encoded }
     }

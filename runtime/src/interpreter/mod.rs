@@ -26,7 +26,7 @@ pub(crate) struct Program<B: Hisa> {
     pub peak_bytes: u64,
     plan: StepGraph,
     /// For each of the plan's constants: its plaintext, unless it is encoded at each use.
-    encoded: Vec<Option<B::Pt>>,
+    encoded: Vec<Option<B::Prepared>>,
     /// A module without ops, which places errors in the program's text.
     text: Module,
 }
@@ -73,7 +73,7 @@ impl<B: Hisa> Program<B> {
     }
 
     /// The constant of a use, and its plaintext if that is kept.
-    fn constant(&self, used: usize) -> (&Constant, Option<&B::Pt>) {
+    fn constant(&self, used: usize) -> (&Constant, Option<&B::Prepared>) {
         let (constant, at) = self.plan.constants.get(used);
         (constant, self.encoded.get(at).and_then(Option::as_ref))
     }

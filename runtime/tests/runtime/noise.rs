@@ -77,6 +77,37 @@ fn with_long_digits_a_batch_and_fewer_slots_than_the_ring() {
     compare_all(&params("real", &[44.0, 36.0, 36.0], &[45.0, 45.0], "2, 1").0, 2048, 2);
 }
 
+/// The rounding of a mask gathers in a few slots. Taken for independent noise, it would be a hundred times too small there.
+#[test]
+fn weights_are_rounded_slot_for_slot_as_under_encryption() {
+    let masks = [
+        "sparse<2048, [5], [0.02]>".to_string(),
+        sparse(&[0.3; 100]),
+        sparse(&[0.3, 0.0, 0.0, 0.1].repeat(512)),
+        sparse(&[0.3; 2048]),
+        sparse(&random(1, 2048)),
+    ];
+    let products = [
+        "%w = hisa.encode {values = MASK} : !hisa.pt<level 2, scale 2^14>\n%r = hisa.mul_plain %x, %w",
+        "%r = hisa.linear %x {scale = 2^50, terms = [{giant = 7, baby = 1, weights = MASK}]}",
+    ];
+    for (ring, batch) in [("real", 1), ("complex", 2)] {
+        let attributes = format!("slots = 2048, batch = {batch}, {}", params(ring, &[49.0, 36.0, 36.0], &[49.0], "").0);
+        for body in masks.iter().flat_map(|mask| products.map(|product| product.replace("MASK", mask))) {
+            let module = parse(&attributes, &format!("(%x: {CT}) {{\n{body}\nreturn %r\n}}"));
+            let sample = vec![vec![100.0; 2048]];
+            let [exact, noise, ckks] = BACKENDS.map(|backend| errors(&module, &sample, backend, false));
+            let worst = exact.iter().zip(&ckks).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+            assert!(worst > 1e-3, "{worst}");
+            assert_close(&noise, &ckks, worst / 100.0, &format!("{ring} ring, {body:.100}"));
+
+            let mut frugal = Options::new(Backend::Noise);
+            frugal.memory_limit = Some(0);
+            assert_eq!(Session::load(&module, &frugal).unwrap().run_raw(&[sample]).unwrap().outputs[0][0], noise);
+        }
+    }
+}
+
 #[test]
 fn the_seed_alone_decides_the_errors() {
     let function = format!("(%x: {CT}) {{\n%m = hisa.mul %x, %x\n%r = hisa.rescale %m\nreturn %r\n}}");
