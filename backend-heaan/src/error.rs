@@ -20,6 +20,13 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Insecure { log_n: u32, log_qp: f64, limit: u32, security: u32 },
+    /// The modulus of the key to a bootstrap's sparse secret is too large for that secret.
+    #[error(
+        "insecure parameters: the key to the bootstrap's sparse secret has a log2(QP) of {log_qp:.2}, but a weight of \
+         {weight} at log N {log_n} allows at most {limit}; give it fewer or smaller special primes"
+    )]
+    #[non_exhaustive]
+    InsecureSparseKey { log_n: u32, log_qp: f64, limit: u32, weight: usize },
     /// A key, plaintext or ciphertext belongs to another context.
     #[error("the {0} was made under other parameters; use one set of parameters throughout")]
     ForeignParameters(&'static str),

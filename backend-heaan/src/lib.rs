@@ -2,6 +2,7 @@
 //!
 //! Choose [`Parameters`], make a [`Context`], and call its methods. The crate has three layers, each using only those
 //! before it: `ring` (polynomials), `rlwe` (keys and key switching) and `ckks` (slots and scales).
+//! To compute past the end of the chain of primes, start from a [`BootstrapDesign`].
 //!
 //! ```
 //! use chet_backend_heaan::{Context, EvaluationKeys, KeyKind, Parameters, ParametersLiteral, RingKind};
@@ -25,7 +26,10 @@ pub mod noise;
 mod ring;
 mod rlwe;
 
-pub use ckks::{Ciphertext, Complex, Context, Group, Plaintext, Term, Weight, Work};
+pub use ckks::{
+    BootstrapCost, BootstrapDesign, BootstrapError, BootstrapKey, BootstrapLiteral, BootstrapPlan, BootstrapRequest,
+    Bootstrapper, Ciphertext, Complex, Context, Group, Plaintext, Term, Weight, Work,
+};
 pub use error::{Error, Result};
 pub use ring::primes::{MAX_PRIME_BITS, RingKind, nearest_prime};
 pub use rlwe::{

@@ -6,6 +6,7 @@
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
 mod backend;
+mod bootstrap;
 mod contract;
 mod deploy;
 mod embedding;
@@ -19,6 +20,7 @@ mod progress;
 mod session;
 
 pub use backend::Backend;
+pub use bootstrap::{bootstrap_params, bootstrap_plan};
 pub use deploy::{
     Client, EncryptionKey, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key,
 };

@@ -5,6 +5,8 @@ use chet_dialects::Module;
 use chet_dialects::hisa::{Params, Ring};
 use chet_ir::{Diagnostic, Result, ensure};
 
+use crate::bootstrap::check_bootstraps;
+
 /// The backend's form of the parameters of a verified module. With `modulus_bits` it has no primes.
 pub fn literal(params: &Params) -> ParametersLiteral {
     let ring = if params.ring == Ring::Real { RingKind::Real } else { RingKind::Complex };
@@ -24,7 +26,10 @@ pub fn check_params(module: &Module) -> Result<()> {
     ensure!(log_qp <= f64::from(limit),
         Insecure: "insecure parameters: log2(QP) is {log_qp:.2}, but {security}-bit security at log N {log_n} allows at most {limit}";
         help: "raise `log_n`, use fewer or smaller primes, or {help}");
-    if params.modulus_bits.is_some() { Ok(()) } else { literal.check().map_err(|error| refusal(error).help(help)) }
+    if params.modulus_bits.is_none() {
+        literal.check().map_err(|error| refusal(error).help(help))?;
+    }
+    check_bootstraps(module, params)
 }
 
 /// An error of the CKKS backend, as ours.

@@ -1,11 +1,18 @@
 //! Between slot values and plaintexts.
 
+use zeroize::Zeroizing;
+
 use super::embedding::{self, Complex};
 use super::{Context, Plaintext, check_scale};
 use crate::ring::MIN_LEN;
 use crate::ring::buffer::Buffer;
 use crate::ring::integers::Integers;
 use crate::{Error, Result, RingKind};
+
+/// [`Context::encode_secret`] makes room for coefficients of this size, whatever they are. It takes two digits.
+const SECRET_COEFFICIENTS: f64 = (1u128 << 97) as f64;
+/// It takes values under 2 to this power for zero, as some processors are slow on subnormal numbers.
+const NEGLIGIBLE_BITS: i64 = -600;
 
 impl Context {
     /// Encodes `values`, repeated to fill the slots, for use at `level` or below.
@@ -14,6 +21,18 @@ impl Context {
     /// Coefficients of any size are reduced exactly, so a value too large for the modulus wraps without an error.
     pub fn encode(&self, values: &[f64], scale: f64, level: usize) -> Result<Plaintext> {
         self.plaintext(&self.real_integers(values, scale)?, scale, level, false)
+    }
+
+    /// As [`Self::encode`], in a time that depends on the number of values but not on them. Use it for what is to be
+    /// encrypted. That holds for finite values whose product with the scale is under 2^97.
+    pub fn encode_secret(&self, values: &[f64], scale: f64, level: usize) -> Result<Plaintext> {
+        self.check_count(values.len())?;
+        let flushed = |value: &f64| {
+            let exponent = (value.abs().to_bits() >> 52) as i64 - 1023;
+            f64::from_bits(value.to_bits() & ((NEGLIGIBLE_BITS - exponent) >> 63) as u64)
+        };
+        let values = Zeroizing::new(values.iter().map(flushed).collect::<Vec<_>>());
+        self.plaintext(&self.period_integers(&values, scale, SECRET_COEFFICIENTS)?, scale, level, false)
     }
 
     /// As [`Self::encode`], with the special primes too. A term of [`Self::linear`] with a baby step needs this.
@@ -61,12 +80,17 @@ impl Context {
     }
 
     pub(super) fn real_integers(&self, values: &[f64], scale: f64) -> Result<Integers> {
-        let period = self.shortest_period(values)?;
-        if self.params().ring == RingKind::Complex {
-            return self.complex_integers(&period.iter().map(|&re| Complex { re, im: 0.0 }).collect::<Vec<_>>(), scale);
-        }
-        let coefficients = self.0.embedding.real_coefficients(period, period.len().max(MIN_LEN), check_scale(scale)?);
-        self.rounded(coefficients, scale, || period.iter().position(|value| !value.is_finite()))
+        self.period_integers(self.shortest_period(values)?, scale, 0.0)
+    }
+
+    /// The coefficients of `period`, in as many digits as the largest of them needs, or as `room` would.
+    fn period_integers(&self, period: &[f64], scale: f64, room: f64) -> Result<Integers> {
+        let coefficients = if self.params().ring == RingKind::Complex {
+            self.complex_coefficients(&period.iter().map(|&re| Complex { re, im: 0.0 }).collect::<Vec<_>>(), scale)?
+        } else {
+            self.0.embedding.real_coefficients(period, period.len().max(MIN_LEN), check_scale(scale)?)
+        };
+        self.rounded(coefficients, scale, room, || period.iter().position(|value| !value.is_finite()))
     }
 
     fn complex_integers(&self, values: &[Complex], scale: f64) -> Result<Integers> {
@@ -74,28 +98,42 @@ impl Context {
             return Err(Error::InvalidArgument("complex values need RingKind::Complex; this ring is real".into()));
         }
         let period = self.shortest_period(values)?;
-        let n = period.len().max(MIN_LEN / 2);
-        let coefficients = self.0.embedding.complex_coefficients(period, n, check_scale(scale)?);
-        self.rounded(coefficients, scale, || period.iter().position(|z| !z.re.is_finite() || !z.im.is_finite()))
+        let bad_slot = || period.iter().position(|z| !z.re.is_finite() || !z.im.is_finite());
+        self.rounded(self.complex_coefficients(period, scale)?, scale, 0.0, bad_slot)
+    }
+
+    fn complex_coefficients(&self, period: &[Complex], scale: f64) -> Result<Buffer> {
+        Ok(self.0.embedding.complex_coefficients(period, period.len().max(MIN_LEN / 2), check_scale(scale)?))
+    }
+
+    fn check_count(&self, len: usize) -> Result<()> {
+        let slots = self.slots();
+        if len.is_power_of_two() && len <= slots {
+            return Ok(());
+        }
+        Err(Error::InvalidArgument(format!(
+            "cannot encode {len} values: give a power of two up to the {slots} slots, padding with zeros"
+        )))
     }
 
     fn shortest_period<'a, T: PartialEq>(&self, mut values: &'a [T]) -> Result<&'a [T]> {
-        let (len, slots) = (values.len(), self.slots());
-        if !len.is_power_of_two() || len > slots {
-            return Err(Error::InvalidArgument(format!(
-                "cannot encode {len} values: give a power of two up to the {slots} slots, padding with zeros"
-            )));
-        }
+        self.check_count(values.len())?;
         while values.len() > 1 && values[..values.len() / 2] == values[values.len() / 2..] {
             values = &values[..values.len() / 2];
         }
         Ok(values)
     }
 
-    fn rounded(&self, mut coefficients: Buffer, scale: f64, bad_slot: impl Fn() -> Option<usize>) -> Result<Integers> {
+    fn rounded(
+        &self,
+        mut coefficients: Buffer,
+        scale: f64,
+        room: f64,
+        bad_slot: impl Fn() -> Option<usize>,
+    ) -> Result<Integers> {
         let largest = embedding::round(self.scheme().ring.isa, &mut coefficients);
         if largest.is_finite() {
-            return Ok(Integers::from_doubles(coefficients, largest));
+            return Ok(Integers::from_doubles(coefficients, largest.max(room)));
         }
         Err(Error::InvalidArgument(match bad_slot() {
             Some(slot) => format!("cannot encode slot {slot}: it is NaN or infinite"),

@@ -84,7 +84,7 @@ struct Piece<'a> {
 }
 
 /// A checked call.
-struct Plan<'a> {
+struct LinearPlan<'a> {
     groups: Vec<Piece<'a>>,
     /// The key of each distinct `(step, input)`, in an order that brings uses of one key together.
     babies: BTreeMap<(i64, usize), Option<&'a SwitchingKey>>,
@@ -166,14 +166,14 @@ impl Context {
         inputs: &[&Ciphertext],
         outputs: &'a [Vec<Group<'a>>],
         keys: &'a EvaluationKeys,
-    ) -> Result<Plan<'a>> {
+    ) -> Result<LinearPlan<'a>> {
         for input in inputs {
             self.check_pair(inputs[0], input)?;
             self.check_degree_one("a linear map", input)?;
         }
         let (scheme, level) = (self.scheme(), inputs[0].level());
         let key = |step| self.moves(step).then(|| scheme.find_key(keys, KeyKind::Rotate(step), level)).transpose();
-        let mut plan = Plan { groups: Vec::new(), babies: BTreeMap::new(), scales: Vec::new() };
+        let mut plan = LinearPlan { groups: Vec::new(), babies: BTreeMap::new(), scales: Vec::new() };
         for (output, groups) in outputs.iter().enumerate() {
             let refuse = |why: String| Error::InvalidArgument(format!("output {output} of a linear map {why}"));
             let mut common = None;
@@ -224,7 +224,7 @@ impl Context {
     }
 
     /// The rotated inputs in the plan's order: computed now if they are to be kept, and else only prepared.
-    fn operands<'a>(&self, inputs: &[&'a Ciphertext], plan: &Plan<'a>, keep: bool) -> Operands<'a> {
+    fn operands<'a>(&self, inputs: &[&'a Ciphertext], plan: &LinearPlan<'a>, keep: bool) -> Operands<'a> {
         let scheme = self.scheme();
         let switch = |input: usize, key| Switch { key, addends: [Some(&inputs[input].parts[0]), None] };
         let mut switches = vec![Vec::new(); inputs.len()];

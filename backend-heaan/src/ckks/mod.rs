@@ -1,6 +1,7 @@
 //! CKKS: slots and scales on top of ring-LWE. Every operation is a method of [`Context`].
 
 mod arithmetic;
+mod bootstrap;
 mod embedding;
 mod encode;
 mod linear;
@@ -14,6 +15,10 @@ mod values;
 use std::fmt;
 use std::sync::Arc;
 
+pub use bootstrap::{
+    BootstrapCost, BootstrapDesign, BootstrapError, BootstrapKey, BootstrapLiteral, BootstrapPlan, BootstrapRequest,
+    Bootstrapper,
+};
 pub use embedding::{Complex, EncodingErrors};
 pub use linear::{Group, Term, Weight};
 pub use values::{Ciphertext, Plaintext};
@@ -36,7 +41,7 @@ pub struct Context(Arc<Tables>);
 
 struct Tables {
     scheme: Scheme,
-    embedding: embedding::Embedding,
+    embedding: Arc<embedding::Embedding>,
 }
 
 /// The work that a context and its clones have done, for comparing a time with its floor.
@@ -58,7 +63,12 @@ impl Context {
     pub(crate) fn with_isa(isa: Isa, params: Parameters) -> Self {
         let slots = params.slots();
         let (embedding, scheme) = rayon::join(|| embedding::Embedding::new(isa, slots), || Scheme::new(isa, params));
-        Self(Arc::new(Tables { scheme, embedding }))
+        Self(Arc::new(Tables { scheme, embedding: Arc::new(embedding) }))
+    }
+
+    /// A context for other primes of the same ring. Its work counts as this one's.
+    fn sibling(&self, params: Parameters) -> Self {
+        Self(Arc::new(Tables { scheme: self.scheme().sibling(params), embedding: self.0.embedding.clone() }))
     }
 
     /// The parameters.

@@ -5,7 +5,7 @@
 
 use super::buffer::Buffer;
 use super::poly::Limb;
-use super::{Ring, kernels, parallel};
+use super::{RnsRing, kernels, parallel};
 
 /// The radix into which large doubles are cut.
 const RADIX: u64 = 1 << 49;
@@ -45,7 +45,7 @@ impl Integers {
 
     /// The centred coefficients of a polynomial modulo the primes of `limbs`, each limb first multiplied by
     /// `scale(prime)`. This is Garner's algorithm.
-    pub fn from_limbs(ring: &Ring, limbs: &[Limb], scale: impl Fn(usize) -> u64 + Sync) -> Self {
+    pub fn from_limbs(ring: &RnsRing, limbs: &[Limb], scale: impl Fn(usize) -> u64 + Sync) -> Self {
         // Digit j is (x - the value of the lower digits) / (the product of the lower primes), modulo prime j.
         let divided = parallel::map(limbs.iter().enumerate(), |(j, limb)| {
             let m = ring.modulus(limb.prime);
@@ -74,7 +74,7 @@ impl Integers {
     }
 
     /// The transform of these coefficients modulo `prime`, times `scale`. It is as secret as they are.
-    pub fn transform(&self, ring: &Ring, prime: usize, scale: u64) -> Buffer {
+    pub fn transform(&self, ring: &RnsRing, prime: usize, scale: u64) -> Buffer {
         let (m, lowest) = (ring.modulus(prime), &self.digits[0].0);
         let mut values = Buffer::with_secrecy(lowest.len(), lowest.is_secret());
         if self.digits.len() == 1 {

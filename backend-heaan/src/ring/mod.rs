@@ -15,6 +15,7 @@ pub(crate) mod simd;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub(crate) use butterflies::MIN_LEN;
@@ -34,26 +35,47 @@ pub(crate) enum Automorphism {
 }
 
 /// The tables of a ring and its primes.
-pub(crate) struct Ring {
+pub(crate) struct RnsRing {
     pub isa: Isa,
     pub kind: RingKind,
     pub n: usize,
     pub slots: usize,
-    transforms: Vec<Ntt>,
+    transforms: Vec<Arc<Ntt>>,
     /// `inverses[j][i]` is the inverse of prime `i` modulo prime `j`.
     inverses: Vec<Vec<u64>>,
+    /// See [`ntt::twiddle_exponents`].
+    exponents: Arc<[u32]>,
     /// The bit reversal of `0..slots / 4`.
-    reversal: Vec<u32>,
-    transformed_values: AtomicU64,
+    reversal: Arc<[u32]>,
+    transformed_values: Arc<AtomicU64>,
 }
 
-impl Ring {
+impl RnsRing {
     pub fn new(isa: Isa, kind: RingKind, log_n: u32, primes: &[u64]) -> Self {
-        let (slots, exponents) = (kind.slots(log_n), ntt::twiddle_exponents(kind, log_n));
-        let transforms: Vec<_> = primes.iter().map(|&q| Ntt::new(isa, kind, q, exponents.clone())).collect();
-        let inverses = transforms.iter().map(|ntt| primes.iter().map(|&q| ntt.modulus.inverse(q)).collect()).collect();
+        let slots = kind.slots(log_n);
         let reversal = (0..slots / 4).map(|group| reverse_bits(group, slots.ilog2() - 2) as u32).collect();
-        Self { isa, kind, n: 1 << log_n, slots, transforms, inverses, reversal, transformed_values: AtomicU64::new(0) }
+        let exponents = ntt::twiddle_exponents(kind, log_n);
+        let (transforms, inverses, transformed_values) = Default::default();
+        Self { isa, kind, n: 1 << log_n, slots, transforms, inverses, exponents, reversal, transformed_values }
+            .with_primes(primes)
+    }
+
+    /// The same ring modulo other primes. It shares the tables of those in common, and the count of transforms.
+    pub fn with_primes(&self, primes: &[u64]) -> Self {
+        let transform = |&q: &u64| match self.transforms.iter().find(|ntt| ntt.modulus.q == q) {
+            Some(ntt) => ntt.clone(),
+            None => Arc::new(Ntt::new(self.isa, self.kind, q, self.exponents.clone())),
+        };
+        let transforms: Vec<_> = primes.iter().map(transform).collect();
+        let inverses = transforms.iter().map(|ntt| primes.iter().map(|&q| ntt.modulus.inverse(q)).collect()).collect();
+        Self {
+            transforms,
+            inverses,
+            exponents: self.exponents.clone(),
+            reversal: self.reversal.clone(),
+            transformed_values: self.transformed_values.clone(),
+            ..*self
+        }
     }
 
     pub fn modulus(&self, prime: usize) -> Modulus {

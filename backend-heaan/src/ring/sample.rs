@@ -67,6 +67,28 @@ pub(crate) fn ternary(n: usize) -> Result<Buffer> {
     Ok(SecretStream::new()?.draw::<8>(n, |word| ((u128::from(word) * 3) >> 64) as i32 - 1))
 }
 
+/// Uniform among the polynomials with `weight` coefficients of 1 or -1, none of them the constant one.
+///
+/// Every place is compared with every draw, so no branch or index depends on the result. Draws that coincide are
+/// all thrown away, which says nothing of those that are kept.
+pub(crate) fn sparse(n: usize, weight: usize) -> Result<Buffer> {
+    let mut stream = SecretStream::new()?;
+    let mut values = Buffer::with_secrecy(n, true);
+    loop {
+        values.fill(0.0);
+        for _ in 0..weight {
+            let word = stream.0.next_u32();
+            let (place, sign) = (word % n as u32, 1 - 2 * (word >> 31) as i32);
+            for (value, k) in values.iter_mut().zip(0..) {
+                *value += f64::from(sign & -i32::from(k == place));
+            }
+        }
+        if values[1..].iter().map(|value| usize::from(value.abs() == 1.0)).sum::<usize>() == weight {
+            return Ok(values);
+        }
+    }
+}
+
 /// The centred binomial over 42 bits, of deviation 3.24, with no branch.
 ///
 /// In the real ring the basis vector 1 is shorter than the others by a factor of root two. Its coefficient is the

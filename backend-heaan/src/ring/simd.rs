@@ -15,6 +15,8 @@ const LANE_SOURCES: [[usize; 4]; 4] = [[0, 1, 2, 3], [2, 3, 1, 0], [1, 0, 3, 2],
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Isa {
     #[cfg(target_arch = "x86_64")]
+    Avx512(avx512::Detected),
+    #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Detected),
     Portable,
     /// The portable code as aarch64 compiles it, so that x86 can test it too.
@@ -23,24 +25,30 @@ pub(crate) enum Isa {
 }
 
 impl Isa {
-    /// The fastest one, unless `CHET_SIMD=portable`.
+    /// The fastest one, unless `CHET_SIMD` names another that the processor has.
     pub fn selected() -> Self {
         static SELECTED: OnceLock<Isa> = OnceLock::new();
-        let forced = || std::env::var_os("CHET_SIMD").is_some_and(|name| name.eq_ignore_ascii_case("portable"));
-        *SELECTED.get_or_init(|| if forced() { Self::Portable } else { Self::fastest() })
+        *SELECTED.get_or_init(|| {
+            let (available, wanted) = (Self::available(), std::env::var_os("CHET_SIMD").unwrap_or_default());
+            available.iter().find(|(name, _)| wanted.eq_ignore_ascii_case(name)).unwrap_or(&available[0]).1
+        })
     }
 
-    fn fastest() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(proof) = avx2::detect() {
-            return Self::Avx2(proof);
-        }
-        Self::Portable
+    /// With their names, the fastest first.
+    fn available() -> Vec<(&'static str, Self)> {
+        let detected = [
+            #[cfg(target_arch = "x86_64")]
+            ("avx512", avx512::detect().map(Self::Avx512)),
+            #[cfg(target_arch = "x86_64")]
+            ("avx2", avx2::detect().map(Self::Avx2)),
+            ("portable", Some(Self::Portable)),
+        ];
+        detected.into_iter().filter_map(|(name, isa)| Some((name, isa?))).collect()
     }
 
     #[cfg(test)]
-    pub fn all() -> [Self; 3] {
-        [Self::fastest(), Self::Portable, Self::PortableFused]
+    pub fn all() -> impl Iterator<Item = Self> {
+        Self::available().into_iter().map(|(_, isa)| isa).chain([Self::PortableFused])
     }
 }
 
@@ -52,6 +60,15 @@ macro_rules! dispatch {
         $vis fn $name(isa: $crate::ring::simd::Isa, $($arg: $ty),*) $(-> $ret)? {
             use $crate::ring::simd::{self, Isa, Portable};
             match isa {
+                #[cfg(target_arch = "x86_64")]
+                Isa::Avx512(_) => {
+                    #[target_feature(enable = "avx512f,avx512dq")]
+                    fn run($($arg: $ty),*) $(-> $ret)? {
+                        $kernel::<simd::avx512::Avx512>($($arg),*)
+                    }
+                    // SAFETY: this variant holds the proof that both features were detected.
+                    unsafe { run($($arg),*) }
+                }
                 #[cfg(target_arch = "x86_64")]
                 Isa::Avx2(_) => {
                     #[target_feature(enable = "avx2,fma")]
@@ -222,3 +239,5 @@ impl<const FUSED: bool> Vector for Portable<FUSED> {
 
 #[cfg(target_arch = "x86_64")]
 pub(crate) mod avx2;
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod avx512;

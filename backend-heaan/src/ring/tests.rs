@@ -58,8 +58,8 @@ fn evaluate(kind: RingKind, m: Modulus, a: &[f64], position: usize) -> i128 {
 #[test]
 fn transforms_evaluate_and_interpolate() {
     let rng = &mut ChaCha8Rng::seed_from_u64(1);
-    for (kind, isa) in KINDS.into_iter().flat_map(|kind| Isa::all().map(|isa| (kind, isa))) {
-        let ring = Ring::new(isa, kind, 17, &primes(kind, 17)[..4]);
+    for (kind, isa) in KINDS.into_iter().flat_map(|kind| Isa::all().map(move |isa| (kind, isa))) {
+        let ring = RnsRing::new(isa, kind, 17, &primes(kind, 17)[..4]);
         for (prime, log_n) in (0..4).flat_map(|prime| [5, 6, 7, 8, 10, 11, 12, 13, 16, 17].map(|log_n| (prime, log_n)))
         {
             let (m, n) = (ring.modulus(prime), 1 << log_n);
@@ -85,7 +85,7 @@ fn transforms_evaluate_and_interpolate() {
 #[test]
 fn pointwise_kernels_match_integers() {
     let rng = &mut ChaCha8Rng::seed_from_u64(2);
-    for (isa, q) in Isa::all().into_iter().flat_map(|isa| primes(KINDS[0], 5).into_iter().map(move |q| (isa, q))) {
+    for (isa, q) in Isa::all().flat_map(|isa| primes(KINDS[0], 5).into_iter().map(move |q| (isa, q))) {
         for style in 0..30 {
             let (m, n, stretch) = (Modulus::new(q), 128, style / 3 % 8);
             let [a, b, c, d] = [(); 4].map(|()| reduced(rng, n, q, style));
@@ -117,7 +117,7 @@ fn pointwise_kernels_match_integers() {
 fn sums_of_products_match_integers() {
     let rng = &mut ChaCha8Rng::seed_from_u64(3);
     let primes = primes(KINDS[0], 5);
-    for (isa, &q) in Isa::all().into_iter().flat_map(|isa| primes.iter().map(move |q| (isa, q))) {
+    for (isa, &q) in Isa::all().flat_map(|isa| primes.iter().map(move |q| (isa, q))) {
         for (count, style) in [1, 2, 5, 8, 9, 16, 27].into_iter().flat_map(|count| (0..18).map(move |s| (count, s))) {
             let (m, n, stretch) = (Modulus::new(q), 64, style / 3);
             let rows: Vec<_> = (0..count).map(|_| [(); 3].map(|()| reduced(rng, n, q, style))).collect();
@@ -146,7 +146,7 @@ fn a_change_of_basis_is_exact_up_to_the_very_edge() {
     let rng = &mut ChaCha8Rng::seed_from_u64(4);
     for isa in Isa::all() {
         let primes = primes(KINDS[0], 6);
-        let ring = Ring::new(isa, KINDS[0], 6, &primes);
+        let ring = RnsRing::new(isa, KINDS[0], 6, &primes);
         for basis in [&[0][..], &[1, 2], &[0, 1, 5], &[2, 3, 4]] {
             let half = basis.iter().map(|&i| i128::from(primes[i])).product::<i128>() / 2;
             let mut x: Vec<_> = (0..64).map(|_| rng.random_range(-half..=half)).collect();
@@ -170,7 +170,7 @@ fn a_change_of_basis_is_exact_up_to_the_very_edge() {
 #[test]
 fn doubles_of_any_size_reduce_exactly() {
     let rng = &mut ChaCha8Rng::seed_from_u64(5);
-    let ring = Ring::new(Isa::selected(), KINDS[0], 6, &primes(KINDS[0], 6));
+    let ring = RnsRing::new(Isa::selected(), KINDS[0], 6, &primes(KINDS[0], 6));
     for top in [0, 1, 45, 46, 200, 971] {
         let mut parts: Vec<_> =
             (0..64).map(|_| (rng.random_range(1 - (1i64 << 53)..1 << 53), rng.random_range(0..=top))).collect();

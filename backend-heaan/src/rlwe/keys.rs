@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::{Fingerprint, KeyKind, Scheme, check_reaches};
@@ -117,12 +118,22 @@ impl FromIterator<SwitchingKey> for EvaluationKeys {
     }
 }
 
+fn secret_copy(coefficients: &[f64]) -> Buffer {
+    let mut copy = Buffer::with_secrecy(coefficients.len(), true);
+    copy.copy_from_slice(coefficients);
+    copy
+}
+
 impl Scheme {
     pub fn secret_key(&self, coefficients: Buffer) -> SecretKey {
-        let mut copy = Buffer::with_secrecy(coefficients.len(), true);
-        copy.copy_from_slice(&coefficients);
+        let copy = secret_copy(&coefficients);
         let poly = self.transform(&Integers::from_small(copy), self.primes(self.params.max_level(), false));
         SecretKey { fingerprint: self.fingerprint, coefficients, poly, extended: OnceLock::new() }
+    }
+
+    /// A copy of a secret of this ring, whatever primes it was made under.
+    pub fn adopt(&self, coefficients: &[f64]) -> SecretKey {
+        self.secret_key(secret_copy(coefficients))
     }
 
     pub fn extended<'a>(&self, secret: &'a SecretKey) -> &'a Poly {
@@ -159,29 +170,41 @@ impl Scheme {
         Ok(kind.normalized(self.ring.slots))
     }
 
+    pub fn switching_key(&self, secret: &SecretKey, kind: KeyKind, level: usize) -> Result<SwitchingKey> {
+        self.check_owns("secret key", secret.fingerprint)?;
+        self.key_between([secret, secret], kind, level, self.params.digit_ranges(level))
+    }
+
+    /// A key whose operation also takes a ciphertext from one secret to another.
+    ///
     /// Row `d` encrypts `P` times the old secret modulo the primes of digit `d`, and zero modulo the others.
     ///
     /// A key for an automorphism switches from `s` to the preimage of `s`, and the automorphism is applied afterwards.
     /// That permutes two polynomials where the other order would permute every digit.
-    pub fn switching_key(&self, secret: &SecretKey, kind: KeyKind, level: usize) -> Result<SwitchingKey> {
-        self.check_owns("secret key", secret.fingerprint)?;
+    pub fn key_between(
+        &self,
+        [from, to]: [&SecretKey; 2],
+        kind: KeyKind,
+        level: usize,
+        digits: Vec<Range<usize>>,
+    ) -> Result<SwitchingKey> {
         let (kind, slots) = (self.check_key_kind(kind, level)?, self.ring.slots);
-        let secret = self.extended(secret);
-        let mut old = Poly { limbs: secret.limbs[..=level].to_vec() };
+        let secret = self.extended(to);
+        let mut old = Poly { limbs: from.poly.limbs[..=level].to_vec() };
         let preimage = |inverse| {
             let limbs = parallel::map(self.primes(level, true), |i| self.ring.permute(inverse, secret.limb(i)));
             Poly { limbs }
         };
         let new = match kind {
             KeyKind::Relinearize => {
-                self.ring.apply(Op::Mul, [(&mut old, secret)]);
+                self.ring.apply(Op::Mul, [(&mut old, &from.poly)]);
                 secret.clone()
             }
             KeyKind::Rotate(step) => preimage(Automorphism::Rotate((slots - step as usize) % slots)),
             KeyKind::Conjugate => preimage(Automorphism::Conjugate),
         };
         let seed = sample::fresh_seed()?;
-        let rows = parallel::map(self.params.digit_ranges(level).into_iter().enumerate(), |(row, digit)| {
+        let rows = parallel::map(digits.into_iter().enumerate(), |(row, digit)| {
             self.encrypt_row(&new, &seed, row, level, true, |i| digit.contains(&i).then(|| old.limb(i)))
         });
         let rows = Rows { fingerprint: self.fingerprint, level, seed, rows: rows.into_iter().collect::<Result<_>>()? };

@@ -12,6 +12,7 @@ pub(crate) mod store;
 pub(crate) mod switch;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use key_kind::KeyKind;
@@ -19,7 +20,7 @@ pub use keys::{EvaluationKeys, PublicKey, SecretKey, SwitchingKey};
 pub use params::{Parameters, ParametersLiteral, Security};
 pub use size::CiphertextForm;
 
-use crate::ring::Ring;
+use crate::ring::RnsRing;
 use crate::ring::integers::Integers;
 use crate::ring::kernels::Op;
 use crate::ring::parallel;
@@ -34,16 +35,25 @@ pub(crate) struct Fingerprint(u64);
 /// Parameters with their tables.
 pub(crate) struct Scheme {
     pub params: Parameters,
-    pub ring: Ring,
+    pub ring: RnsRing,
     pub fingerprint: Fingerprint,
     /// `P` and its inverse, modulo each data prime.
     special_product: Vec<[u64; 2]>,
-    streamed_bytes: AtomicU64,
+    streamed_bytes: Arc<AtomicU64>,
 }
 
 impl Scheme {
     pub fn new(isa: Isa, params: Parameters) -> Self {
-        let ring = Ring::new(isa, params.ring, params.log_n, &params.primes());
+        let ring = RnsRing::new(isa, params.ring, params.log_n, &params.primes());
+        Self::over(ring, params, Arc::default())
+    }
+
+    /// Other primes and digits in the same ring. It shares what tables it can, and the counts of work.
+    pub fn sibling(&self, params: Parameters) -> Self {
+        Self::over(self.ring.with_primes(&params.primes()), params, self.streamed_bytes.clone())
+    }
+
+    fn over(ring: RnsRing, params: Parameters, streamed_bytes: Arc<AtomicU64>) -> Self {
         let special_product = (0..params.data_primes.len()).map(|prime| {
             let m = ring.modulus(prime);
             let product = params.special_primes.iter().fold(1, |product, &p| m.mul(product, p));
@@ -53,7 +63,7 @@ impl Scheme {
         let mut hasher = DefaultHasher::new();
         (params.ring, params.log_n, &params.data_primes, &params.special_primes, &params.digits).hash(&mut hasher);
         let fingerprint = Fingerprint(hasher.finish());
-        Self { params, ring, fingerprint, special_product, streamed_bytes: AtomicU64::new(0) }
+        Self { params, ring, fingerprint, special_product, streamed_bytes }
     }
 
     pub fn check_owns(&self, what: &'static str, fingerprint: Fingerprint) -> Result<()> {

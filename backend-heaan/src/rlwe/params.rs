@@ -111,7 +111,7 @@ impl ParametersLiteral {
         Ok(())
     }
 
-    fn check_structure(&self) -> Result<()> {
+    pub(crate) fn check_structure(&self) -> Result<()> {
         let refuse = |why: String| Err(Error::InvalidParameters(why));
         check_log_n(self.log_n)?;
         let (primes, data) = (self.primes(), self.data_primes.len());
@@ -174,6 +174,11 @@ impl Parameters {
     pub fn new(literal: ParametersLiteral) -> Result<Self> {
         literal.check()?;
         Ok(Self(literal))
+    }
+
+    /// For a modulus of a bootstrap, which its plan has checked, or for a divisor of one.
+    pub(crate) fn already_checked(literal: ParametersLiteral) -> Self {
+        Self(literal)
     }
 
     /// Skips the security check, and allows log N down to 5. **What is encrypted under these is not secret.**

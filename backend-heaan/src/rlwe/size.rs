@@ -32,13 +32,26 @@ impl ParametersLiteral {
 
     /// The stored size of a public key for levels up to `level`.
     pub fn public_key_bytes(&self, level: usize) -> u64 {
-        SEED_BYTES as u64 + self.poly_bytes(level, true)
+        self.rows_bytes(1, level)
     }
 
     /// The stored size of a switching key for levels up to `level`.
     pub fn switching_key_bytes(&self, level: usize) -> u64 {
-        let rows = self.digit_ranges(level).len() as u64;
-        self.poly_bytes(level, true).saturating_mul(rows).saturating_add(SEED_BYTES as u64)
+        self.rows_bytes(self.digit_ranges(level).len(), level)
+    }
+
+    /// The memory that a switching key for levels up to `level` takes.
+    pub fn switching_key_memory_bytes(&self, level: usize) -> u64 {
+        self.rows_memory_bytes(self.digit_ranges(level).len(), level)
+    }
+
+    pub(crate) fn rows_bytes(&self, rows: usize, level: usize) -> u64 {
+        self.poly_bytes(level, true).saturating_mul(rows as u64).saturating_add(SEED_BYTES as u64)
+    }
+
+    pub(crate) fn rows_memory_bytes(&self, rows: usize, level: usize) -> u64 {
+        let limbs = level.saturating_add(1).min(self.data_primes.len()) + self.special_primes.len();
+        self.packed_bytes(2 * (rows * limbs) as u64 * u64::from(u64::BITS))
     }
 
     /// The stored size of a ciphertext.

@@ -13,9 +13,11 @@ use crate::ring::{Automorphism, parallel};
 const TILE: usize = 4096;
 
 /// A polynomial cut into centred digits. Any number of keys can share it.
-pub(crate) struct Decomposition<'a> {
-    poly: &'a Poly,
-    digits: Vec<(Range<usize>, Integers)>,
+pub(crate) enum Decomposition<'a> {
+    /// Each digit's primes and coefficients. It is raised to another prime whenever that is needed.
+    Coefficients { poly: &'a Poly, digits: Vec<(Range<usize>, Integers)> },
+    /// Each digit modulo all primes, for more uses than one.
+    Raised(Vec<Poly>),
 }
 
 /// One key switch: the key's automorphism, if any, of `addends + digits * key`.
@@ -39,18 +41,30 @@ impl Scheme {
         let digits = parallel::map(self.params.digit_ranges(poly.limbs.len() - 1), |primes| {
             (primes.clone(), Integers::from_limbs(&self.ring, &poly.limbs[primes], |_| 1))
         });
-        Decomposition { poly, digits }
+        Decomposition::Coefficients { poly, digits }
     }
 
     /// Every digit modulo `prime`.
     pub fn raise(&self, decomposition: &Decomposition, prime: usize) -> Vec<Limb> {
-        parallel::map(&decomposition.digits, |(primes, digit)| {
-            if primes.contains(&prime) {
-                decomposition.poly.limb(prime).clone()
-            } else {
-                Limb::new(prime, digit.transform(&self.ring, prime, 1))
-            }
-        })
+        match decomposition {
+            Decomposition::Raised(digits) => digits.iter().map(|digit| digit.limb(prime).clone()).collect(),
+            Decomposition::Coefficients { poly, digits } => parallel::map(digits, |(primes, digit)| {
+                if primes.contains(&prime) {
+                    poly.limb(prime).clone()
+                } else {
+                    Limb::new(prime, digit.transform(&self.ring, prime, 1))
+                }
+            }),
+        }
+    }
+
+    /// The digits of `poly`, raised to all primes now.
+    pub fn raise_all(&self, poly: &Poly) -> Decomposition<'static> {
+        let decomposition = self.decompose(poly);
+        let by_prime =
+            parallel::map(self.primes(poly.limbs.len() - 1, true), |prime| self.raise(&decomposition, prime));
+        let digit = |digit: usize| Poly { limbs: by_prime.iter().map(|limbs| limbs[digit].clone()).collect() };
+        Decomposition::Raised((0..by_prime[0].len()).map(digit).collect())
     }
 
     /// Prepares `switch` for digits that were raised to one prime.
@@ -87,9 +101,14 @@ impl Scheme {
         if switches.is_empty() {
             return Vec::new();
         }
-        let (decomposition, tile) = (self.decompose(poly), TILE.min(self.ring.slots));
-        let by_prime = parallel::map(self.primes(poly.limbs.len() - 1, true), |prime| {
-            let raised = self.raise(&decomposition, prime);
+        self.switch_digits(&self.decompose(poly), poly.limbs.len() - 1, switches)
+    }
+
+    /// As [`Self::switch_all`], for a polynomial at `level` that is already decomposed.
+    pub fn switch_digits(&self, decomposition: &Decomposition, level: usize, switches: &[Switch]) -> Vec<[Poly; 2]> {
+        let tile = TILE.min(self.ring.slots);
+        let by_prime = parallel::map(self.primes(level, true), |prime| {
+            let raised = self.raise(decomposition, prime);
             parallel::map(switches, |&switch| {
                 let (switch, mut scratch) = (self.limb_switch(switch, &raised), Buffer::new(2 * tile));
                 let [mut first, mut second] = [(); 2].map(|()| Buffer::new(self.ring.n));

@@ -157,6 +157,7 @@ fn every_instruction_set_gives_the_same_bytes() {
             let weighted = c.mul_plain(&c.rotate(&a, 3, &keys).unwrap(), &c.encode(&x, 1e20, TOP).unwrap()).unwrap();
             bytes_of(&c, &c.relinearize_rescale(&c.mul_no_relin(&weighted, &a).unwrap(), 2, &keys).unwrap())
         });
+        let results: Vec<_> = results.collect();
         assert!(results.iter().all(|bytes| *bytes == results[0]));
     }
 }

@@ -102,3 +102,21 @@ fn keys_and_decryptions_are_marked_for_wiping() {
         assert!([limb, &square, &moved].iter().all(|limb| limb.scratch().is_secret()));
     }
 }
+
+#[test]
+fn secret_values_take_the_same_work_whatever_they_are() {
+    for party in Party::each() {
+        let (context, slots) = (&party.context, party.context.slots());
+        let tiny: Vec<_> = random(slots, 1).iter().map(|value| value * 1e-310).collect();
+        let huge: Vec<_> = random(slots, 2).iter().map(|value| value * 1e9).collect();
+        for values in [vec![0.0; slots], vec![0.25; slots], tiny, huge, random(slots, 3)] {
+            let before = context.work().ntts;
+            let plain = context.encode_secret(&values, SCALE, TOP).unwrap();
+            assert_eq!(context.work().ntts - before, TOP as u64 + 1);
+            assert_eq!(plain.memory_bytes(), (8 * (TOP + 1)) << context.params().log_n);
+            party.expect(context.encrypt(&party.secret, &plain), |j| values[j]);
+        }
+        assert!(context.encode_secret(&[1.0, f64::NAN], SCALE, TOP).is_err());
+        assert!(context.encode_secret(&[1.0; 3], SCALE, TOP).is_err());
+    }
+}

@@ -1,0 +1,106 @@
+//! The cheapest sine that keeps its noise within a budget.
+//!
+//! An error in an early node moves the result a thousand times as far as one in the last, so scales fall from stage to
+//! stage. A stage that would need a prime over the limit either takes two, or takes the largest and leaves the next
+//! scale higher than it need be. Every such choice is tried.
+
+use super::sine::{Role, Sine};
+use crate::MAX_PRIME_BITS;
+
+/// The bits of modulus that are worth as much as one prime fewer, which makes every step before it faster.
+const BITS_PER_PRIME: f64 = 20.0;
+/// A bit of the result's scale costs this many: the caller's next prime must remove it, and may then be too large.
+const RESULT_WEIGHT: f64 = 3.0;
+/// How often the nodes' share of the budget is corrected by the variance that it led to.
+const CORRECTIONS: usize = 8;
+/// The share by which the deviation may then miss the budget.
+const CLOSE_ENOUGH: f64 = 0.02;
+
+/// The sizes of a sine, as factors.
+#[derive(Clone, Debug)]
+pub(super) struct SineSizes {
+    pub operand: f64,
+    pub result: f64,
+    pub divisors: Vec<f64>,
+    /// How many primes make each divisor.
+    pub primes: Vec<usize>,
+}
+
+impl SineSizes {
+    /// In bits of modulus.
+    pub fn price(&self) -> f64 {
+        let bits: f64 = self.divisors.iter().map(|size| size.log2()).sum();
+        bits + RESULT_WEIGHT * self.result.log2() + BITS_PER_PRIME * self.primes.iter().sum::<usize>() as f64
+    }
+}
+
+pub(super) struct Budget<'a> {
+    pub sine: &'a Sine,
+    /// The deviation of one division.
+    pub rounding: f64,
+    /// What the result may have.
+    pub deviation: f64,
+    pub least_prime: f64,
+}
+
+impl Budget<'_> {
+    pub fn cheapest(&self) -> Option<SineSizes> {
+        let stages = self.sine.stages();
+        let primes = |doubled: usize| (0..stages).map(|stage| 1 + (doubled >> stage & 1)).collect::<Vec<_>>();
+        let choices = (0..1 << stages).filter_map(|doubled| self.meet(&primes(doubled)));
+        choices.min_by(|a, b| a.price().total_cmp(&b.price()))
+    }
+
+    fn meet(&self, primes: &[usize]) -> Option<SineSizes> {
+        let mut share = self.deviation / (self.sine.stages() as f64).sqrt();
+        for _ in 0..CORRECTIONS {
+            let sizes = self.sizes(primes, share)?;
+            let scales = self.sine.scales(sizes.operand, sizes.result, &sizes.divisors);
+            let excess = self.sine.variance(&scales, &sizes.divisors, self.rounding).sqrt() / self.deviation;
+            if (excess - 1.0).abs() < CLOSE_ENOUGH {
+                return Some(sizes);
+            }
+            share /= excess;
+        }
+        None
+    }
+
+    /// Sizes at which no node's division adds a deviation of more than `share` to the result.
+    /// There are none if they would need too small a prime.
+    fn sizes(&self, primes: &[usize], share: f64) -> Option<SineSizes> {
+        let sine = self.sine;
+        let least = |node: usize| sine.gains[node] * self.rounding / share;
+        let possible = |stage: usize, divisor: f64| {
+            let count = primes[stage] as i32;
+            let largest = ((1u64 << MAX_PRIME_BITS) as f64).powi(count);
+            (divisor >= self.least_prime.powi(count)).then_some(divisor.min(largest))
+        };
+        let with_role = |role: Role| (0..sine.nodes.len()).filter(move |&node| sine.nodes[node].role == role);
+        // How many times its least scale the tightest of some nodes has.
+        let slack = |scales: &[f64], nodes: &mut dyn Iterator<Item = usize>| {
+            nodes.map(|node| scales[node] / least(node)).fold(f64::INFINITY, f64::min)
+        };
+
+        let operand = least(0);
+        let mut divisors = vec![1.0; primes.len()];
+        let cosine = with_role(Role::Series).next_back().expect("the cosine is a series");
+        let last_stage = sine.nodes[cosine].stage;
+        for stage in 0..last_stage {
+            let scales = sine.scales(operand, 1.0, &divisors);
+            let mut powers = with_role(Role::Power).filter(|&node| sine.nodes[node].stage == stage);
+            divisors[stage] = possible(stage, slack(&scales, &mut powers))?;
+        }
+
+        // Each quotient's scale is in proportion to the cosine's before its division.
+        let scales = sine.scales(operand, 1.0, &divisors);
+        let undivided = scales[cosine] / slack(&scales, &mut with_role(Role::Series).filter(|&node| node != cosine));
+        divisors[last_stage] = possible(last_stage, undivided / least(cosine))?;
+        let mut result = undivided / divisors[last_stage];
+        for node in with_role(Role::DoubleAngle) {
+            let (stage, undivided) = (sine.nodes[node].stage, result * result / sine.nodes[node].weight());
+            divisors[stage] = possible(stage, undivided / least(node))?;
+            result = undivided / divisors[stage];
+        }
+        Some(SineSizes { operand, result, divisors, primes: primes.to_vec() })
+    }
+}

@@ -1,0 +1,142 @@
+//! The work of a bootstrap, counted in passes over one limb.
+
+use super::factor::Factor;
+use super::matrix::Direction;
+use super::shape::Shape;
+use crate::ParametersLiteral;
+
+/// The passes over one limb that a bootstrap makes, by kind.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct BootstrapCost {
+    /// Transforms, in either direction.
+    pub ntts: f64,
+    /// Products with a limb of a key or a diagonal that comes from memory.
+    pub streamed: f64,
+    /// Products whose operands are in cache, as in a change of basis.
+    pub converted: f64,
+    /// Any other pass.
+    pub pointwise: f64,
+}
+
+/// All that the work depends on, of a modulus.
+pub(super) struct Chain {
+    pub digits: Vec<usize>,
+    pub special: usize,
+}
+
+impl Chain {
+    pub fn of(params: &ParametersLiteral) -> Self {
+        Self { digits: params.digits.clone(), special: params.special_primes.len() }
+    }
+
+    fn limbs(&self) -> usize {
+        self.digits.iter().sum()
+    }
+
+    /// The sizes of the digits of a polynomial with this many limbs.
+    fn digits(&self, mut limbs: usize) -> impl Iterator<Item = usize> {
+        self.digits.iter().map_while(move |&size| {
+            let size = size.min(limbs);
+            limbs -= size;
+            (size > 0).then_some(size)
+        })
+    }
+
+    /// The limbs of a key for a polynomial with this many.
+    fn key_limbs(&self, limbs: usize) -> f64 {
+        (2 * self.digits(limbs).count() * (limbs + self.special)) as f64
+    }
+}
+
+impl BootstrapCost {
+    /// A time in arbitrary units, from the nanoseconds that each pass takes for a residue on a recent x86 core.
+    pub(super) fn time(&self) -> f64 {
+        3.0 * self.ntts + 0.65 * self.streamed + 0.25 * self.converted + 0.4 * self.pointwise
+    }
+
+    /// Takes the coefficients of `from` limbs to `to` others.
+    fn convert(&mut self, from: usize, to: usize) {
+        self.ntts += (from + to) as f64;
+        self.converted += ((from - 1) * to + from * (from - 1) / 2) as f64;
+    }
+
+    fn decompose(&mut self, chain: &Chain, limbs: usize) {
+        chain.digits(limbs).for_each(|size| self.convert(size, limbs + chain.special - size));
+    }
+
+    fn key_product(&mut self, chain: &Chain, limbs: usize) {
+        self.streamed += chain.key_limbs(limbs);
+        self.pointwise += 2.0 * (limbs + chain.special) as f64;
+    }
+
+    /// Divides `parts` polynomials by `removed` primes, which leaves `left`.
+    fn divide(&mut self, parts: usize, removed: usize, left: usize) {
+        (0..parts).for_each(|_| self.convert(removed, left));
+        self.pointwise += (parts * left) as f64;
+    }
+
+    fn factor(&mut self, chain: &Chain, factor: Factor, share: f64, limbs: usize, primes: usize) {
+        let extended = (limbs + chain.special) as f64;
+        self.decompose(chain, limbs);
+        for _ in 2..factor.links_used() + factor.giants() {
+            self.key_product(chain, limbs);
+            self.divide(1, chain.special, limbs);
+            self.decompose(chain, limbs);
+            self.pointwise += 2.0 * extended;
+        }
+        for _ in 1..factor.babies_used() {
+            self.key_product(chain, limbs);
+            self.converted += (factor.links_used() - 1) as f64 * (chain.key_limbs(limbs) + 2.0 * extended);
+        }
+        self.streamed += factor.diagonals() as f64 * extended * share;
+        self.converted += factor.diagonals() as f64 * extended * (2.0 - share);
+        self.divide(2, chain.special + primes, limbs - primes);
+    }
+
+    fn sine(&mut self, shape: &Shape, chain: &Chain, top: usize, primes: &[usize]) {
+        for node in &shape.sine.nodes[1..] {
+            let limbs = top - primes[..node.stage].iter().sum::<usize>();
+            let removed = primes[node.stage];
+            self.pointwise += (limbs * (7 * node.products.len() + 2 * node.terms.len() + 1)) as f64;
+            if node.products.is_empty() {
+                self.divide(2, removed, limbs - removed);
+            } else {
+                self.decompose(chain, limbs);
+                self.key_product(chain, limbs);
+                self.divide(2, chain.special + removed, limbs - removed);
+            }
+        }
+    }
+}
+
+/// `chains` are the low, the sparse and the high. `stages` count the primes of the transform to slots and of the sine.
+pub(super) fn of_bootstrap(
+    shape: &Shape,
+    period: usize,
+    chains: [Chain; 3],
+    stages: &[Vec<usize>; 2],
+) -> BootstrapCost {
+    let [low, sparse, high] = chains;
+    let share = period as f64 / shape.slots as f64;
+    let mut cost = BootstrapCost::default();
+    for (index, factor) in shape.passage(Direction::ToCoefficients, period).factors.into_iter().enumerate() {
+        cost.factor(&low, factor, share, low.limbs() - index, 1);
+    }
+    cost.decompose(&sparse, 1);
+    cost.key_product(&sparse, 1);
+    cost.divide(2, sparse.special, 1);
+
+    let mut limbs = high.limbs();
+    cost.convert(1, limbs);
+    cost.convert(1, limbs + high.special);
+    cost.streamed += 2.0 * (limbs + high.special) as f64 / share;
+    cost.converted += 4.0 * (limbs + high.special) as f64 / share;
+    cost.divide(2, high.special, limbs);
+    for (factor, &primes) in shape.passage(Direction::ToSlots, period).factors.into_iter().zip(&stages[0]) {
+        cost.factor(&high, factor, share, limbs, primes);
+        limbs -= primes;
+    }
+    cost.sine(shape, &high, limbs, &stages[1]);
+    cost
+}

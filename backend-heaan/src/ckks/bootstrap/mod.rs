@@ -1,0 +1,198 @@
+//! Bootstrapping in the real ring: a spent ciphertext returns to a high level.
+//!
+//! The slots move into the coefficients, on the lowest primes. The ciphertext is switched to a sparse secret and read
+//! modulo a much larger modulus, which adds a few multiples of the first prime to each coefficient. It is switched
+//! back, the coefficients move into the slots, and a sine removes the multiples. docs/bootstrapping.md has the rest.
+//!
+//! `design`, `budget` and `primes` choose a `literal`. `plan` checks it, and `shape`, `failure` and `cost` say what it
+//! will do. `factor`, `matrix` and `transform` are the two moves, and `sine` is what follows them.
+
+mod budget;
+mod cost;
+mod design;
+mod factor;
+mod failure;
+mod keys;
+mod literal;
+mod matrix;
+mod plan;
+mod primes;
+mod shape;
+mod sine;
+#[cfg(test)]
+mod tests;
+mod transform;
+mod view;
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+pub use cost::BootstrapCost;
+pub use design::{BootstrapDesign, BootstrapRequest};
+pub use keys::BootstrapKey;
+use keys::SortedKeys;
+pub use literal::BootstrapLiteral;
+use literal::counts;
+use matrix::Direction;
+pub use plan::BootstrapPlan;
+use plan::Purpose;
+pub use shape::BootstrapError;
+use transform::Encoded;
+use view::View;
+
+use super::check_scale;
+use super::products::{Baby, Factor, Operands};
+use crate::ring::integers::Integers;
+use crate::ring::poly::Poly;
+use crate::rlwe::check_reaches;
+use crate::rlwe::switch::{Decomposition, Switch};
+use crate::{Ciphertext, Context, Error, EvaluationKeys, KeyKind, Parameters, Result};
+
+/// The share by which a result's scale may fall short of the plan's gain, for the rounding of their arithmetic.
+const GAIN_TOLERANCE: f64 = 1e-5;
+
+/// Bootstraps the ciphertexts of one context. It holds no key, and any number of bootstraps may run at once.
+pub struct Bootstrapper {
+    plan: Arc<BootstrapPlan>,
+    context: Context,
+    low: Context,
+    sparse: Context,
+    high: Context,
+    /// By period, once it is prepared: the factors of each [`Direction`].
+    transforms: Vec<OnceLock<[Vec<Encoded>; 2]>>,
+    /// By the result's level.
+    views: Vec<OnceLock<View>>,
+}
+
+impl Bootstrapper {
+    /// Encodes nothing yet, so it is cheap for a client that only makes keys.
+    pub fn new(context: &Context, plan: BootstrapPlan) -> Result<Self> {
+        let params = context.params();
+        if (params.ring, params.log_n, &params.data_primes) != (plan.high.ring, plan.high.log_n, &plan.data_primes) {
+            return Err(Error::ForeignParameters("bootstrap plan"));
+        }
+        let [low, sparse, high] = [&plan.low, &plan.sparse, &plan.high]
+            .map(|literal| context.sibling(Parameters::already_checked(literal.clone())));
+        let transforms = plan.literal.periods.iter().map(|_| OnceLock::new()).collect();
+        let views = plan.data_primes.iter().map(|_| OnceLock::new()).collect();
+        Ok(Self { plan: Arc::new(plan), context: context.clone(), low, sparse, high, transforms, views })
+    }
+
+    /// The plan.
+    pub fn plan(&self) -> &BootstrapPlan {
+        &self.plan
+    }
+
+    /// Encodes and keeps the diagonals for vectors that repeat every `period` slots. Without this, each bootstrap
+    /// encodes them again, a factor at a time.
+    pub fn prepare(&self, period: usize) -> Result<()> {
+        let period = self.plan.period(period)?;
+        if self.prepared(period).get().is_none() {
+            // The cell is not held meanwhile: a thread that waits for others may take up a task that needs it.
+            let all = |direction| {
+                self.factors(direction, period).map(|factor| Ok(factor?.into_owned())).collect::<Result<_>>()
+            };
+            self.prepared(period).set([all(Direction::ToCoefficients)?, all(Direction::ToSlots)?]).ok();
+        }
+        Ok(())
+    }
+
+    fn prepared(&self, period: usize) -> &OnceLock<[Vec<Encoded>; 2]> {
+        &self.transforms[self.plan.literal.periods.partition_point(|&shorter| shorter < period)]
+    }
+
+    /// The factors of a transform, in their order of use.
+    fn factors(&self, direction: Direction, period: usize) -> impl Iterator<Item = Result<Cow<'_, Encoded>>> {
+        let context = if direction == Direction::ToCoefficients { &self.low } else { &self.high };
+        let passage = self.plan.shape.passage(direction, period);
+        let primes = self.plan.literal.factor_primes(direction);
+        (0..primes.len()).map(move |index| match self.prepared(period).get() {
+            Some(transforms) => Ok(Cow::Borrowed(&transforms[direction as usize][index])),
+            None => context.encode_factor(&passage, &primes, index).map(Cow::Owned),
+        })
+    }
+
+    /// The values of `x` again, at `level` and `scale`.
+    ///
+    /// `x` has degree 1, is at the plan's input level or higher, and repeats every `period` slots. If it does not,
+    /// each slot of the result is the mean of its replicas, [`BootstrapPlan::period`] apart. Its values times its
+    /// scale should be within the plan's magnitude: a larger one comes out wrong, as [`BootstrapError`] says, and
+    /// leaves the others alone. `scale` is at least the operand's times the plan's gain.
+    pub fn bootstrap(
+        &self,
+        x: &Ciphertext,
+        period: usize,
+        level: usize,
+        scale: f64,
+        keys: &[BootstrapKey],
+    ) -> Result<Ciphertext> {
+        let (plan, shape) = (&self.plan, &self.plan.shape);
+        self.context.check_degree_one("a bootstrap", x)?;
+        self.context.scheme().check_level(level)?;
+        let keys = self.sort_keys(keys)?;
+        check_reaches("ciphertext", x.level(), plan.literal.input_level)?;
+        let gain = check_scale(scale)? / x.scale;
+        if gain < shape.gain * (1.0 - GAIN_TOLERANCE) {
+            return Err(Error::InvalidArgument(format!(
+                "a bootstrap from scale {:e} gives a scale of {:e} or more, not {scale:e}",
+                x.scale,
+                x.scale * shape.gain
+            )));
+        }
+        let period = plan.period(period)?;
+        let view = self.views[level].get_or_init(|| View::new(plan, &self.high, level));
+
+        let spent = self.to_sparse_coefficients(x, period, &keys)?;
+        let mut parts =
+            view.context.raise(&spent, period, shape.multiplier(period), &view.keys(keys.of(Purpose::Raise)))?;
+        let high_keys = view.keys(keys.of(Purpose::High));
+        for encoded in self.factors(Direction::ToSlots, period) {
+            parts = view.context.apply_factor(parts, &view.factor(&*encoded?), &high_keys)?;
+        }
+        let turns = view.context.ciphertext(parts, shape.sine_scale);
+        let primes = counts(&plan.literal.sine);
+        let sine = view.context.evaluate_sine(&shape.sine, &shape.sine_scales(gain), &primes, turns, &high_keys)?;
+        Ok(self.context.ciphertext(sine.parts, scale))
+    }
+
+    /// The two parts modulo the first prime, under the sparse secret, with the slots of `x` in the coefficients.
+    fn to_sparse_coefficients(&self, x: &Ciphertext, period: usize, keys: &SortedKeys) -> Result<[Integers; 2]> {
+        let mut parts =
+            [0, 1].map(|part| Poly { limbs: x.parts[part].limbs[..=self.plan.literal.input_level].to_vec() });
+        for encoded in self.factors(Direction::ToCoefficients, period) {
+            parts = self.low.apply_factor(parts, &*encoded?, keys.of(Purpose::Low))?;
+        }
+        let scheme = self.sparse.scheme();
+        let key = scheme.find_key(keys.of(Purpose::Sparse), self.plan.sparse_rotation(), 0)?;
+        let mut parts = scheme.switch(&parts[1], key, [Some(&parts[0]), None]);
+        scheme.divide_all(&mut parts, 0);
+        Ok(parts.map(|part| Integers::from_limbs(&scheme.ring, &part.limbs, |_| 1)))
+    }
+}
+
+impl Context {
+    /// Reads small `parts` modulo all primes, returns to the user's secret, and sums the replicas times `multiplier`.
+    /// The sum removes every coefficient that a polynomial of this period lacks.
+    fn raise(&self, parts: &[Integers; 2], period: usize, multiplier: f64, keys: &EvaluationKeys) -> Result<[Poly; 2]> {
+        let (scheme, level) = (self.scheme(), self.params().max_level());
+        let first = scheme.transform(&parts[0], scheme.primes(level, false));
+        let digit = Decomposition::Raised(vec![scheme.transform(&parts[1], scheme.primes(level, true))]);
+        let mut babies = Vec::new();
+        for step in (0..self.slots()).step_by(period) {
+            let key = scheme.find_key(keys, KeyKind::Rotate(step as i64), level)?;
+            babies.push(Baby::Tiled { input: 0, switch: Switch { key, addends: [Some(&first), None] } });
+        }
+        let terms = (0..babies.len()).map(|baby| (baby, Factor::Scalar(multiplier))).collect();
+        let operands = Operands { babies, decompositions: vec![Some(digit)] };
+        let mut sum = self.sums_of_products(&operands, &[terms], level).swap_remove(0);
+        scheme.divide_all(&mut sum, level);
+        Ok(sum)
+    }
+}
+
+impl fmt::Debug for Bootstrapper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Bootstrapper").field(&self.plan.literal).finish()
+    }
+}

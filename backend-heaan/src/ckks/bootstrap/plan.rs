@@ -1,0 +1,293 @@
+//! A checked bootstrap: its moduli, its keys, and what it costs. Nothing here builds a table.
+
+use std::collections::BTreeMap;
+
+use super::cost::{self, BootstrapCost, Chain};
+use super::factor::Factor;
+use super::failure::{SPARSE_WEIGHT, failure, max_sparse_log_qp};
+use super::literal::{BootstrapLiteral, counts};
+use super::matrix::Direction;
+use super::shape::{BootstrapError, Shape, Switches};
+use super::sine::Sine;
+use crate::ring::MIN_LEN;
+use crate::{Error, KeyKind, ParametersLiteral, Result, Security, noise};
+
+/// What one of a bootstrap's keys is for. They are stored in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// A rotation in the transform to coefficients.
+    Low,
+    /// The switch to the sparse secret, which also undoes the shifts of both transforms.
+    Sparse,
+    /// The switch back, with the rotation to one replica. What it switches is small, so it has one row.
+    Raise,
+    /// A rotation in the transform to slots, or the sine's relinearization.
+    High,
+}
+
+impl From<Direction> for Purpose {
+    fn from(direction: Direction) -> Self {
+        if direction == Direction::ToCoefficients { Self::Low } else { Self::High }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct KeySpec {
+    pub purpose: Purpose,
+    pub kind: KeyKind,
+    pub level: usize,
+}
+
+/// A [`BootstrapLiteral`] that is sound and secure for some parameters. It is cheap to make.
+#[derive(Clone, Debug, PartialEq)]
+pub struct BootstrapPlan {
+    pub(super) literal: BootstrapLiteral,
+    pub(super) shape: Shape,
+    /// The data primes that the caller computes with.
+    pub(super) data_primes: Vec<u64>,
+    pub(super) low: ParametersLiteral,
+    pub(super) sparse: ParametersLiteral,
+    pub(super) high: ParametersLiteral,
+    /// In their stored order.
+    pub(super) keys: Vec<KeySpec>,
+}
+
+pub(super) fn check_security_level(security: Security, log_n: u32) -> Result<u32> {
+    if security != Security::Bits128 {
+        return Err(Error::InvalidParameters(format!(
+            "bootstrapping is offered at 128-bit security only, as no limit is assumed for its sparse secret at {} \
+             bits; ask for 128 bits, or use a model that fits one modulus",
+            security.bits()
+        )));
+    }
+    let no_limit = || Error::InvalidParameters(format!("bootstrapping needs log N from 15 to 17, not {log_n}"));
+    max_sparse_log_qp(log_n).ok_or_else(no_limit)
+}
+
+fn divisors(stages: &[Vec<u64>]) -> Vec<f64> {
+    stages.iter().map(|primes| primes.iter().map(|&prime| prime as f64).product()).collect()
+}
+
+impl BootstrapPlan {
+    /// Checks the literal, and the modulus of every key against its limit. Of `params` it reads the ring, the
+    /// security level and the data primes.
+    pub fn new(params: &ParametersLiteral, literal: BootstrapLiteral) -> Result<Self> {
+        let limit = check_security_level(params.security, params.log_n)?;
+        let plan = Self::ignoring_security(params, literal)?;
+        plan.low.check()?;
+        plan.high.check()?;
+        let log_qp = plan.sparse.log_qp();
+        if log_qp > f64::from(limit) {
+            return Err(Error::InsecureSparseKey { log_n: params.log_n, log_qp, limit, weight: SPARSE_WEIGHT });
+        }
+        Ok(plan)
+    }
+
+    pub(super) fn ignoring_security(params: &ParametersLiteral, literal: BootstrapLiteral) -> Result<Self> {
+        literal.check_counts(params)?;
+        let [low, sparse, high] = [literal.low(params), literal.sparse(params), literal.high(params)];
+        [&low, &sparse, &high].into_iter().try_for_each(ParametersLiteral::check_structure)?;
+        let switch = |params: &ParametersLiteral| noise::key_switch(params, params.max_level()).direct;
+        let cut = |count| Factor::cut(literal.longest_period(), count, literal.baby_steps);
+        let shape = Shape {
+            slots: params.slots(),
+            magnitude: literal.magnitude_bits.exp2(),
+            gain: literal.gain_bits.exp2(),
+            ratio: literal.ratio_bits.exp2(),
+            first_prime: params.data_primes[0] as f64,
+            to_coefficients: cut(literal.input_level),
+            low_divisors: low.data_primes[1..].iter().rev().map(|&prime| prime as f64).collect(),
+            to_slots: cut(literal.to_slots.len()).into_iter().rev().collect(),
+            high_divisors: divisors(&literal.to_slots),
+            sine: Sine::new(literal.range, literal.degree, literal.double_angles),
+            sine_scale: literal.sine_scale_bits.exp2(),
+            sine_divisors: divisors(&literal.sine),
+            rounding: noise::rounding(params, 1),
+            switches: Switches { low: switch(&low), sparse: switch(&sparse), high: switch(&high) },
+        };
+        let mut plan =
+            Self { literal, shape, data_primes: params.data_primes.clone(), low, sparse, high, keys: Vec::new() };
+        plan.check_shape()?;
+        plan.keys = plan.list_keys();
+        Ok(plan)
+    }
+
+    fn check_shape(&self) -> Result<()> {
+        let refuse = |why: String| Err(Error::InvalidParameters(why));
+        let (literal, shape) = (&self.literal, &self.shape);
+        if shape.sine.stages() != literal.sine.len() {
+            let stages = shape.sine.stages();
+            return refuse(format!("the bootstrap's sine has {stages} stages, and primes for {}", literal.sine.len()));
+        }
+        let shortest = shape.shortest_period();
+        if literal.periods[0] < shortest {
+            return refuse(format!("the bootstrap's factors serve no period under {shortest}"));
+        }
+        // An error that is not a number is refused too.
+        if !literal.periods.iter().all(|&period| shape.error(period).deviation < 1.0) {
+            return refuse("the bootstrap's primes and scales leave no precision at all".into());
+        }
+        Ok(())
+    }
+
+    /// What it was made from.
+    pub fn literal(&self) -> &BootstrapLiteral {
+        &self.literal
+    }
+
+    /// The least of its periods that serves vectors which repeat every `slots`. The other methods call this.
+    pub fn period(&self, slots: usize) -> Result<usize> {
+        let periods = &self.literal.periods;
+        periods.iter().copied().find(|&period| period >= slots).ok_or_else(|| {
+            Error::InvalidArgument(format!("cannot bootstrap a period of {slots} slots: the periods are {periods:?}"))
+        })
+    }
+
+    fn period_or_longest(&self, slots: usize) -> usize {
+        self.period(slots).unwrap_or(self.literal.longest_period())
+    }
+
+    /// log2 of the whole modulus of its largest keys.
+    pub fn log_qp(&self) -> f64 {
+        self.high.log_qp()
+    }
+
+    /// The error of one bootstrap.
+    pub fn error(&self, period: usize) -> BootstrapError {
+        self.shape.error(self.period_or_longest(period))
+    }
+
+    /// A bound on the chance that one bootstrap fails, and spoils the slots.
+    pub fn failure(&self) -> f64 {
+        failure(self.literal.range, self.literal.longest_period())
+    }
+
+    /// The work of one bootstrap whose result is at `level`. A lower level takes less.
+    pub fn cost(&self, period: usize, level: usize) -> BootstrapCost {
+        let high = self.high_for(level.min(self.data_primes.len() - 1));
+        let stages = [counts(&self.literal.to_slots), counts(&self.literal.sine)];
+        let chains = [&self.low, &self.sparse, &high].map(Chain::of);
+        cost::of_bootstrap(&self.shape, self.period_or_longest(period), chains, &stages)
+    }
+
+    /// The modulus after the raise, without the caller's primes above `level`.
+    pub(super) fn high_for(&self, level: usize) -> ParametersLiteral {
+        let unused = level + 1..self.data_primes.len();
+        let mut high = self.high.clone();
+        let kept = |digit: std::ops::Range<usize>| digit.filter(|prime| !unused.contains(prime)).count();
+        high.digits = high.digit_ranges(high.max_level()).into_iter().map(kept).filter(|&size| size > 0).collect();
+        high.data_primes.drain(unused);
+        high
+    }
+
+    /// The factors of one transform, each with the level at which it runs.
+    fn factor_levels(&self, direction: Direction, period: usize) -> Vec<(Factor, usize)> {
+        let mut level = self.modulus(direction.into()).max_level();
+        let primes = self.literal.factor_primes(direction);
+        let mut levels = Vec::new();
+        for (factor, primes) in self.shape.passage(direction, period).factors.into_iter().zip(primes) {
+            levels.push((factor, level));
+            level -= primes;
+        }
+        levels
+    }
+
+    fn rotation_keys(&self, direction: Direction) -> impl Iterator<Item = KeySpec> {
+        let purpose = direction.into();
+        // A step that two factors share takes the level of the first, which is the higher.
+        let mut levels = BTreeMap::new();
+        for (factor, level) in self.factor_levels(direction, self.literal.longest_period()) {
+            for step in factor.steps() {
+                levels.entry(step).or_insert(level);
+            }
+        }
+        levels.into_iter().map(move |(step, level)| KeySpec { purpose, kind: KeyKind::Rotate(step as i64), level })
+    }
+
+    /// The rotation that goes with the switch to the sparse secret.
+    pub(super) fn sparse_rotation(&self) -> KeyKind {
+        let factors = self.shape.to_coefficients.iter().chain(&self.shape.to_slots);
+        let shift: usize = factors.map(|factor| factor.shift()).sum();
+        KeyKind::Rotate(-(shift as i64)).normalized(self.shape.slots)
+    }
+
+    fn list_keys(&self) -> Vec<KeySpec> {
+        let top = self.high.max_level();
+        let mut keys: Vec<_> = self.rotation_keys(Direction::ToCoefficients).collect();
+        keys.push(KeySpec { purpose: Purpose::Sparse, kind: self.sparse_rotation(), level: 0 });
+        for step in (0..self.shape.slots).step_by(self.literal.periods[0]) {
+            keys.push(KeySpec { purpose: Purpose::Raise, kind: KeyKind::Rotate(step as i64), level: top });
+        }
+        keys.extend(self.rotation_keys(Direction::ToSlots));
+        let level = top - self.literal.to_slots.iter().flatten().count();
+        keys.push(KeySpec { purpose: Purpose::High, kind: KeyKind::Relinearize, level });
+        keys
+    }
+
+    fn modulus(&self, purpose: Purpose) -> &ParametersLiteral {
+        match purpose {
+            Purpose::Low => &self.low,
+            Purpose::Sparse => &self.sparse,
+            Purpose::Raise | Purpose::High => &self.high,
+        }
+    }
+
+    pub(super) fn rows(&self, key: KeySpec) -> usize {
+        if key.purpose == Purpose::Raise { 1 } else { self.modulus(key.purpose).digit_ranges(key.level).len() }
+    }
+
+    /// The stored size of each of its keys, in their order.
+    pub fn key_sizes(&self) -> Vec<u64> {
+        self.keys.iter().map(|&key| self.modulus(key.purpose).rows_bytes(self.rows(key), key.level)).collect()
+    }
+
+    /// The memory that each of its keys takes.
+    pub fn key_memory_sizes(&self) -> Vec<u64> {
+        self.keys.iter().map(|&key| self.modulus(key.purpose).rows_memory_bytes(self.rows(key), key.level)).collect()
+    }
+
+    /// The stored size of all its keys.
+    pub fn key_bytes(&self) -> u64 {
+        self.key_sizes().into_iter().sum()
+    }
+
+    /// The memory that all its keys take.
+    pub fn key_memory_bytes(&self) -> u64 {
+        self.key_memory_sizes().into_iter().sum()
+    }
+
+    /// The memory that the diagonals of each factor take, at most.
+    fn factor_bytes(&self, period: usize) -> impl Iterator<Item = u64> {
+        [Direction::ToCoefficients, Direction::ToSlots].into_iter().flat_map(move |direction| {
+            let special = self.modulus(direction.into()).special_primes.len();
+            self.factor_levels(direction, period).into_iter().map(move |(factor, level)| {
+                (factor.diagonals() * (level + 1 + special) * period.max(MIN_LEN) * size_of::<f64>()) as u64
+            })
+        })
+    }
+
+    /// The memory that preparing one period takes, at most.
+    pub fn period_bytes(&self, period: usize) -> u64 {
+        self.factor_bytes(self.period_or_longest(period)).sum()
+    }
+
+    /// The memory that preparing all its periods takes, at most.
+    pub fn diagonal_bytes(&self) -> u64 {
+        self.literal.periods.iter().map(|&period| self.period_bytes(period)).sum()
+    }
+
+    /// The memory that one bootstrap takes while it runs, with the tables of its primes, if it is not prepared.
+    pub fn working_bytes(&self) -> u64 {
+        /// Polynomials of a giant step in progress: the total, its digits, and its next value.
+        const HORNER_POLYS: usize = 6;
+        /// A prime's twiddles in both directions, as limbs.
+        const TABLE_POLYS: usize = 3;
+        let per_link = 2 + self.high.digits.len();
+        let factors = self.shape.to_slots.iter().map(|factor| factor.links * per_link + 2 * factor.giants());
+        let transform = (factors.max().unwrap_or(0) + HORNER_POLYS) * self.high.primes().len();
+        let sine = (2 * self.shape.sine.nodes.len() + HORNER_POLYS) * self.high.data_primes.len();
+        let limbs = transform.max(sine) + TABLE_POLYS * self.high.primes().len();
+        let diagonals = self.factor_bytes(self.literal.longest_period()).max().unwrap_or(0);
+        (limbs * self.shape.slots * size_of::<f64>()) as u64 + diagonals
+    }
+}
