@@ -2,7 +2,7 @@
 
 use chet_ir::{Diagnostic, Result, Value, ensure};
 
-use super::{LinearMap, TensorOp};
+use super::{LinearMap, TensorOp, Window};
 use crate::{Module, Op};
 
 /// Elements in all arguments and computed tensors. Constants do not count, as the files' sizes bound them.
@@ -46,6 +46,10 @@ impl Demand {
             None | Some(TensorOp::Constant { .. }) => return Ok(()),
             Some(TensorOp::Poly { coefficients } | TensorOp::Chebyshev { coefficients, .. }) => {
                 coefficients.len() as f64
+            }
+            Some(pool @ TensorOp::MaxPool { .. }) => {
+                let windows = Window::of(pool, &[module.ty(op.operands[0]).shape()])?;
+                windows.iter().map(|window| window.taps.min(window.input) as f64).product()
             }
             Some(_) => LinearMap::row_length_of(module, op),
         };

@@ -39,7 +39,7 @@ impl TensorOp {
             Mul if operands.all(Type::is_secret) => OpKind::Bilinear,
             Poly { .. } | Chebyshev { .. } if self.degree() > 1 => OpKind::Slotwise,
             Activation { .. } => OpKind::Slotwise,
-            Max => OpKind::Decomposed,
+            Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => OpKind::Decomposed,
             Mul | Poly { .. } | Chebyshev { .. } => OpKind::Linear,
             Constant { .. } | Identity | Add | Sub | Sum { .. } | BatchNorm { .. } => OpKind::Linear,
             Conv { .. } | ConvTranspose { .. } | AvgPool { .. } | MatMul => OpKind::Linear,

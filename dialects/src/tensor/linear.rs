@@ -123,7 +123,8 @@ impl LinearMap {
             {
                 op.apply(0.0).map(|(offset, factor)| scaled(factor, offset))?
             }
-            Constant { .. } | Poly { .. } | Chebyshev { .. } | Activation { .. } | Max => return None,
+            Constant { .. } | Poly { .. } | Chebyshev { .. } | Activation { .. } => return None,
+            Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => return None,
             Broadcast { .. } => Form::Pointwise { terms: vec![(spread(0), 1.0)], offset: 0.0 },
             Add => Form::Pointwise { terms: vec![(spread(0), 1.0), (spread(1), 1.0)], offset: 0.0 },
             Sub => Form::Pointwise { terms: vec![(spread(0), 1.0), (spread(1), -1.0)], offset: 0.0 },

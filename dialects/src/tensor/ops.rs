@@ -61,6 +61,19 @@ ops! {
             /// Counts padding in the divisor.
             count_include_pad: bool = false,
         },
+        /// The largest element of each window over the spatial axes of `x` (N, C, spatial axes). Padding never wins.
+        MaxPool = "max_pool" ("x", 1, 1) {
+            /// The window's taps on each spatial axis.
+            window: Sizes,
+            /// The step on each spatial axis. Default: ones.
+            strides: Sizes = Sizes::new(),
+            /// The padding before each spatial axis, then that after each. Default: none.
+            pads: Sizes = Sizes::new(),
+            /// The distance between taps on each spatial axis. Default: ones.
+            dilations: Sizes = Sizes::new(),
+            /// Keeps a last window that overhangs the padding, if it starts before the input's end.
+            ceil_mode: bool = false,
+        },
         /// The matrix product, as in NumPy, plus a public bias that broadcasts to it. One factor must be public.
         MatMul = "matmul" ("a, b[, bias]", 2, 3),
         /// `(x - mean) / sqrt(variance + epsilon) * scale + bias`, with public vectors along axis 1.
@@ -133,6 +146,16 @@ ops! {
         },
         /// Sums over some axes, which stay with size one.
         Sum = "sum" ("x", 1, 1) {
+            /// The axes.
+            axes: Vec<usize>,
+        },
+        /// The largest element over some axes, which stay with size one.
+        ReduceMax = "reduce_max" ("x", 1, 1) {
+            /// The axes.
+            axes: Vec<usize>,
+        },
+        /// The least element over some axes, which stay with size one.
+        ReduceMin = "reduce_min" ("x", 1, 1) {
             /// The axes.
             axes: Vec<usize>,
         },

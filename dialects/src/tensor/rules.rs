@@ -72,6 +72,13 @@ fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {
         Constant { value } => shape = value.shape().to_vec(),
         Identity | Activation { .. } => {}
         Conv { .. } | ConvTranspose { .. } | AvgPool { .. } => shape = windowed_shape(op, shapes)?,
+        MaxPool { .. } => {
+            shape = windowed_shape(op, shapes)?;
+            let reads_input = |window: &Window| (0..window.output).all(|at| window.positions(at).next().is_some());
+            limits::element_count(&shape)?;
+            ensure!(Window::of(op, shapes)?.iter().all(reads_input), "a window of max_pool holds nothing but padding";
+                help: "pad by less than the window spans");
+        }
         MatMul => shape = matmul_shape(shapes)?,
         BatchNorm { .. } => {
             check_axis(1)?;
@@ -126,7 +133,9 @@ fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {
             ensure!(broadcast_shapes(x, new).as_ref() == Some(new), "cannot broadcast {x:?} to {new:?}");
             shape.clone_from(new);
         }
-        Sum { axes } => axes.iter().try_for_each(|&axis| check_axis(axis).map(|()| shape[axis] = 1))?,
+        Sum { axes } | ReduceMax { axes } | ReduceMin { axes } => {
+            axes.iter().try_for_each(|&axis| check_axis(axis).map(|()| shape[axis] = 1))?
+        }
     }
     Ok(shape)
 }

@@ -30,7 +30,7 @@ fn per_axis(name: &str, values: &[usize], count: usize, default: usize) -> Resul
 }
 
 impl Window {
-    /// The window on each spatial axis of a `conv`, `conv_transpose` or `avg_pool` with these operand shapes.
+    /// The window on each spatial axis of a `conv`, `conv_transpose` or pool with these operand shapes.
     pub fn of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<Self>> {
         let weights = || shapes[1].get(2..).unwrap_or_default();
         let (kernel, strides, pads, dilations, extra, ceil) = match op {
@@ -38,7 +38,8 @@ impl Window {
             TensorOp::ConvTranspose { strides, pads, dilations, output_padding, .. } => {
                 (weights(), strides, pads, dilations, Some(output_padding), false)
             }
-            TensorOp::AvgPool { window, strides, pads, dilations, ceil_mode, .. } => {
+            TensorOp::AvgPool { window, strides, pads, dilations, ceil_mode, .. }
+            | TensorOp::MaxPool { window, strides, pads, dilations, ceil_mode } => {
                 (&window[..], strides, pads, dilations, None, *ceil_mode)
             }
             _ => bail!("tensor.{} has no window", op.info().name),
@@ -73,6 +74,11 @@ impl Window {
             Ok(Self { input, output, taps, stride, dilation, pads, transposed: extra.is_some() })
         };
         (0..rank).map(window).collect()
+    }
+
+    /// The positions of the input that one position of the result reads, in order.
+    pub fn positions(self, output: usize) -> impl Iterator<Item = usize> {
+        self.reads(output).map(|(_, position)| position)
     }
 
     /// The taps that meet the input for one output position, as `(tap, input position)`.

@@ -1,6 +1,7 @@
 //! The pass `decompose`: writes each op of the decomposed kind in ops that calibration and the kernels understand.
 
 mod max;
+mod pool;
 
 use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Module, Stage};
@@ -25,6 +26,9 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
         let Some(kind) = op.kind.tensor().filter(|_| is_decomposed(module, op)) else { return Ok(None) };
         let result = match kind {
             TensorOp::Max => max::larger(module, op.operands[0], op.operands[1], &op.loc)?,
+            TensorOp::MaxPool { .. } | TensorOp::ReduceMax { .. } | TensorOp::ReduceMin { .. } => {
+                pool::extreme(module, kind, op.operands[0], &op.loc)?
+            }
             _ => bail!("{} has no decomposition", op.kind),
         };
         Ok(Some(vec![result]))
