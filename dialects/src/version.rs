@@ -100,7 +100,11 @@ fn contents(attribute: &str) -> Names {
 /// Whether an op is spelled as in version 1, but means what that version refuses.
 fn has_new_meaning(module: &Module, op: &Op) -> bool {
     let is_secret = |operand: usize| !matches!(module.ty(op.operands[operand]), Type::Public(_));
-    matches!(op.kind.tensor(), Some(TensorOp::MatMul)) && is_secret(0) && is_secret(1)
+    match op.kind.tensor() {
+        Some(TensorOp::MatMul) => is_secret(0) && is_secret(1),
+        Some(TensorOp::Conv { .. }) => (1..op.operands.len()).any(is_secret),
+        _ => false,
+    }
 }
 
 fn is_old_value(attr: &Attr, known: Names) -> bool {

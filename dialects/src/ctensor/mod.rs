@@ -141,6 +141,7 @@ pub(crate) fn infer(cipher: &CipherOp, operands: Operands<'_>, declared: Option<
     };
     match cipher.op.kind(types()) {
         OpKind::Linear => {}
+        OpKind::Bilinear if cipher.op == TensorOp::MatMul => bail!("a matmul of two secret factors has no kernel"),
         OpKind::Slotwise | OpKind::Bilinear => {
             let Type::Cipher(out) = &result else { bail!("ctensor.{name} is not linear, so it cannot be fused") };
             let aligned = |ty: &Type| matches!(ty, Type::Cipher(x) if x.layout.places_like(&out.layout) && ty.elements() == result.elements());

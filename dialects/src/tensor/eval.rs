@@ -5,7 +5,7 @@ use std::sync::Arc;
 use chet_ir::{Dense, Diagnostic, Result, Value, bail, ensure};
 use rayon::prelude::*;
 
-use super::{LinearMap, OpKind, TensorOp, decomposed};
+use super::{BilinearMap, LinearMap, OpKind, TensorOp, decomposed};
 use crate::{Module, Op};
 
 /// The most multiplications that one op may need for one sample.
@@ -89,10 +89,13 @@ pub fn evaluate_op(
             });
         }
         OpKind::Bilinear => {
-            let reads = super::broadcast_indices(module, op);
+            let Some(map) = BilinearMap::of(module, op) else { bail!("{} is no product", op.kind) };
             rows.for_each(|(row, out)| {
-                let [a, b] = [0, 1].map(|at| &operands[at][reads(at, row) * samples..][..samples]);
-                out.iter_mut().zip(a.iter().zip(b)).for_each(|(product, (a, b))| *product = a * b);
+                let starts = map.starts(row);
+                for term in 0..map.terms {
+                    let [a, b] = [0, 1].map(|at| &operands[at][(starts[at] + term * map.steps[at]) * samples..]);
+                    out.iter_mut().zip(a.iter().zip(b)).for_each(|(sum, (a, b))| *sum += a * b);
+                }
             });
         }
         OpKind::Slotwise => rows.for_each(|(row, out)| {

@@ -52,6 +52,16 @@ words! {
         Sin = "sin",
         /// `cos(x)`
         Cos = "cos",
+        /// `1 / x`
+        Reciprocal = "reciprocal",
+        /// `sqrt(x)`
+        Sqrt = "sqrt",
+        /// `1 / sqrt(x)`
+        Rsqrt = "rsqrt",
+        /// `ln(x)`
+        Log = "log",
+        /// `x` to the power `alpha`, which is negative or a fraction.
+        Pow = "pow",
     }
 }
 
@@ -83,6 +93,16 @@ impl Function {
             Self::Abs => x.abs(),
             Self::Sin => x.sin(),
             Self::Cos => x.cos(),
+            Self::Reciprocal => x.recip(),
+            Self::Sqrt => x.sqrt(),
+            Self::Rsqrt => x.sqrt().recip(),
+            Self::Log => x.ln(),
+            Self::Pow => x.powf(alpha),
         }
+    }
+
+    /// Whether it has a pole or a branch point at zero, so that a polynomial can follow it on one side only.
+    pub fn is_singular(self) -> bool {
+        matches!(self, Self::Reciprocal | Self::Sqrt | Self::Rsqrt | Self::Log | Self::Pow)
     }
 }

@@ -13,7 +13,7 @@ pub enum OpKind {
     Linear,
     /// One function of each element of one operand: [`TensorOp::apply`].
     Slotwise,
-    /// Products of the elements of two secret operands.
+    /// Sums of products of the elements of two secret operands: its [`BilinearMap`](super::BilinearMap).
     Bilinear,
     /// None of those. It can be evaluated in the clear, and `--decompose` writes it in ops of the other kinds.
     Decomposed,
@@ -36,10 +36,12 @@ impl TensorOp {
     pub fn kind<'a>(&self, mut operands: impl Iterator<Item = &'a Type>) -> OpKind {
         use TensorOp::*;
         match self {
-            Mul if operands.all(Type::is_secret) => OpKind::Bilinear,
+            Mul | MatMul if operands.by_ref().take(2).all(Type::is_secret) => OpKind::Bilinear,
+            Conv { .. } if operands.skip(1).any(Type::is_secret) => OpKind::Decomposed,
             Poly { .. } | Chebyshev { .. } if self.degree() > 1 => OpKind::Slotwise,
             Activation { .. } => OpKind::Slotwise,
             Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => OpKind::Decomposed,
+            Div | Softmax { .. } | Normalize { .. } | Norm { .. } | LpNormalize { .. } => OpKind::Decomposed,
             Mul | Poly { .. } | Chebyshev { .. } => OpKind::Linear,
             Constant { .. } | Identity | Add | Sub | Sum { .. } | BatchNorm { .. } => OpKind::Linear,
             Conv { .. } | ConvTranspose { .. } | AvgPool { .. } | MatMul => OpKind::Linear,

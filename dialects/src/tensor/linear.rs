@@ -3,8 +3,7 @@
 use chet_ir::Dense;
 use smallvec::SmallVec;
 
-use super::rules::matmul_factors;
-use super::{TensorOp, Window, strides};
+use super::{BilinearMap, OpKind, TensorOp, Window, strides};
 use crate::{Module, Op};
 
 /// One term of an element of a linear op's result: `weight * operands[operand][index]`.
@@ -20,22 +19,22 @@ pub struct Entry {
 
 /// Maps a row-major index of one shape to an offset, with a stride for each axis.
 #[derive(Clone, Debug)]
-struct Walk(SmallVec<[(usize, usize); 4]>);
+pub(super) struct Walk(SmallVec<[(usize, usize); 4]>);
 
 impl Walk {
-    fn new(shape: &[usize], strides: impl IntoIterator<Item = usize>) -> Self {
+    pub fn new(shape: &[usize], strides: impl IntoIterator<Item = usize>) -> Self {
         let mut axes: SmallVec<[_; 4]> = shape.iter().copied().zip(strides).filter(|(size, _)| *size > 1).collect();
         axes.reverse();
         Self(axes)
     }
 
     /// From an index of `to` to the index of `from` that is broadcast there.
-    fn broadcast(from: &[usize], to: &[usize]) -> Self {
+    pub fn broadcast(from: &[usize], to: &[usize]) -> Self {
         let own = from.iter().zip(strides(from)).map(|(&size, stride)| if size == 1 { 0 } else { stride });
         Self::new(to, std::iter::repeat_n(0, to.len() - from.len()).chain(own))
     }
 
-    fn at(&self, index: usize) -> usize {
+    pub fn at(&self, index: usize) -> usize {
         self.0.iter().fold((index, 0), |(rest, offset), (size, stride)| (rest / size, offset + rest % size * stride)).1
     }
 }
@@ -69,9 +68,7 @@ enum Form {
     },
     MatMul {
         read: usize,
-        starts: [Walk; 2],
-        steps: [usize; 2],
-        inner: usize,
+        products: BilinearMap,
         bias: Option<Walk>,
     },
     /// For each position along an axis: the operand, the position in it, and its size on that axis.
@@ -100,8 +97,15 @@ pub struct LinearMap {
 impl LinearMap {
     /// The map of a verified op, or `None` if it is not linear. `constants` has the value of each public value.
     pub fn of(module: &Module, op: &Op, constants: &[Option<Dense>]) -> Option<Self> {
+        if OpKind::of(module, op)? == OpKind::Decomposed {
+            return None;
+        }
+        Self::with_operands(module, op, op.operands.iter().map(|value| constants[value.index()].clone()).collect())
+    }
+
+    /// The same from the value of each operand that is known.
+    pub(super) fn with_operands(module: &Module, op: &Op, constants: SmallVec<[Option<Dense>; 3]>) -> Option<Self> {
         let shapes: SmallVec<[&[usize]; 4]> = op.operands.iter().map(|&value| module.ty(value).shape()).collect();
-        let constants: SmallVec<_> = op.operands.iter().map(|value| constants[value.index()].clone()).collect();
         // Of two factors, the one to read is the one that is not constant.
         let read = usize::from(constants.get(1).is_some_and(Option::is_none));
         let weighted = constants.get(1 - read).is_some_and(Option::is_some);
@@ -125,6 +129,7 @@ impl LinearMap {
             }
             Constant { .. } | Poly { .. } | Chebyshev { .. } | Activation { .. } => return None,
             Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => return None,
+            Div | Softmax { .. } | Normalize { .. } | Norm { .. } | LpNormalize { .. } => return None,
             Broadcast { .. } => Form::Pointwise { terms: vec![(spread(0), 1.0)], offset: 0.0 },
             Add => Form::Pointwise { terms: vec![(spread(0), 1.0), (spread(1), 1.0)], offset: 0.0 },
             Sub => Form::Pointwise { terms: vec![(spread(0), 1.0), (spread(1), -1.0)], offset: 0.0 },
@@ -147,24 +152,8 @@ impl LinearMap {
                 Form::Pool { windows: Window::of(op, shapes).ok()?, count_include_pad }
             }
             MatMul => {
-                let [mut a, mut b, mut full] = matmul_factors(x, shapes[1]).ok()?;
-                let (rank_a, rank_b) = (a.len(), b.len());
-                let (rows, inner, columns) = (a[rank_a - 2], a[rank_a - 1], b[rank_b - 1]);
-                full.extend([rows, columns]);
-                let start = |shape: &mut Vec<usize>, summed: usize| {
-                    let strides = strides(shape);
-                    shape[summed] = 1;
-                    let own = shape.iter().zip(strides).map(|(&size, stride)| if size == 1 { 0 } else { stride });
-                    Walk::new(&full, std::iter::repeat_n(0, full.len() - shape.len()).chain(own))
-                };
-                let starts = [start(&mut a, rank_a - 1), start(&mut b, rank_b - 2)];
-                Form::MatMul {
-                    read: read?,
-                    starts,
-                    steps: [1, columns],
-                    inner,
-                    bias: (shapes.len() > 2).then(|| spread(2)),
-                }
+                let products = BilinearMap::of_matrices(x, shapes[1])?;
+                Form::MatMul { read: read?, products, bias: (shapes.len() > 2).then(|| spread(2)) }
             }
             &Concat { axis } => {
                 let own = |(operand, shape): (usize, &&[usize])| {
@@ -207,7 +196,8 @@ impl LinearMap {
             Form::Pointwise { terms, .. } => terms.len() as f64,
             Form::Conv { windows, inputs, .. } => taps(windows) * *inputs as f64,
             Form::Pool { windows, .. } => taps(windows),
-            Form::MatMul { inner: count, .. } | Form::Sum { count, .. } => *count as f64,
+            Form::MatMul { products, .. } => products.terms as f64,
+            Form::Sum { count, .. } => *count as f64,
             _ => 1.0,
         }
     }
@@ -270,9 +260,10 @@ impl LinearMap {
                 let base = plane * area(windows);
                 reads.iter().for_each(|&(_, at)| term(0, base + at, 1.0 / divisor));
             }
-            &Form::MatMul { read, ref starts, steps, inner, ref bias } => {
-                let (first, weights) = (starts[read].at(row), &self.constant(1 - read)[starts[1 - read].at(row)..]);
-                (0..inner).for_each(|k| term(read, first + k * steps[read], weights[k * steps[1 - read]]));
+            &Form::MatMul { read, ref products, ref bias } => {
+                let (starts, steps) = (products.starts(row), products.steps);
+                let (first, weights) = (starts[read], &self.constant(1 - read)[starts[1 - read]..]);
+                (0..products.terms).for_each(|k| term(read, first + k * steps[read], weights[k * steps[1 - read]]));
                 return bias.as_ref().map_or(0.0, |walk| self.constant(2)[walk.at(row)]);
             }
             Form::Pick { sources, inner } => {

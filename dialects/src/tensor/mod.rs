@@ -2,6 +2,7 @@
 //!
 //! Each op has an [`OpKind`], which says where its meaning is found. [`evaluate`] runs whole modules from those.
 
+mod bilinear;
 mod decomposed;
 mod demand;
 mod eval;
@@ -12,6 +13,8 @@ mod ops;
 mod rules;
 mod window;
 
+pub use bilinear::BilinearMap;
+pub use decomposed::groups;
 pub(crate) use demand::Demand;
 pub use demand::total_elements;
 pub use eval::{Batch, constants, evaluate, evaluate_op};

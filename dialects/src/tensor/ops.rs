@@ -21,8 +21,8 @@ ops! {
         },
         /// Its operand. In `ctensor` it is written `relayout`, and converts between layouts.
         Identity = "identity" ("x", 1, 1),
-        /// Cross-correlates `x` (N, C, spatial axes) with public weights (M, C / groups, kernel axes), and adds a
-        /// public bias (M).
+        /// Cross-correlates `x` (N, C, spatial axes) with weights (M, C / groups, kernel axes), and adds a bias (M).
+        /// If the weights or the bias are secret, `--decompose` writes it with a `matmul`.
         Conv = "conv" ("x, weights[, bias]", 2, 3) {
             /// The step on each spatial axis. Default: ones.
             strides: Sizes = Sizes::new(),
@@ -74,7 +74,8 @@ ops! {
             /// Keeps a last window that overhangs the padding, if it starts before the input's end.
             ceil_mode: bool = false,
         },
-        /// The matrix product, as in NumPy, plus a public bias that broadcasts to it. One factor must be public.
+        /// The matrix product, as in NumPy, plus a public bias that broadcasts to it. Both factors may be secret,
+        /// and then it takes no bias.
         MatMul = "matmul" ("a, b[, bias]", 2, 3),
         /// `(x - mean) / sqrt(variance + epsilon) * scale + bias`, with public vectors along axis 1.
         BatchNorm = "batch_norm" ("x, scale, bias, mean, variance", 5, 5) {
@@ -89,6 +90,40 @@ ops! {
         Mul = "mul" ("a, b", 2, 2),
         /// The larger of `a` and `b`, broadcast as in NumPy. `--decompose` writes it with a ReLU.
         Max = "max" ("a, b", 2, 2),
+        /// `a / b`, broadcast as in NumPy. `--decompose` writes it with a reciprocal.
+        Div = "div" ("a, b", 2, 2),
+        /// `exp(x) / sum(exp(x))` along an axis. Where the public `mask`, which broadcasts to `x`, is zero, the result
+        /// is zero and `x` does not count.
+        Softmax = "softmax" ("x[, mask]", 1, 2) {
+            /// The axis.
+            axis: usize,
+            /// Gives the logarithm of that. It then takes no mask.
+            log: bool = false,
+        },
+        /// `x / sqrt(mean(x²) + epsilon)`, with the mean over some axes. It is the core of layer, RMS, group and
+        /// instance normalisation.
+        Normalize = "normalize" ("x", 1, 1) {
+            /// The axes.
+            axes: Vec<usize>,
+            /// Added to the mean square.
+            epsilon: f64 = 1e-5,
+            /// First takes the mean of `x` off it.
+            center: bool = false,
+        },
+        /// `sum(|x|^p)^(1/p)` over some axes, which stay with size one.
+        Norm = "norm" ("x", 1, 1) {
+            /// The axes.
+            axes: Vec<usize>,
+            /// The order, at least 1.
+            p: f64 = 2.0,
+        },
+        /// `x` over its `norm`, or zero where that is zero.
+        LpNormalize = "lp_normalize" ("x", 1, 1) {
+            /// The axes.
+            axes: Vec<usize>,
+            /// The order, at least 1.
+            p: f64 = 2.0,
+        },
         /// A polynomial of each element.
         Poly = "poly" ("x", 1, 1) {
             /// The coefficients of 1, x, x² and so on.
@@ -181,7 +216,8 @@ impl TensorOp {
                 Some((coefficients.first()? + t * b[0] - b[1], (b[0] + t * d[0] - d[1]) * stretch))
             }
             &Self::Activation { function, alpha, beta } => {
-                let (at, step) = (|x| function.apply(x, alpha, beta), 1e-6 * x.abs().max(1e-3));
+                let at = |x| function.apply(x, alpha, beta);
+                let step = 1e-6 * if function.is_singular() { x.abs().max(1e-100) } else { x.abs().max(1e-3) };
                 Some((at(x), (at(x + step) - at(x - step)) / (2.0 * step)))
             }
             _ => None,

@@ -39,14 +39,16 @@ pub(crate) fn infer(op: &TensorOp, operands: Operands<'_>) -> Result<Type> {
 pub(crate) fn result_shape(op: &TensorOp, operands: Operands<'_>) -> Result<Shape> {
     use TensorOp::*;
     let first_public = match op {
-        Conv { .. } | ConvTranspose { .. } | BatchNorm { .. } => 1,
-        MatMul if operands.ty(0).is_secret() => 1,
+        ConvTranspose { .. } | BatchNorm { .. } | Softmax { .. } => 1,
         MatMul => 2,
         _ => usize::MAX,
     };
     if let Some(at) = (first_public..operands.count()).find(|&at| operands.ty(at).is_secret()) {
         bail!("{} is secret, but {} needs it public", operands.name(at), op.info().name;
-            help: "weights are constants; multiply two secret tensors with mul and sum");
+            help: "use a constant; add, mul, matmul and conv take secret operands");
+    }
+    if *op == MatMul && operands.count() > 2 && operands.ty(0).is_secret() && operands.ty(1).is_secret() {
+        bail!("a matmul of two secret factors takes no bias"; help: "add the bias with tensor.add");
     }
     let shapes: SmallVec<[&[usize]; 4]> = (0..operands.count()).map(|at| operands.ty(at).shape()).collect();
     let describe = |error: Diagnostic| {
@@ -88,9 +90,25 @@ fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {
                 x[1]
             );
         }
-        Add | Sub | Mul | Max => {
+        Add | Sub | Mul | Max | Div => {
             shape = broadcast_shapes(x, shapes[1])
                 .ok_or_else(|| format!("the operands of {} do not broadcast", op.info().name))?;
+        }
+        &Softmax { axis, log } => {
+            check_axis(axis)?;
+            if let Some(mask) = shapes.get(1) {
+                ensure!(!log, "a softmax with `log` takes no mask, as the logarithm of zero is not finite");
+                ensure!(broadcast_shapes(mask, x).as_deref() == Some(x), "the mask does not broadcast to {x:?}");
+            }
+        }
+        Normalize { axes, epsilon, .. } => {
+            axes.iter().try_for_each(|&axis| check_axis(axis))?;
+            ensure!((0.0..f64::INFINITY).contains(epsilon), "`epsilon` must be finite, and not below zero");
+        }
+        Norm { axes, p } | LpNormalize { axes, p } => {
+            axes.iter().try_for_each(|&axis| check_axis(axis))?;
+            ensure!((1.0..f64::INFINITY).contains(p), "`p` must be finite, and at least 1");
+            axes.iter().filter(|_| matches!(op, Norm { .. })).for_each(|&axis| shape[axis] = 1);
         }
         Poly { coefficients } | Chebyshev { coefficients, .. } => {
             ensure!(

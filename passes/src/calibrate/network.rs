@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use chet_dialects::Module;
-use chet_dialects::tensor::{LinearMap, OpKind, TensorOp, broadcast_indices, constants};
+use chet_dialects::tensor::{BilinearMap, LinearMap, OpKind, TensorOp, constants};
 use chet_ir::{Diagnostic, Result, Value};
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
@@ -31,8 +31,8 @@ pub(crate) type Sample<'a> = Cow<'a, [Vec<f64>]>;
 enum Action {
     /// Its bias. Each operand has a matrix.
     Linear(Range<usize>),
-    /// For each element, those of the two operands.
-    Product(Box<[[u32; 2]]>),
+    /// For each element, where its first term reads the two operands.
+    Product(Box<[[u32; 2]]>, Box<BilinearMap>),
     Map(Box<TensorOp>),
 }
 
@@ -79,8 +79,10 @@ impl Network {
                     Action::Linear(bias)
                 }
                 OpKind::Bilinear => {
-                    let read = broadcast_indices(module, op);
-                    Action::Product((0..elements).map(|at| [0, 1].map(|operand| read(operand, at) as u32)).collect())
+                    let map = BilinearMap::of(module, op).ok_or_else(|| format!("{} is no product", op.kind))?;
+                    work += elements as f64 * (map.terms - 1) as f64;
+                    let starts = (0..elements).map(|at| map.starts(at).map(|start| start as u32)).collect();
+                    Action::Product(starts, Box::new(map))
                 }
                 OpKind::Slotwise => Action::Map(Box::new(kind.clone())),
                 OpKind::Decomposed => return Err(module.error_at(&op.loc, OpKind::undecomposed(op))),
@@ -301,10 +303,14 @@ impl Step {
                     matrix.add_product(entries, &values[operand.index()], y);
                 }
             }
-            Action::Product(reads) => {
+            Action::Product(starts, map) => {
                 let (a, b) = (self.operand(0, values), self.operand(1, values));
-                for (y, read) in y.iter_mut().zip(reads) {
-                    *y = a[read[0] as usize] * b[read[1] as usize];
+                for (y, start) in y.iter_mut().zip(starts) {
+                    let (a, b) = (&a[start[0] as usize..], &b[start[1] as usize..]);
+                    *y = a[0] * b[0];
+                    for term in 1..map.terms {
+                        *y += a[term * map.steps[0]] * b[term * map.steps[1]];
+                    }
                 }
             }
             Action::Map(function) => {
@@ -319,10 +325,13 @@ impl Step {
     fn backward(&self, entries: &Entries, at: usize, values: &[Vec<Lanes>], dy: &[Lanes], dx: &mut [Lanes]) {
         match &self.action {
             Action::Linear(_) => self.operands[at].1.add_transposed(entries, dy, dx),
-            Action::Product(reads) => {
+            Action::Product(starts, map) => {
                 let other = self.operand(1 - at, values);
-                for (dy, read) in dy.iter().zip(reads) {
-                    dx[read[at] as usize] += *dy * other[read[1 - at] as usize];
+                for (dy, start) in dy.iter().zip(starts) {
+                    let (dx, other) = (&mut dx[start[at] as usize..], &other[start[1 - at] as usize..]);
+                    for term in 0..map.terms {
+                        dx[term * map.steps[at]] += *dy * other[term * map.steps[1 - at]];
+                    }
                 }
             }
             Action::Map(function) => {

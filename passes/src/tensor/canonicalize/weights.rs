@@ -27,6 +27,10 @@ impl<'a> Layer<'a> {
     fn of(op: &'a Op, constants: &[Option<Dense>]) -> Option<Self> {
         let constant = |at: usize| constants[op.operands.get(at)?.index()].as_ref();
         let (kind, read) = (op.kind.tensor()?, usize::from(constant(0).is_some()));
+        let has_secret_bias = op.operands.len() > 2 && constant(2).is_none();
+        if has_secret_bias || (read == 1 && *kind != TensorOp::MatMul) {
+            return None;
+        }
         Some(Self {
             op,
             kind,

@@ -50,6 +50,9 @@ fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
             rewriter.keep(op);
             continue;
         };
+        if *kind == TensorOp::MatMul && OpKind::of(module, op) == Some(OpKind::Bilinear) {
+            return Err(module.error_at(&op.loc, "a matmul of two secret factors has no kernel".to_owned()));
+        }
         let mut convert = |new: &mut Module, kind: TensorOp, x: Value, old: Value, demand: Demand| -> Result<Value> {
             let conversion = new.push_op(kind.into(), &[x], &[], &op.loc)?;
             conversion.notes = notes[old.index()].clone();
