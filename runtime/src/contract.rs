@@ -1,14 +1,18 @@
 //! What the client and the server of a `hisa` module agree on: everything but its instructions.
 
+use chet_backend_heaan::BootstrapPlan;
 use chet_dialects::hisa::{Ct, Keys, Params, Place};
 use chet_dialects::{Endpoint, Interface, Module, Type};
 use chet_ir::Result;
 
+use crate::bootstrap_plan;
 use crate::packing::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound, rounding_step};
 
 pub(crate) struct Contract {
     pub interface: Interface,
     pub params: Option<Params>,
+    /// The bootstrap of `params`. It has keys of its own.
+    pub bootstrap: Option<BootstrapPlan>,
     /// The keys that the module lists, or else those that it uses. Each rotation has its level.
     pub keys: Keys,
     pub slots: usize,
@@ -37,6 +41,7 @@ impl Contract {
         Ok(Self {
             steps: interface.outputs.iter().filter(|output| !output.port.guard).map(step).collect(),
             params: header.params.clone(),
+            bootstrap: header.params.as_ref().map(bootstrap_plan).transpose()?.flatten(),
             keys: Keys::of(module),
             slots: header.slots.unwrap_or(1),
             lanes: header.lanes(),

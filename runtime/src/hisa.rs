@@ -8,7 +8,7 @@
 use chet_dialects::hisa::{Ct, Keys, Place, Scale};
 use chet_ir::{Result, Sparse};
 
-use crate::Options;
+use crate::{Options, Progress};
 
 /// Whether an operand is added or subtracted.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,6 +99,10 @@ pub(crate) trait Integers: Encryption {
     fn prepare(&self, constant: &Constant) -> Result<Self::Prepared>;
     /// The plaintext of a constant, from what [`Self::prepare`] gave.
     fn plaintext(&self, constant: &Constant, prepared: &Self::Prepared) -> Self::Pt;
+    /// As [`Self::encode`], in a time that does not depend on the values.
+    fn encode_input(&self, values: &[f64], encoding: Encoding) -> Result<Self::Pt> {
+        self.encode(values, encoding)
+    }
     /// At least one period of the program's real slots.
     fn decode(&self, plain: &Self::Pt) -> Result<Vec<f64>>;
     fn rotate(&self, keys: &Self::Keys, x: Self::Ct, left: usize) -> Result<Self::Ct>;
@@ -123,8 +127,17 @@ pub(crate) trait Relin: Encryption {
 }
 
 /// The Bootstrap profile.
-pub(crate) trait Bootstrap<B: Encryption> {
-    fn bootstrap(&self, keys: &B::Keys, x: B::Ct, to: Option<Place>) -> Result<B::Ct>;
+pub(crate) trait Bootstrap: Encryption {
+    /// `x` repeats every `period` real slots.
+    fn bootstrap(&self, keys: &Self::Keys, x: Self::Ct, period: usize, to: Option<Place>) -> Result<Self::Ct>;
+    /// The memory that a bootstrap takes while it runs.
+    fn bootstrap_bytes(&self) -> u64 {
+        0
+    }
+    /// Encodes ahead as many of the bootstrap's constants as fit in `limit` bytes, and returns what they take.
+    fn prepare_bootstrap(&self, _limit: &dyn Fn() -> u64, _: &Progress) -> Result<u64> {
+        Ok(0)
+    }
 }
 
 /// The Fused profile.
@@ -138,9 +151,7 @@ pub(crate) trait Fused: Encryption {
 }
 
 /// A backend that the interpreter can drive.
-pub(crate) trait Hisa: Integers + Division + Relin + Fused + Sized {
-    /// The Bootstrap profile, if the backend has it.
-    fn bootstrapper(&self) -> Option<&dyn Bootstrap<Self>>;
+pub(crate) trait Hisa: Integers + Division + Relin + Bootstrap + Fused + Sized {
     /// The memory that a constant takes once encoded, or `None` if encoding it ahead gains nothing.
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64>;
     /// The memory that a ciphertext takes.

@@ -12,6 +12,7 @@ use keyed::Keyed;
 
 use crate::backend::{Ckks, Simulator};
 use crate::contract::Contract;
+use crate::hisa::Bootstrap;
 use crate::interpreter::memory;
 use crate::packing::{Verdict, check_shapes, deliver, forbid_refusals};
 use crate::{Answers, Backend, Cause, Options, Refusal, Sample, Timings, screen};
@@ -133,7 +134,8 @@ impl<'a> Session<'a> {
             match options.backend {
                 Backend::Ckks => {
                     let backend = Ckks::new(&contract)?;
-                    memory::check_memory(memory::key_bytes(&contract), "the evaluation keys")?;
+                    let bytes = memory::key_bytes(&contract) + backend.bootstrap_bytes();
+                    memory::check_memory(bytes, "the evaluation keys")?;
                     Engine::Encrypted(Keyed::load(backend, contract, module, options)?)
                 }
                 other => Engine::Simulated(Keyed::load(Simulator::new(other, &contract), contract, module, options)?),

@@ -1,22 +1,23 @@
 //! The `ckks` backend: the instructions under real encryption.
 
 use chet_backend_heaan::{
-    Ciphertext, CiphertextForm, Context, EvaluationKeys, Group, KeyKind, Parameters, Plaintext, PublicKey, SecretKey,
-    Term, Weight,
+    BootstrapKey, Bootstrapper, Ciphertext, CiphertextForm, Context, EvaluationKeys, Group, KeyKind, Parameters,
+    Plaintext, PublicKey, SecretKey, Term, Weight,
 };
 use chet_dialects::hisa::{Ct, Keys, Place, Ring, Scale};
 use chet_ir::{Diagnostic, Result};
 use rayon::prelude::*;
 
-use crate::Options;
 use crate::contract::Contract;
 use crate::hisa::{
     Bootstrap, Constant, Division, Encoding, Encryption, Fused, Hisa, Integers, Linear, Product, Relin, Sign,
 };
 use crate::params::{literal, refusal};
+use crate::{Options, Progress};
 
 pub(crate) struct Ckks {
     pub context: Context,
+    pub bootstrapper: Option<Bootstrapper>,
     lanes: usize,
     /// The coefficients that stand for one slot.
     coefficients: usize,
@@ -24,6 +25,13 @@ pub(crate) struct Ckks {
 
 /// A secret key, with the public key if inputs are to be encrypted under that.
 pub(crate) struct CkksSecret(SecretKey, Option<PublicKey>);
+
+/// What the server is given.
+#[derive(Default)]
+pub(crate) struct CkksKeys {
+    pub switching: EvaluationKeys,
+    pub bootstrap: Vec<BootstrapKey>,
+}
 
 /// Each key's kind and level, in the order in which they are stored.
 pub(crate) fn key_list(keys: &Keys, lanes: usize) -> Vec<(KeyKind, usize)> {
@@ -40,7 +48,18 @@ impl Ckks {
     pub fn new(contract: &Contract) -> Result<Self> {
         let params = contract.params.as_ref().ok_or_else(|| Diagnostic::new("the ckks backend needs `params`"))?;
         let context = Context::new(Parameters::new(literal(params)).map_err(refusal)?);
-        Ok(Self { context, lanes: contract.lanes, coefficients: if params.ring == Ring::Real { 1 } else { 2 } })
+        let bootstrapper = contract.bootstrap.clone().map(|plan| Bootstrapper::new(&context, plan));
+        Ok(Self {
+            bootstrapper: bootstrapper.transpose().map_err(refusal)?,
+            context,
+            lanes: contract.lanes,
+            coefficients: if params.ring == Ring::Real { 1 } else { 2 },
+        })
+    }
+
+    /// How many keys the bootstrap has, if there is one.
+    pub fn bootstrap_key_count(&self) -> usize {
+        self.bootstrapper.as_ref().map_or(0, |bootstrapper| bootstrapper.plan().key_sizes().len())
     }
 
     fn in_place(
@@ -57,18 +76,25 @@ impl Encryption for Ckks {
     type Pt = Plaintext;
     type Prepared = Plaintext;
     type Secret = CkksSecret;
-    type Keys = EvaluationKeys;
+    type Keys = CkksKeys;
 
-    fn generate(&self, keys: &Keys, options: &Options) -> Result<(CkksSecret, EvaluationKeys)> {
+    fn generate(&self, keys: &Keys, options: &Options) -> Result<(CkksSecret, CkksKeys)> {
         let (context, list) = (&self.context, key_list(keys, self.lanes));
         let secret = context.generate_secret_key().map_err(refusal)?;
         let public = options.public_key.then(|| context.generate_public_key(&secret, context.params().max_level()));
-        let advance = options.progress.start("making keys", list.len() as u64);
+        let advance = options.progress.start("making keys", (list.len() + self.bootstrap_key_count()) as u64);
         let keys = list.par_iter().map(|&(kind, level)| {
             let key = context.generate_switching_key(&secret, kind, level).map_err(refusal)?;
             advance(1).map(|()| key)
         });
-        let keys = keys.collect::<Result<Vec<_>>>()?.into_iter().collect();
+        let switching = keys.collect::<Result<Vec<_>>>()?.into_iter().collect();
+        let mut keys = CkksKeys { switching, bootstrap: Vec::new() };
+        if let Some(bootstrapper) = &self.bootstrapper {
+            for key in bootstrapper.generate_keys(&secret).map_err(refusal)? {
+                keys.bootstrap.push(key.map_err(refusal)?);
+                advance(1)?;
+            }
+        }
         Ok((CkksSecret(secret, public.transpose().map_err(refusal)?), keys))
     }
 
@@ -106,13 +132,18 @@ impl Integers for Ckks {
         prepared.clone()
     }
 
+    fn encode_input(&self, values: &[f64], encoding: Encoding) -> Result<Plaintext> {
+        let Place { level, scale } = placed(encoding.place)?;
+        self.context.encode_secret(values, scale.factor(), level).map_err(refusal)
+    }
+
     fn decode(&self, plain: &Plaintext) -> Result<Vec<f64>> {
         let slots = self.context.decode(plain).map_err(refusal)?;
         Ok(slots.repeat(self.context.slots() / slots.len()))
     }
 
-    fn rotate(&self, keys: &EvaluationKeys, x: Ciphertext, left: usize) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.rotate_assign(x, left as i64, keys))
+    fn rotate(&self, keys: &CkksKeys, x: Ciphertext, left: usize) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.rotate_assign(x, left as i64, &keys.switching))
     }
 
     fn add(&self, x: Ciphertext, sign: Sign, y: &Ciphertext) -> Result<Ciphertext> {
@@ -129,8 +160,8 @@ impl Integers for Ckks {
         self.in_place(x, |context, x| context.add_scalar_assign(x, value))
     }
 
-    fn mul(&self, keys: &EvaluationKeys, x: Ciphertext, y: &Ciphertext) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.mul_assign(x, y, keys))
+    fn mul(&self, keys: &CkksKeys, x: Ciphertext, y: &Ciphertext) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.mul_assign(x, y, &keys.switching))
     }
 
     fn mul_plain(&self, x: Ciphertext, y: &Plaintext) -> Result<Ciphertext> {
@@ -143,7 +174,7 @@ impl Integers for Ckks {
 }
 
 impl Division for Ckks {
-    fn divide(&self, _: &EvaluationKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
+    fn divide(&self, _: &CkksKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
         self.in_place(x, |context, x| context.rescale_assign(x, levels))
     }
 }
@@ -153,8 +184,35 @@ impl Relin for Ckks {
         self.context.mul_no_relin(&x, y).map_err(refusal)
     }
 
-    fn relinearize(&self, keys: &EvaluationKeys, x: Ciphertext) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.relinearize_assign(x, keys))
+    fn relinearize(&self, keys: &CkksKeys, x: Ciphertext) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.relinearize_assign(x, &keys.switching))
+    }
+}
+
+impl Bootstrap for Ckks {
+    fn bootstrap(&self, keys: &CkksKeys, x: Ciphertext, period: usize, to: Option<Place>) -> Result<Ciphertext> {
+        let missing = || Diagnostic::new("the ckks backend needs `bootstrap` in `params`");
+        let (bootstrapper, to) = (self.bootstrapper.as_ref().ok_or_else(missing)?, placed(to)?);
+        bootstrapper.bootstrap(&x, period, to.level, to.scale.factor(), &keys.bootstrap).map_err(refusal)
+    }
+
+    fn bootstrap_bytes(&self) -> u64 {
+        self.bootstrapper.as_ref().map_or(0, |bootstrapper| bootstrapper.plan().working_bytes())
+    }
+
+    fn prepare_bootstrap(&self, limit: &dyn Fn() -> u64, progress: &Progress) -> Result<u64> {
+        let Some(bootstrapper) = &self.bootstrapper else { return Ok(0) };
+        let (plan, limit) = (bootstrapper.plan(), limit());
+        let advance = progress.start("encoding the bootstrap", plan.literal().periods.len() as u64);
+        let mut used = 0;
+        for &period in plan.literal().periods.iter().rev() {
+            if used + plan.period_bytes(period) <= limit {
+                bootstrapper.prepare(period).map_err(refusal)?;
+                used += plan.period_bytes(period);
+            }
+            advance(1)?;
+        }
+        Ok(used)
     }
 }
 
@@ -173,13 +231,13 @@ impl Fused for Ckks {
         self.in_place(x, |context, x| context.drop_to_level_assign(x, to))
     }
 
-    fn relinearize_divide(&self, keys: &EvaluationKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.relinearize_rescale_assign(x, levels, keys))
+    fn relinearize_divide(&self, keys: &CkksKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
+        self.in_place(x, |context, x| context.relinearize_rescale_assign(x, levels, &keys.switching))
     }
 
-    fn rotate_many(&self, keys: &EvaluationKeys, x: &Ciphertext, left: &[usize]) -> Result<Vec<Ciphertext>> {
+    fn rotate_many(&self, keys: &CkksKeys, x: &Ciphertext, left: &[usize]) -> Result<Vec<Ciphertext>> {
         let steps: Vec<i64> = left.iter().map(|&step| step as i64).collect();
-        self.context.rotate_many(x, &steps, keys).map_err(refusal)
+        self.context.rotate_many(x, &steps, &keys.switching).map_err(refusal)
     }
 
     fn weighted_sum(&self, terms: &[Ciphertext], weights: &[f64], scale: Scale) -> Result<Ciphertext> {
@@ -187,7 +245,7 @@ impl Fused for Ckks {
         self.context.sum_of_scalar_products(&terms).map_err(refusal)
     }
 
-    fn linear(&self, keys: &EvaluationKeys, inputs: &[Ciphertext], map: &Linear<Plaintext>) -> Result<Vec<Ciphertext>> {
+    fn linear(&self, keys: &CkksKeys, inputs: &[Ciphertext], map: &Linear<Plaintext>) -> Result<Vec<Ciphertext>> {
         let mut outputs: Vec<Vec<Group>> = (0..map.outputs).map(|_| Vec::new()).collect();
         for group in map.products.chunk_by(|a, b| (a.output, a.giant) == (b.output, b.giant)) {
             let terms = group.iter().map(term).collect::<Result<_>>()?;
@@ -197,7 +255,7 @@ impl Fused for Ckks {
             let weight = Weight::Scalar { value: 0.0, scale: map.scale.factor() / inputs[0].scale() };
             groups.push(Group { giant: 0, terms: vec![Term { input: 0, baby: 0, weight }] });
         }
-        self.context.linear(&inputs.iter().collect::<Vec<_>>(), &outputs, map.rescale, keys).map_err(refusal)
+        self.context.linear(&inputs.iter().collect::<Vec<_>>(), &outputs, map.rescale, &keys.switching).map_err(refusal)
     }
 }
 
@@ -205,10 +263,6 @@ impl Hisa for Ckks {
     fn work(&self) -> [u64; 2] {
         let work = self.context.work();
         [work.ntts, work.streamed_bytes]
-    }
-
-    fn bootstrapper(&self) -> Option<&dyn Bootstrap<Self>> {
-        None
     }
 
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64> {

@@ -18,8 +18,6 @@ use crate::hisa::mix;
 use crate::{embedding, literal};
 
 const WINDOWS: usize = 1 << 20;
-/// The error of a bootstrap. No real one is there to measure, so this is a typical precision.
-const BOOTSTRAP_DEVIATION: f64 = 1.0 / (1 << 20) as f64;
 
 static POOL: LazyLock<Vec<f32>> =
     LazyLock::new(|| ChaCha8Rng::seed_from_u64(0).sample_iter(StandardNormal).take(WINDOWS + MAX_SLOTS).collect());
@@ -89,7 +87,7 @@ impl Errors {
         Place { level, scale: Scale(place.scale.0 - self.params.bits_at(place.level) + self.params.bits_at(level)) }
     }
 
-    fn add(values: &mut [f64], noise: Noise, scale: Scale, secret: &Secret, draw: u64) {
+    pub fn add(values: &mut [f64], noise: Noise, scale: Scale, secret: &Secret, draw: u64) {
         let total = noise.direct + noise.times_secret + noise.times_secret_squared;
         let [a, b, c] = [noise.direct, noise.times_secret, noise.times_secret_squared].map(|x| (x / total) as f32);
         let (unit, normals) = (total / scale.factor(), normals(draw, values.len()));
@@ -98,7 +96,7 @@ impl Errors {
         }
     }
 
-    fn add_normal(values: &mut [f64], deviation: f64, draw: u64) {
+    pub fn add_normal(values: &mut [f64], deviation: f64, draw: u64) {
         let normals = normals(draw, values.len());
         values.iter_mut().zip(normals).for_each(|(value, &normal)| *value += deviation * f64::from(normal));
     }
@@ -136,11 +134,6 @@ impl Errors {
         let rounding = noise::rounding(&self.literal, 1).total(self.literal.ring);
         let variance = switches as f64 * self.switches[place.level].0.powi(2) + divisions as f64 * rounding.powi(2);
         Self::add_normal(values, variance.sqrt() / place.scale.factor(), draw);
-    }
-
-    pub fn bootstrap(&self, values: &mut [f64], to: Scale, secret: &Secret, draw: u64) {
-        Self::add_normal(values, BOOTSTRAP_DEVIATION, mix(draw, 1));
-        self.round(values, to, false, secret, draw);
     }
 
     /// The slots after their coefficients are reduced by the modulus, if any is past it.

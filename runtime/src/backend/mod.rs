@@ -3,6 +3,7 @@
 mod ckks;
 mod errors;
 mod rounding;
+mod simulated_bootstrap;
 mod simulated_linear;
 mod simulator;
 mod special_primes;
@@ -10,7 +11,7 @@ mod special_primes;
 use chet_dialects::hisa::{HisaOp, Profile, key_uses};
 use chet_dialects::{Module, Stage};
 use chet_ir::{Diagnostic, Result, ensure, words};
-pub(crate) use ckks::{Ckks, key_list};
+pub(crate) use ckks::{Ckks, CkksKeys, key_list};
 pub(crate) use simulator::Simulator;
 
 use crate::check_params;
@@ -31,15 +32,6 @@ words! {
 }
 
 impl Backend {
-    /// The profiles that the backend has.
-    pub fn profiles(self) -> &'static [Profile] {
-        use Profile::*;
-        match self {
-            Self::Ckks => &[Encryption, Integers, Division, Relin, Fused],
-            Self::Plain | Self::Noise => Profile::ALL,
-        }
-    }
-
     /// Checks that the module is sound and secure, and that the backend has all that it needs.
     pub(crate) fn admit(self, module: &Module) -> Result<()> {
         module.verify()?;
@@ -47,11 +39,12 @@ impl Backend {
         let (stage, params) = (Stage::of(module), module.header.params.as_ref());
         for (op, instruction) in module.ops.iter().filter_map(|op| Some((op, op.kind.hisa()?))) {
             let check = || {
-                let profile = instruction.profile();
                 ensure!(!matches!(instruction, HisaOp::Server { .. }), "this is a client file, which has no program in it";
                     help: "it serves keygen, encrypt, decrypt and query; to evaluate, give the compiled program");
-                ensure!(self.profiles().contains(&profile), "{} needs the {profile} profile, which the {self} backend lacks", op.kind;
-                    help: "run it on the plain or noise backend");
+                let can_bootstrap = self != Self::Ckks || params.is_none_or(|params| params.bootstrap.is_some());
+                ensure!(can_bootstrap || instruction.profile() != Profile::Bootstrap,
+                    "{} needs the Bootstrap profile, which the {self} backend has only with `bootstrap` in `params`", op.kind;
+                    help: "leave `params` out and run --select-params, or run it on the plain or noise backend");
                 let keyless = params.is_some_and(|params| params.special.is_empty() && params.modulus_bits.is_none());
                 ensure!(!keyless || key_uses(module, op).0.is_empty(), "{} needs an evaluation key, and so a `special` prime", op.kind;
                     help: "add one to `params`, or run --select-params");

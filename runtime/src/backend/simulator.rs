@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use chet_backend_heaan::BootstrapPlan;
 use chet_dialects::hisa::{Ct, Keys, Place, Scale};
 use chet_ir::Result;
 
@@ -12,8 +13,7 @@ use super::errors::{Errors, Secret, rounded};
 use super::rounding::Rounding;
 use crate::contract::Contract;
 use crate::hisa::{
-    Bootstrap, Constant, Division, Encoding, Encryption, Fused, Hisa, Integers, Linear, Relin, Sign, mix,
-    shortest_period,
+    Constant, Division, Encoding, Encryption, Fused, Hisa, Integers, Linear, Relin, Sign, mix, shortest_period,
 };
 use crate::{Backend, Options};
 
@@ -21,6 +21,8 @@ pub(crate) struct Simulator {
     /// The real slots of one period.
     pub(super) width: usize,
     pub(super) errors: Option<Errors>,
+    /// The module's bootstrap, on the `noise` backend.
+    pub(super) bootstrap: Option<BootstrapPlan>,
 }
 
 /// A ciphertext or a plaintext.
@@ -51,7 +53,11 @@ impl Slots {
 impl Simulator {
     pub fn new(backend: Backend, contract: &Contract) -> Self {
         let params = contract.params.as_ref().filter(|_| backend == Backend::Noise);
-        Self { width: contract.width(), errors: params.map(|params| Errors::new(params, contract.width())) }
+        Self {
+            width: contract.width(),
+            errors: params.map(|params| Errors::new(params, contract.width())),
+            bootstrap: params.and(contract.bootstrap.clone()),
+        }
     }
 
     /// The model of errors and the place of `x`, on the `noise` backend.
@@ -95,7 +101,7 @@ impl Simulator {
         Slots { values: Arc::new(values), ty: Ct { place, quadratic: false }, draw }
     }
 
-    fn reduced(&self, x: Slots) -> Slots {
+    pub(super) fn reduced(&self, x: Slots) -> Slots {
         let wrapped = self.noisy(&x).and_then(|(errors, place)| errors.wrapped(&x.values, place, x.draw));
         Slots { values: wrapped.map_or(x.values, Arc::new), ..x }
     }
@@ -200,17 +206,6 @@ impl Relin for Simulator {
     }
 }
 
-impl Bootstrap<Self> for Simulator {
-    fn bootstrap(&self, keys: &Secret, x: Slots, to: Option<Place>) -> Result<Slots> {
-        let mut x = self.reduced(x);
-        if let Some((errors, to)) = self.errors.as_ref().zip(to) {
-            let (values, draw) = x.change(0);
-            errors.bootstrap(values, to.scale, keys, draw);
-        }
-        Ok(x)
-    }
-}
-
 impl Fused for Simulator {
     fn drop_level(&self, x: Slots, _: usize) -> Result<Slots> {
         Ok(x)
@@ -247,10 +242,6 @@ impl Fused for Simulator {
 }
 
 impl Hisa for Simulator {
-    fn bootstrapper(&self) -> Option<&dyn Bootstrap<Self>> {
-        Some(self)
-    }
-
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64> {
         self.errors.as_ref().map(|_| Rounding::bytes(constant.period))
     }

@@ -143,10 +143,16 @@ impl Client {
         let ((secret, id), context, keys) = (self.own(&secret.0)?, &self.backend.context, &self.format.shapes.keys);
         self.check_room_for_keys()?;
         let mut file = self.format.write(Header::of_keys(Kind::EvalKeys, id), &mut output)?;
-        let advance = progress.start("making keys", keys.len() as u64);
+        let advance = progress.start("making keys", (keys.len() + self.backend.bootstrap_key_count()) as u64);
         for &(kind, level) in keys {
             let key = context.generate_switching_key(secret, kind, level).map_err(refusal)?;
             file.record(|bytes| context.write_switching_key(&key, bytes))?;
+            advance(1)?;
+        }
+        let Some(bootstrapper) = &self.backend.bootstrapper else { return Ok(()) };
+        for key in bootstrapper.generate_keys(secret).map_err(refusal)? {
+            let key = key.map_err(refusal)?;
+            file.record(|bytes| bootstrapper.write_key(&key, bytes))?;
             advance(1)?;
         }
         Ok(())

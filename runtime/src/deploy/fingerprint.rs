@@ -3,7 +3,7 @@
 //! They cover what a module means and not how it is written: names of values, locations and notes play no part.
 
 use blake3::{Hash, Hasher};
-use chet_dialects::hisa::{Ct, HisaOp, Scale};
+use chet_dialects::hisa::{BootstrapParams, Ct, HisaOp, Scale};
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Module, Op, Type};
 use chet_ir::Sparse;
@@ -57,12 +57,26 @@ fn of_vector(vector: &Sparse) -> Hash {
     blake3::hash(&bytes)
 }
 
+fn add_bootstrap(digest: &mut Digest, bootstrap: &BootstrapParams) {
+    let BootstrapParams { periods, input_level, range, degree, double_angles, baby_steps, digits, .. } = bootstrap;
+    digest.bytes(b"bootstrap").counts(periods.iter().copied()).counts(digits.iter().copied());
+    digest.counts([*input_level, *range, *degree, *double_angles, *baby_steps, bootstrap.to_slots.len()]);
+    for scale in [bootstrap.magnitude, bootstrap.gain, bootstrap.ratio, bootstrap.sine_scale] {
+        digest.scale(scale);
+    }
+    let specials = [&bootstrap.special, &bootstrap.low_special, &bootstrap.sparse_special];
+    for primes in bootstrap.to_slots.iter().chain(&bootstrap.sine).chain(specials) {
+        digest.words(primes.iter().copied());
+    }
+}
+
 /// The parameters, the keys, the layouts, and the types of the ciphertexts that are sent.
 fn add_contract(digest: &mut Digest, contract: &Contract) {
     let Contract { keys, interface, .. } = contract;
     if let Some(params) = &contract.params {
         digest.bytes(params.ring.word().as_bytes()).counts([params.log_n]).counts(params.digit_sizes());
         digest.words(params.primes.iter().copied()).words(params.special.iter().copied());
+        params.bootstrap.iter().for_each(|bootstrap| add_bootstrap(digest, bootstrap));
     }
     digest.counts([contract.slots, contract.batch, interface.inputs.len(), interface.outputs.len()]);
     digest.counts(keys.rotations.iter().copied()).counts(keys.levels.iter().copied()).counts(keys.relin);
@@ -90,6 +104,7 @@ fn add_attributes(digest: &mut Digest, module: &Module, op: &Op) {
     match instruction {
         Encode { values: Some(values) } => digest.bytes(of_vector(values).as_bytes()),
         RotLeft { by } | RotRight { by } => digest.counts([*by]),
+        Bootstrap { period: Some(period) } => digest.counts([*period]),
         RotMany { by } => digest.counts(by.iter().copied()),
         AddScalar { value } | SubScalar { value } | MulScalar { value, .. } => digest.numbers(&[*value]),
         WeightedSum { weights, .. } => digest.numbers(weights),

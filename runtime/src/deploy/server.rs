@@ -4,7 +4,6 @@ use std::io::{Read, Write};
 use std::time::Instant;
 
 use blake3::Hash;
-use chet_backend_heaan::EvaluationKeys;
 use chet_dialects::Module;
 use chet_dialects::hisa::served_program;
 use chet_ir::{Result, bail, ensure};
@@ -13,7 +12,7 @@ use super::file::{Format, Header, Id, Kind, peek_header};
 use super::shapes::{Shapes, form, scale};
 use super::{Sizes, client_module, fingerprint};
 use crate::Progress;
-use crate::backend::Ckks;
+use crate::backend::{Ckks, CkksKeys};
 use crate::contract::Contract;
 use crate::interpreter::{Call, Held, Program, memory};
 
@@ -26,7 +25,7 @@ pub struct Server {
 
 /// One client's evaluation keys.
 pub struct EvalKeys {
-    keys: EvaluationKeys,
+    keys: CkksKeys,
     id: Id,
     program: Hash,
     checksum: Hash,
@@ -79,12 +78,18 @@ impl Server {
 
     /// Reads a client's evaluation keys.
     pub fn read_eval_keys(&self, mut input: impl Read, progress: &Progress) -> Result<EvalKeys> {
-        let (context, list) = (&self.program.backend.context, &self.format.shapes.keys);
-        let (mut file, mut keys) = (self.format.read(Kind::EvalKeys, &mut input)?, EvaluationKeys::new());
-        let advance = progress.start("reading keys", list.len() as u64);
+        let (backend, list) = (&self.program.backend, &self.format.shapes.keys);
+        let (mut file, mut keys) = (self.format.read(Kind::EvalKeys, &mut input)?, CkksKeys::default());
+        let advance = progress.start("reading keys", (list.len() + backend.bootstrap_key_count()) as u64);
         for &(kind, level) in list {
-            keys.insert(file.record(|bytes| context.read_switching_key(kind, level, bytes))?);
+            keys.switching.insert(file.record(|bytes| backend.context.read_switching_key(kind, level, bytes))?);
             advance(1)?;
+        }
+        if let Some(bootstrapper) = &backend.bootstrapper {
+            for index in 0..backend.bootstrap_key_count() {
+                keys.bootstrap.push(file.record(|bytes| bootstrapper.read_key(index, bytes))?);
+                advance(1)?;
+            }
         }
         Ok(EvalKeys { keys, id: file.header.key, program: self.format.fingerprint, checksum: file.finish()? })
     }

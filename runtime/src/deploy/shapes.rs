@@ -1,6 +1,6 @@
 //! The records of each kind of file, and their sizes. They follow from the module alone.
 
-use chet_backend_heaan::{CiphertextForm, KeyKind, ParametersLiteral};
+use chet_backend_heaan::{BootstrapPlan, CiphertextForm, KeyKind, ParametersLiteral};
 use chet_dialects::Module;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, bail};
@@ -39,6 +39,8 @@ impl Sizes {
 pub(super) struct Shapes {
     pub params: ParametersLiteral,
     pub keys: Vec<(KeyKind, usize)>,
+    /// The bytes of each of the bootstrap's keys, which follow those.
+    pub bootstrap_keys: Vec<u64>,
     /// The level that the public key reaches.
     pub public_level: usize,
     pub arguments: Vec<Ct>,
@@ -67,6 +69,7 @@ impl Shapes {
             ledger: ledger::ciphertext_type(params, public_level),
             params: literal(params),
             keys: key_list(&contract.keys, contract.lanes),
+            bootstrap_keys: contract.bootstrap.iter().flat_map(BootstrapPlan::key_sizes).collect(),
             public_level,
             arguments: contract.arguments.clone(),
             results: contract.results.clone(),
@@ -82,7 +85,10 @@ impl Shapes {
         match kind {
             Kind::SecretKey => vec![params.secret_key_bytes()],
             Kind::PublicKey => vec![params.public_key_bytes(self.public_level)],
-            Kind::EvalKeys => self.keys.iter().map(|&(_, level)| params.switching_key_bytes(level)).collect(),
+            Kind::EvalKeys => {
+                let listed = self.keys.iter().map(|&(_, level)| params.switching_key_bytes(level));
+                listed.chain(self.bootstrap_keys.iter().copied()).collect()
+            }
             Kind::Request => ciphertexts(&self.arguments, true),
             Kind::PublicRequest => ciphertexts(&self.arguments, false),
             Kind::Response => ciphertexts(&self.results, false),

@@ -126,10 +126,7 @@ impl<B: Hisa> Program<B> {
             Action::MulNoRelin => backend.mul_no_relin(ct()?, &ct()?),
             Action::Relinearize { rescale: 0 } => backend.relinearize(keys, ct()?),
             Action::Relinearize { rescale } => backend.relinearize_divide(keys, ct()?, *rescale),
-            Action::Bootstrap => {
-                let Some(bootstrapper) = backend.bootstrapper() else { bail!("the backend cannot bootstrap") };
-                bootstrapper.bootstrap(keys, ct()?, place)
-            }
+            Action::Bootstrap { period } => backend.bootstrap(keys, ct()?, *period, place),
             Action::DropLevel(to) => backend.drop_level(ct()?, *to),
             Action::WeightedSum(weights, scale) => backend.weighted_sum(cts.as_slice(), weights, *scale),
         };

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use chet_backend_heaan::BootstrapPlan;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, ensure};
 
@@ -81,12 +82,9 @@ pub(super) fn peak_bytes(plan: &StepGraph, contract: &Contract, bytes: impl Fn(C
 /// The memory that each evaluation key takes.
 fn key_sizes(contract: &Contract) -> Vec<u64> {
     let Some(params) = contract.params.as_ref().map(literal) else { return Vec::new() };
-    let size = |(_, level): (_, usize)| {
-        let starts = params.digits.iter().scan(0, |next, size| Some(std::mem::replace(next, *next + size)));
-        let limbs = 2 * starts.filter(|&start| start <= level).count() * (level + 1 + params.special_primes.len());
-        ((limbs * size_of::<f64>()) as u64) << params.log_n
-    };
-    key_list(&contract.keys, contract.lanes).into_iter().map(size).collect()
+    let listed = key_list(&contract.keys, contract.lanes).into_iter();
+    let bootstrap = contract.bootstrap.iter().flat_map(BootstrapPlan::key_memory_sizes);
+    listed.map(|(_, level)| params.switching_key_memory_bytes(level)).chain(bootstrap).collect()
 }
 
 /// The memory that one client's evaluation keys take.

@@ -7,6 +7,8 @@ mod schedule;
 mod steps;
 mod timings;
 
+use std::cell::LazyCell;
+
 use chet_dialects::Module;
 use chet_ir::{Result, Value};
 pub(crate) use execute::Held;
@@ -56,14 +58,17 @@ impl<B: Hisa> Program<B> {
     /// Plans a module that the backend has admitted. Until [`Self::encode_weights`], each is encoded at each use.
     pub fn new(backend: B, contract: Contract, module: &Module, watch: &[Value]) -> Result<Self> {
         let plan = StepGraph::new(module, watch)?;
-        let peak_bytes = memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty));
+        let peak_bytes =
+            memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty)) + backend.bootstrap_bytes();
         memory::check_memory(peak_bytes, "the program's ciphertexts")?;
         Ok(Self { backend, contract, peak_bytes, plan, encoded: Vec::new(), text: module.blank() })
     }
 
     pub fn encode_weights(&mut self, memory_limit: Option<u64>, progress: &Progress) -> Result<()> {
-        let limit = || memory_limit.unwrap_or_else(|| memory::default_limit(&self.contract));
-        self.encoded = constants::encode(&self.backend, &self.plan.constants, limit, progress)?;
+        let limit = LazyCell::new(|| memory_limit.unwrap_or_else(|| memory::default_limit(&self.contract)));
+        // A bootstrap's diagonals go first, as each is used many times.
+        let taken = self.backend.prepare_bootstrap(&|| *limit, progress)?;
+        self.encoded = constants::encode(&self.backend, &self.plan.constants, || *limit - taken, progress)?;
         Ok(())
     }
 

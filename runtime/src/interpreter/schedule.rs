@@ -11,7 +11,7 @@ use chet_ir::{Diagnostic, Result, Value};
 use petgraph::graph::NodeIndex;
 use rayon::Scope;
 
-use super::steps::{Operand, Step};
+use super::steps::{Action, Operand, Step};
 use super::{Call, Held, Program};
 use crate::hisa::Hisa;
 
@@ -51,6 +51,8 @@ struct State<'a, B: Hisa> {
     earliest_unfinished: usize,
     ready: BinaryHeap<Reverse<usize>>,
     runners: usize,
+    /// The bootstrap that is running. One has work for many threads, and takes much memory, so the next waits.
+    bootstrap: Option<usize>,
     failure: Option<Diagnostic>,
 }
 
@@ -68,7 +70,12 @@ impl<'a, B: Hisa> Scheduler<'a, B> {
 
     fn next(&self, state: &State<B>) -> Option<usize> {
         let Reverse(at) = *state.ready.peek()?;
-        (state.failure.is_none() && at <= state.earliest_unfinished + LOOKAHEAD * self.threads).then_some(at)
+        let waits = state.failure.is_some() || (state.bootstrap.is_some() && self.is_bootstrap(at));
+        (!waits && at <= state.earliest_unfinished + LOOKAHEAD * self.threads).then_some(at)
+    }
+
+    fn is_bootstrap(&self, at: usize) -> bool {
+        matches!(self.program.plan.steps[at].action, Action::Bootstrap { .. })
     }
 
     fn finish(&self, state: &mut State<B>, at: usize, results: Vec<Held<B>>) {
@@ -79,6 +86,7 @@ impl<'a, B: Hisa> Scheduler<'a, B> {
             state.ready.extend((state.missing[reader] == 0).then_some(Reverse(reader)));
         }
         state.finished[at] = true;
+        state.bootstrap.take_if(|running| *running == at);
         while state.finished.get(state.earliest_unfinished) == Some(&true) {
             state.earliest_unfinished += 1;
         }
@@ -88,6 +96,9 @@ impl<'a, B: Hisa> Scheduler<'a, B> {
         let mut state = self.lock();
         while let Some(at) = self.next(&state) {
             state.ready.pop();
+            if self.is_bootstrap(at) {
+                state.bootstrap = Some(at);
+            }
             let operands = state.values.operands(&self.program.plan.steps[at]);
             if state.runners < self.threads && self.next(&state).is_some() {
                 state.runners += 1;
@@ -133,7 +144,16 @@ impl<B: Hisa> Program<B> {
         self.plan.graph.raw_edges().iter().for_each(|edge| missing[edge.target().index()] += 1);
         let ready = (0..missing.len()).filter(|&at| missing[at] == 0).map(Reverse).collect();
         let finished = vec![false; missing.len()];
-        let state = State { values, missing, finished, earliest_unfinished: 0, ready, runners: 1, failure: None };
+        let state = State {
+            values,
+            missing,
+            finished,
+            earliest_unfinished: 0,
+            ready,
+            runners: 1,
+            bootstrap: None,
+            failure: None,
+        };
         let scheduler = Scheduler { program: self, call, threads: rayon::current_num_threads(), state: state.into() };
         rayon::scope(|scope| scheduler.runner(scope));
         scheduler.lock().failure.take().map_or(Ok(()), Err)

@@ -86,7 +86,7 @@ impl<B: Hisa> Keyed<B> {
         let arguments = pack(contract, &samples).into_iter().zip(&contract.arguments).zip(0..);
         let arguments = arguments.map(|((slots, ty), index)| {
             let encoding = Encoding { place: ty.place, extended: false, draw: mix(!draw, index) };
-            backend.encrypt(Some(&self.secret), &backend.encode(&slots, encoding)?, draw)
+            backend.encrypt(Some(&self.secret), &backend.encode_input(&slots, encoding)?, draw)
         });
         arguments.collect()
     }

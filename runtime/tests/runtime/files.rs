@@ -37,7 +37,7 @@ pub struct Exchange {
 
 const SECRET: usize = 0;
 pub const PUBLIC: usize = 1;
-const KEYS: usize = 2;
+pub const KEYS: usize = 2;
 pub const REQUEST: usize = 3;
 pub const RESPONSE: usize = 4;
 

@@ -1,5 +1,6 @@
 //! The runtime's tests, in one binary.
 
+mod bootstrap;
 mod client;
 mod conformance;
 mod files;
