@@ -8,6 +8,9 @@ use crate::Range;
 /// The highest degree of a polynomial.
 pub const MAX_DEGREE: usize = 1023;
 
+/// The step over which a slope is taken at zero, where a function has a branch point there.
+const ROOT_STEP: f64 = 1e-6;
+
 /// A list that takes one word. The windowed ops have four, and every op is as large as the largest.
 type Sizes = thin_vec::ThinVec<usize>;
 
@@ -217,7 +220,11 @@ impl TensorOp {
             }
             &Self::Activation { function, alpha, beta } => {
                 let at = |x| function.apply(x, alpha, beta);
-                let step = 1e-6 * if function.is_singular() { x.abs().max(1e-100) } else { x.abs().max(1e-3) };
+                let step = 1e-6 * if function.is_singular() { x.abs() } else { x.abs().max(1e-3) };
+                if x == 0.0 && function.is_singular() {
+                    // A root is endlessly steep at zero, and has no other side.
+                    return Some((at(x), (at(ROOT_STEP) - at(x)) / ROOT_STEP));
+                }
                 Some((at(x), (at(x + step) - at(x - step)) / (2.0 * step)))
             }
             _ => None,

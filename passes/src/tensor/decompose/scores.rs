@@ -1,0 +1,167 @@
+//! What the samples show of a softmax's scores, and the plan that follows from it.
+
+use chet_dialects::tensor::{TensorOp, broadcast_indices, groups};
+use chet_dialects::{Module, Op, Range};
+use chet_ir::{Dense, Diagnostic, Result, Value};
+use rustc_hash::FxHashMap;
+
+use crate::calibrate::annotate::rounded;
+use crate::calibrate::calibration::Calibration;
+use crate::calibrate::network::Network;
+
+/// The halvings while the scores are still to be measured. Doubles then hold the exponentials of scores up to 45,000.
+const PROVISIONAL_HALVINGS: u32 = 6;
+/// Each halving costs some five levels, and doubles the error. More than this many are of no use.
+const MAX_HALVINGS: u32 = 12;
+/// The most that the logarithm of a row's first total may vary over the samples. Each unit costs most of a level, so
+/// from here on a halving is cheaper.
+const MAX_TOP_SPAN: f64 = 4.5;
+/// The widest that all halved scores may span, for exp to take a degree of about 31.
+const MAX_SPAN: f64 = 32.0;
+/// How far the logarithm of the first total may pass the samples', as a share of their span. Below, that only costs
+/// precision. Above, the input is refused.
+const MARGINS: Range = Range { low: 0.1, high: 0.25 };
+/// The same in units, however little the samples vary.
+const LEAST_MARGIN: f64 = 0.3;
+
+const EMPTY: Range = Range { low: f64::INFINITY, high: f64::NEG_INFINITY };
+
+/// The rows of one softmax.
+pub(super) struct Rows {
+    pub shape: Vec<usize>,
+    pub axis: usize,
+    /// By element: whether the mask lets it count.
+    pub is_kept: Vec<bool>,
+    /// For each row, those of its elements.
+    pub kept: Vec<Vec<usize>>,
+}
+
+/// How one softmax is computed.
+pub(super) struct Plan {
+    pub halvings: u32,
+    /// For each row: what is taken off its halved scores, to bring its first total near one.
+    pub shifts: Vec<f64>,
+    /// Where the first totals lie, once that is measured.
+    pub totals: Option<Range>,
+}
+
+/// A softmax whose scores are to be measured.
+pub(super) struct Site<'a> {
+    pub op: &'a Op,
+    pub rows: &'a Rows,
+    /// Its scores, in the network.
+    pub scores: Value,
+}
+
+impl Rows {
+    /// `None` unless the op is the softmax of a secret.
+    pub fn of(module: &Module, op: &Op, constants: &[Option<Dense>]) -> Option<Self> {
+        let &TensorOp::Softmax { axis, .. } = op.kind.tensor()? else { return None };
+        let ty = Some(module.ty(op.operands[0])).filter(|ty| ty.is_secret())?;
+        let mut is_kept = vec![true; ty.elements()];
+        if let Some(mask) = op.operands.get(1).and_then(|mask| constants[mask.index()].as_ref()) {
+            let read = broadcast_indices(module, op);
+            is_kept.iter_mut().enumerate().for_each(|(at, is_kept)| *is_kept = mask.data()[read(1, at)] != 0.0);
+        }
+        let kept = groups(ty.shape(), &[axis]).map(|row| row.into_iter().filter(|&at| is_kept[at]).collect());
+        Some(Self { shape: ty.shape().to_vec(), axis, kept: kept.collect(), is_kept })
+    }
+
+    pub fn is_masked(&self) -> bool {
+        self.is_kept.contains(&false)
+    }
+
+    /// The most elements that count in a row, and at least one.
+    pub fn longest(&self) -> usize {
+        self.kept.iter().map(Vec::len).fold(1, usize::max)
+    }
+
+    pub fn row_of(&self, element: usize) -> usize {
+        let inner: usize = self.shape[self.axis + 1..].iter().product();
+        element / inner / self.shape[self.axis] * inner + element % inner
+    }
+}
+
+impl Plan {
+    /// One that is right in doubles, whatever the samples are.
+    pub fn provisional(rows: &Rows) -> Self {
+        Self { halvings: PROVISIONAL_HALVINGS, shifts: vec![0.0; rows.kept.len()], totals: None }
+    }
+}
+
+/// The plan of each site.
+pub(super) fn plans(
+    module: &Module,
+    network: &Network,
+    calibration: &Calibration<'_>,
+    sites: &[Site<'_>],
+) -> Result<Vec<Plan>> {
+    let extreme = |pick: fn(f64, f64) -> f64| {
+        measure(network, calibration, sites, |_, row| row.iter().copied().reduce(pick).unwrap_or(0.0))
+    };
+    let (tops, bottoms) = (extreme(f64::max), extreme(f64::min));
+    let mut halvings = Vec::new();
+    for ((site, tops), bottoms) in sites.iter().zip(tops).zip(bottoms) {
+        let span = tops.iter().zip(bottoms).map(|(top, bottom)| top.high - bottom.low).fold(0.0, f64::max);
+        let excess = calibration.widening * (widest(&tops) / MAX_TOP_SPAN).max(span / MAX_SPAN);
+        let needed = excess.log2().ceil().max(0.0) as u32;
+        if needed > MAX_HALVINGS {
+            let error = Diagnostic::new(format!(
+                "the scores of this softmax span {span:.1e} on the samples, which is too wide"
+            ));
+            return Err(module.error_at(&site.op.loc, error.help("scale them down, and give a mask as a constant")));
+        }
+        halvings.push(needed);
+    }
+    let logs = measure(network, calibration, sites, |site, row| log_total(row, halvings[site]));
+    let plan = |(halvings, logs): (u32, Vec<Range>)| {
+        let span = calibration.widening * widest(&logs);
+        let reach = |share: f64| rounded((span / 2.0 + (share * span).max(LEAST_MARGIN)).exp(), f64::ceil);
+        let shifts = logs.iter().map(|log| f64::from(((log.low + log.high) / 2.0) as f32)).collect();
+        Plan { halvings, shifts, totals: Some(Range { low: reach(MARGINS.low).recip(), high: reach(MARGINS.high) }) }
+    };
+    Ok(halvings.into_iter().zip(logs).map(plan).collect())
+}
+
+fn widest(ranges: &[Range]) -> f64 {
+    ranges.iter().map(|range| range.high - range.low).fold(0.0, f64::max)
+}
+
+/// The logarithm of the total of a row's exponentials, after some halvings.
+fn log_total(row: &[f64], halvings: u32) -> f64 {
+    let Some(top) = row.iter().copied().reduce(f64::max) else { return 0.0 };
+    let factor = 0.5f64.powi(halvings as i32);
+    factor * top + row.iter().map(|score| (factor * (score - top)).exp()).sum::<f64>().ln()
+}
+
+/// For each row of each site, the range over the samples of a statistic of the site's number and the row's kept scores.
+fn measure(
+    network: &Network,
+    calibration: &Calibration<'_>,
+    sites: &[Site<'_>],
+    statistic: impl Fn(usize, &[f64]) -> f64 + Sync,
+) -> Vec<Vec<Range>> {
+    let mut readers: FxHashMap<Value, Vec<usize>> = FxHashMap::default();
+    sites.iter().enumerate().for_each(|(at, site)| readers.entry(site.scores).or_default().push(at));
+    let start = || Vec::from_iter(sites.iter().map(|site| vec![EMPTY; site.rows.kept.len()]));
+    let parts = network.share(&calibration.samples, start, |ranges, run, _, chunk| {
+        let mut row = Vec::new();
+        run.forward(chunk, |value, tensor| {
+            for &site in readers.get(&value).into_iter().flatten() {
+                for (range, kept) in ranges[site].iter_mut().zip(&sites[site].rows.kept) {
+                    for lane in 0..chunk.len() {
+                        row.clear();
+                        row.extend(kept.iter().map(|&at| tensor[at].0[lane]));
+                        let seen = statistic(site, &row);
+                        *range = range.join(Range { low: seen, high: seen });
+                    }
+                }
+            }
+        });
+    });
+    let mut all = start();
+    for part in parts {
+        all.iter_mut().flatten().zip(part.into_iter().flatten()).for_each(|(all, part)| *all = all.join(part));
+    }
+    all
+}

@@ -1,0 +1,141 @@
+//! Softmax, from an exponential of a narrow domain.
+//!
+//! Scores may span hundreds, and no polynomial follows exp that far. But softmax(2x) is softmax(x) squared, and
+//! normalised again. So this takes exp(x / 2^k), and then normalises and squares k times. A factor that is common to a
+//! row cancels at the next normalisation, so all but the last may be rough, and the whole is still exact.
+
+use chet_dialects::tensor::{Function, TensorOp};
+use chet_dialects::{Module, Range};
+use chet_ir::{Result, Value};
+
+use super::scores::{Plan, Rows};
+use super::writer::Writer;
+
+/// A rough normalisation leaves the largest total at most this many times the least.
+const ROUGHNESS: f64 = 1.6;
+/// A step is made for totals up to this many times the largest that can come, so that errors do not pass that.
+const CUSHION: f64 = 1.02;
+
+struct Softmax<'a, 'w> {
+    writer: &'a mut Writer<'w>,
+    rows: &'a Rows,
+}
+
+/// Writes each softmax of a module by its rows and its plan, which are in the ops' order. Returns the scores of each.
+pub(super) fn write_all(module: &mut Module, rows: &[Rows], plans: &[Plan]) -> Result<Vec<Value>> {
+    let mut scores = Vec::new();
+    module.replace_ops(|module, op| {
+        let Some(&TensorOp::Softmax { log, .. }) = op.kind.tensor() else { return Ok(None) };
+        let (rows, plan) = (&rows[scores.len()], &plans[scores.len()]);
+        scores.push(op.operands[0]);
+        let write = if log { log_softmax } else { softmax };
+        Ok(Some(vec![write(&mut Writer { module, loc: &op.loc }, op.operands[0], rows, plan)?]))
+    })?;
+    Ok(scores)
+}
+
+fn softmax(writer: &mut Writer<'_>, x: Value, rows: &Rows, plan: &Plan) -> Result<Value> {
+    let mut this = Softmax { writer, rows };
+    let scores = this.scores(x, plan)?;
+    let mut shares = this.exponentials(scores)?;
+    let mut totals = plan.totals;
+    for _ in 0..plan.halvings {
+        let reached;
+        (shares, reached) = match totals {
+            Some(totals) => this.normalize_roughly(shares, totals).map(|(shares, reached)| (shares, Some(reached)))?,
+            None => (this.normalize(shares)?.0, None),
+        };
+        shares = this.writer.square(shares)?;
+        // The squares add up to the square of the total if one share is all of it, and to least if all are equal.
+        let squared = |Range { low, high }| Range { low: low * low / rows.longest() as f64, high: high * high };
+        totals = reached.map(squared);
+    }
+    Ok(this.normalize(shares)?.0)
+}
+
+/// Each exact normalisation takes the logarithm of its total off the scores, and each squaring doubles them.
+fn log_softmax(writer: &mut Writer<'_>, x: Value, rows: &Rows, plan: &Plan) -> Result<Value> {
+    let mut this = Softmax { writer, rows };
+    let mut logs = this.scores(x, plan)?;
+    let mut shares = this.exponentials(logs)?;
+    for _ in 0..plan.halvings {
+        let (normalized, total) = this.normalize(shares)?;
+        let lowered = this.less_log(logs, total)?;
+        logs = this.writer.affine(lowered, 0.0, 2.0)?;
+        shares = this.writer.square(normalized)?;
+    }
+    let total = this.total(shares)?;
+    this.less_log(logs, total)
+}
+
+impl Softmax<'_, '_> {
+    /// The scores, halved and shifted. A masked one is zero, which every domain holds.
+    fn scores(&mut self, x: Value, plan: &Plan) -> Result<Value> {
+        let factor = 0.5f64.powi(plan.halvings as i32);
+        let scaled = if self.rows.is_masked() {
+            let factors = self.by_element(|_, is_kept| if is_kept { factor } else { 0.0 })?;
+            self.writer.mul(x, factors)?
+        } else {
+            self.writer.affine(x, 0.0, factor)?
+        };
+        let shifts = self.by_element(|row, is_kept| if is_kept { -plan.shifts[row] } else { 0.0 })?;
+        self.writer.add(scaled, shifts)
+    }
+
+    /// A masked score gives zero.
+    fn exponentials(&mut self, scores: Value) -> Result<Value> {
+        let all = self.writer.apply(Function::Exp, scores)?;
+        if !self.rows.is_masked() {
+            return Ok(all);
+        }
+        let masked = self.by_element(|_, is_kept| if is_kept { 0.0 } else { -1.0 })?;
+        self.writer.add(all, masked)
+    }
+
+    /// A constant of the scores' shape, from each element's row and whether it is kept.
+    fn by_element(&mut self, value: impl Fn(usize, bool) -> f64) -> Result<Value> {
+        let data = (0..self.rows.is_kept.len()).map(|at| value(self.rows.row_of(at), self.rows.is_kept[at]));
+        self.writer.constant(self.rows.shape.clone(), data.collect())
+    }
+
+    /// The total of each element's row. That of a row which is all masked is taken as one.
+    fn total(&mut self, shares: Value) -> Result<Value> {
+        let rows = self.rows;
+        let total = self.writer.total(shares, &[rows.axis], 1.0)?;
+        if rows.kept.iter().all(|kept| !kept.is_empty()) {
+            return Ok(total);
+        }
+        let ones = self.by_element(|row, _| f64::from(rows.kept[row].is_empty()))?;
+        self.writer.add(total, ones)
+    }
+
+    /// The shares over their total, and that total.
+    fn normalize(&mut self, shares: Value) -> Result<(Value, Value)> {
+        let total = self.total(shares)?;
+        let factor = self.writer.apply(Function::Reciprocal, total)?;
+        Ok((self.writer.mul(shares, factor)?, total))
+    }
+
+    /// Brings totals within `range` near one, and returns the range that they then have.
+    ///
+    /// Each of Goldschmidt's steps multiplies the shares and their total by the line that takes both ends of the range
+    /// to one value. That divides the ratio of the ends by up to four, for one level.
+    fn normalize_roughly(&mut self, mut shares: Value, mut range: Range) -> Result<(Value, Range)> {
+        let mut total = self.total(shares)?;
+        while range.high > ROUGHNESS * range.low {
+            let (low, high) = (range.low, CUSHION * range.high);
+            let slope = 4.0 / (low + high).powi(2);
+            let factor = self.writer.affine(total, slope * (low + high), -slope)?;
+            shares = self.writer.mul(shares, factor)?;
+            total =
+                self.writer.op(TensorOp::Poly { coefficients: vec![0.0, slope * (low + high), -slope] }, &[total])?;
+            range = Range { low: slope * low * high, high: 1.0 };
+        }
+        Ok((shares, range))
+    }
+
+    fn less_log(&mut self, x: Value, total: Value) -> Result<Value> {
+        let log = self.writer.apply(Function::Log, total)?;
+        self.writer.op(TensorOp::Sub, &[x, log])
+    }
+}
