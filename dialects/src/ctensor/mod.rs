@@ -73,6 +73,8 @@ words! {
         Reduce = "reduce",
         /// The paper's matrix product, on replicas of the input.
         Replicate = "replicate",
+        /// A sum that is broadcast back over the axes that it is taken along, by log-step sums in place.
+        Total = "total",
     }
 }
 
@@ -80,10 +82,12 @@ record! {
     /// How a linear op is lowered.
     #[derive(Default)]
     pub struct Schedule {
-        /// `diagonal`, `shift`, `reduce` or `replicate`.
+        /// `diagonal`, `shift`, `reduce`, `replicate` or `total`.
         kernel: Kernel = Kernel::Diagonal,
         /// For `diagonal`: distinct powers of two. Partial sums are left this far apart, and rotations then add them up.
         fold: Vec<usize> = Vec::new(),
+        /// The strides of the copies that the kernel leaves out, and that one rotation each then makes.
+        spread: Vec<usize> = Vec::new(),
     }
 }
 
@@ -125,12 +129,13 @@ pub(crate) fn infer(cipher: &CipherOp, operands: Operands<'_>, declared: Option<
     ensure!(!matches!(cipher.op, TensorOp::Activation { .. }), "an activation has no encrypted form"; help: "run --approximate");
     let shape = tensor::result_shape(&cipher.op, operands)?;
     let slots = operands.header().slots.unwrap_or(1);
-    let fold = &cipher.schedule.fold;
-    let distinct = fold.iter().fold(0, |all, step| all | step).count_ones() as usize == fold.len();
-    ensure!(
-        distinct && fold.iter().all(|&step| step.is_power_of_two() && step < slots),
-        "`fold` needs distinct powers of two below {slots}"
-    );
+    for (name, steps) in [("fold", &cipher.schedule.fold), ("spread", &cipher.schedule.spread)] {
+        let distinct = steps.iter().fold(0, |all, step| all | step).count_ones() as usize == steps.len();
+        ensure!(
+            distinct && steps.iter().all(|&step| step.is_power_of_two() && step < slots),
+            "`{name}` needs distinct powers of two below {slots}"
+        );
+    }
     let result = match declared {
         Some(Type::Fused(_)) => Type::Fused(shape),
         Some(Type::Cipher(written)) => {
@@ -141,7 +146,12 @@ pub(crate) fn infer(cipher: &CipherOp, operands: Operands<'_>, declared: Option<
     };
     match cipher.op.kind(types()) {
         OpKind::Linear => {}
-        OpKind::Bilinear if cipher.op == TensorOp::MatMul => bail!("a matmul of two secret factors has no kernel"),
+        OpKind::Bilinear if cipher.op == TensorOp::MatMul => {
+            ensure!(
+                types().chain([&result]).all(|ty| matches!(ty, Type::Cipher(_))),
+                "a matmul of two secret factors is not linear, so neither it nor they can be fused"
+            );
+        }
         OpKind::Slotwise | OpKind::Bilinear => {
             let Type::Cipher(out) = &result else { bail!("ctensor.{name} is not linear, so it cannot be fused") };
             let aligned = |ty: &Type| matches!(ty, Type::Cipher(x) if x.layout.places_like(&out.layout) && ty.elements() == result.elements());

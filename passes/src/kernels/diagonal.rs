@@ -50,7 +50,7 @@ pub(crate) fn price(layer: &Inquiry, rough: Rough) -> Offer {
 }
 
 pub(crate) fn choice(layout: Layout, fold: usize) -> Choice {
-    let schedule = Schedule { kernel: Kernel::Diagonal, fold: each_bit(fold).collect() };
+    let schedule = Schedule { kernel: Kernel::Diagonal, fold: each_bit(fold).collect(), ..Schedule::default() };
     Choice { layout: layout.into(), schedule, products: 1 }
 }
 

@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use chet_dialects::ctensor::{Layout, Schedule};
 
+use super::total::Groups;
 use crate::linear::{Excerpt, Matrix};
 use crate::model::cost::Prices;
 
@@ -13,15 +14,20 @@ pub(crate) struct Inquiry {
     pub prices: Prices,
     pub slots: usize,
     excerpt: OnceLock<Excerpt>,
+    groups: OnceLock<Option<Groups>>,
 }
 
 impl Inquiry {
     pub fn new(matrix: Matrix, prices: Prices, slots: usize) -> Self {
-        Self { matrix, prices, slots, excerpt: OnceLock::new() }
+        Self { matrix, prices, slots, excerpt: OnceLock::new(), groups: OnceLock::new() }
     }
 
     pub fn excerpt(&self) -> &Excerpt {
         self.excerpt.get_or_init(|| Excerpt::new(&self.matrix))
+    }
+
+    pub fn groups(&self) -> Option<&Groups> {
+        self.groups.get_or_init(|| Groups::of(&self.matrix)).as_ref()
     }
 }
 
@@ -47,6 +53,7 @@ impl Choice {
 }
 
 /// A choice and its predicted seconds.
+#[derive(Clone)]
 pub(crate) struct Offer {
     pub choice: Choice,
     pub seconds: f64,

@@ -26,7 +26,7 @@ pub(crate) fn price(layer: &Inquiry, rough: &Rough) -> Option<Offer> {
 
 /// For a result whose channels each take a block of slots. With several in a ciphertext, a mask follows the weights.
 pub(crate) fn choice(layout: Layout, block: usize, slots: usize) -> Choice {
-    let schedule = Schedule { kernel: Kernel::Reduce, fold: each_bit(slots - block).collect() };
+    let schedule = Schedule { kernel: Kernel::Reduce, fold: each_bit(slots - block).collect(), ..Schedule::default() };
     Choice { layout: layout.into(), schedule, products: 1 + usize::from(block < slots) }
 }
 

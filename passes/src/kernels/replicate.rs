@@ -35,7 +35,11 @@ pub(crate) fn choice(input: &Layout, rows: usize, slots: usize, packed: bool) ->
     let layout = Layout { junk: !packed, ..draft.layout() };
     (rows <= MAX_ROWS && layout.verify(slots).is_ok()).then_some(())?;
     let products = 1 + usize::from(needs_mask(input, repeat.count)) + usize::from(packed);
-    Some(Choice { layout: layout.into(), schedule: Schedule { kernel: Kernel::Replicate, fold: Vec::new() }, products })
+    Some(Choice {
+        layout: layout.into(),
+        schedule: Schedule { kernel: Kernel::Replicate, ..Schedule::default() },
+        products,
+    })
 }
 
 /// Whether the slots that the replicas take are not yet empty.

@@ -103,9 +103,15 @@ pub(crate) fn choice(layout: &Layout, taps: &Taps) -> Choice {
     let is_weighted = taps.outputs.iter().any(|taps| matches!(Shape::of(taps), Shape::Weighted));
     Choice {
         layout: Layout { junk: taps.junk, ..layout.clone() }.into(),
-        schedule: Schedule { kernel: Kernel::Shift, fold: Vec::new() },
+        schedule: Schedule { kernel: Kernel::Shift, ..Schedule::default() },
         products: usize::from(is_weighted) + usize::from(taps.masked.contains(&true)),
     }
+}
+
+/// For an op whose input is packed so that nothing has to move.
+pub(crate) fn in_place(layout: Layout) -> Offer {
+    let schedule = Schedule { kernel: Kernel::Shift, ..Schedule::default() };
+    Choice { layout: layout.into(), schedule, products: 0 }.taking(0.0)
 }
 
 pub(super) fn emit(emitter: &mut Emitter, job: &Job<'_>) -> Result<Lowered> {

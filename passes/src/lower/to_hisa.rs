@@ -7,6 +7,7 @@ use chet_dialects::{Kind, Module, Noted, Op, Port, Stage, Type};
 use chet_ir::{Loc, Result, Value, bail, ensure};
 
 use crate::context::{Context, Pass};
+use crate::kernels::matmul::{self, Space};
 use crate::kernels::{Emitter, Input, Job, emit_linear, polynomial, product};
 use crate::linear::Matrices;
 use crate::model::cost::Prices;
@@ -105,6 +106,10 @@ impl Lowering<'_> {
             OpKind::Slotwise => {
                 check_junk(polynomial::leaves_junk(&cipher.op, layouts[0]))?;
                 polynomial::emit(emitter, &cipher.op, operands[0], &op.notes)
+            }
+            OpKind::Bilinear if cipher.op == TensorOp::MatMul => {
+                let space = Space::of(self.module, op);
+                matmul::emit(emitter, &space, [operands[0], operands[1]], output, Precision::of(&op.notes, &op.notes))
             }
             OpKind::Bilinear => {
                 check_junk(product::leaves_junk(&layouts))?;

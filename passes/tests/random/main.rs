@@ -2,6 +2,7 @@
 //!
 //! `CHET_SEEDS=FROM..TO` tries other seeds than the usual few.
 
+mod attention;
 mod instructions;
 mod networks;
 mod orders;
@@ -44,9 +45,9 @@ fn assert_round_trip(module: &Module, what: &str) {
     assert!(parsed.to_string() == text, "{what}: the text changes when it is read back");
 }
 
-fn check_network(seed: u64, policy: &str) {
+fn check_network(network: fn(&mut StdRng) -> Module, seed: u64, policy: &str) {
     let mut rng = StdRng::seed_from_u64(seed);
-    let mut module = networks::random(&mut rng);
+    let mut module = network(&mut rng);
     let sizes: Vec<usize> = module.args.iter().map(|(arg, _)| module.ty(*arg).elements()).collect();
     let calibration = samples(&mut rng, &sizes, 24);
     let inputs = calibration[..3].to_vec();
@@ -95,13 +96,31 @@ fn apply(module: &mut Module, pipeline: &str) {
 
 #[test]
 fn networks_keep_their_meaning_under_auto() {
-    seeds(60).for_each(|seed| check_network(seed, "auto"));
+    seeds(60).for_each(|seed| check_network(networks::random, seed, "auto"));
 }
 
 #[test]
 fn networks_keep_their_meaning_under_the_papers_policies() {
     for policy in ["hw", "chw", "hw-conv-chw-rest", "chw-fc-hw-before"] {
-        seeds(20).for_each(|seed| check_network(seed, policy));
+        seeds(20).for_each(|seed| check_network(networks::random, seed, policy));
+    }
+}
+
+#[test]
+fn products_of_secrets_keep_their_meaning() {
+    seeds(40).for_each(|seed| check_network(attention::products, seed, "auto"));
+    seeds(8).for_each(|seed| check_network(attention::products, seed, "chw"));
+}
+
+#[test]
+fn decompositions_are_exact() {
+    for seed in seeds(60) {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut module = attention::functions(&mut rng);
+        let inputs = samples(&mut rng, &[module.ty(module.args[0].0).elements()], 3);
+        let want = outputs(&module, &inputs, Backend::Plain);
+        apply(&mut module, "decompose{input-range=-1,1}");
+        assert_close(&outputs(&module, &inputs, Backend::Plain), &want, 1e-9, &format!("seed {seed}"));
     }
 }
 

@@ -6,9 +6,9 @@ use chet_ir::{Dense, Loc, Value};
 use rand::Rng;
 use rand::rngs::StdRng;
 
-struct Builder<'a> {
-    module: Module,
-    rng: &'a mut StdRng,
+pub struct Builder<'a> {
+    pub module: Module,
+    pub rng: &'a mut StdRng,
 }
 
 pub fn random(rng: &mut StdRng) -> Module {
@@ -31,19 +31,19 @@ pub fn random(rng: &mut StdRng) -> Module {
 }
 
 impl Builder<'_> {
-    fn op(&mut self, op: TensorOp, operands: &[Value]) -> Option<Value> {
+    pub fn op(&mut self, op: TensorOp, operands: &[Value]) -> Option<Value> {
         self.module.push(op.into(), operands, &Loc::default()).ok()
     }
 
-    fn shape(&self, x: Value) -> Vec<usize> {
+    pub fn shape(&self, x: Value) -> Vec<usize> {
         self.module.ty(x).shape().to_vec()
     }
 
-    fn some(&mut self, count: usize, range: std::ops::Range<usize>) -> Vec<usize> {
+    pub fn some(&mut self, count: usize, range: std::ops::Range<usize>) -> Vec<usize> {
         (0..count).map(|_| self.rng.random_range(range.clone())).collect()
     }
 
-    fn constant(&mut self, shape: Vec<usize>, summed: usize) -> Option<Value> {
+    pub fn constant(&mut self, shape: Vec<usize>, summed: usize) -> Option<Value> {
         let size = if self.rng.random_bool(0.02) { 0.0 } else { 1.5 / (summed as f64).sqrt() };
         let data: Vec<f64> = (0..shape.iter().product()).map(|_| size * self.rng.random_range(-1.0..1.0)).collect();
         self.op(Constant { value: Dense::new(shape, data).unwrap() }, &[])

@@ -20,6 +20,8 @@ pub(super) enum Demand {
     None,
     /// That of another value.
     Like(Value),
+    /// That which the matrix product that reads it is given. The two factors' layouts are chosen with the product's.
+    Factor,
     /// Any without junk.
     Clean,
     /// The paper's HW.
@@ -50,9 +52,6 @@ fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
             rewriter.keep(op);
             continue;
         };
-        if *kind == TensorOp::MatMul && OpKind::of(module, op) == Some(OpKind::Bilinear) {
-            return Err(module.error_at(&op.loc, "a matmul of two secret factors has no kernel".to_owned()));
-        }
         let mut convert = |new: &mut Module, kind: TensorOp, x: Value, old: Value, demand: Demand| -> Result<Value> {
             let conversion = new.push_op(kind.into(), &[x], &[], &op.loc)?;
             conversion.notes = notes[old.index()].clone();
@@ -61,7 +60,12 @@ fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
         };
         let (mut operands, new) = (rewriter.operands(op), &mut rewriter.new);
         let changes_tiling = policy == LayoutPolicy::HwConvChwRest && matches!(kind, TensorOp::Conv { .. });
-        if OpKind::of(module, op) == Some(OpKind::Bilinear) && operands[0] != operands[1] {
+        let is_product = OpKind::of(module, op) == Some(OpKind::Bilinear);
+        if is_product && *kind == TensorOp::MatMul {
+            for at in 0..2 {
+                operands[at] = convert(new, TensorOp::Identity, operands[at], op.operands[at], Demand::Factor)?;
+            }
+        } else if is_product && operands[0] != operands[1] {
             // The larger operand leads, and the other is brought to its layout.
             let lead = usize::from(new.ty(operands[1]).elements() > new.ty(operands[0]).elements());
             let whole = || TensorOp::Broadcast { shape: module.ty(result).shape().to_vec() };
@@ -100,16 +104,26 @@ fn choose_fused(matrices: &Matrices<'_>, demands: &[Demand], policy: LayoutPolic
             user[operand.index()] = at;
         }
     }
+    let uses = module.use_counts();
+    let mut totalled = vec![false; module.value_count()];
+    for (inner, x) in
+        module.ops.iter().filter(|_| policy == LayoutPolicy::Auto).filter_map(|op| total(matrices, &uses, op))
+    {
+        inner.iter().for_each(|value| totalled[value.index()] = true);
+        pinned[x.index()] = true;
+    }
     let absorbs = |at: usize, value: Value| {
         let op: &Op = &module.ops[at];
         let repeats = module.ty(op.results[0]).elements() > module.ty(value).elements();
         match op.kind.tensor() {
+            // A factor may have to move far. With weights in the same matrix, the two counts of diagonals would multiply.
+            _ if demands[op.results[0].index()] == Demand::Factor => false,
             Some(TensorOp::Concat { .. } | TensorOp::Pad { .. }) => true,
             Some(TensorOp::Add | TensorOp::Sub) => !repeats,
             _ => lengths[at] == Some(1.0) && !repeats,
         }
     };
-    let (uses, mut fused) = (module.use_counts(), vec![false; module.value_count()]);
+    let mut fused = vec![false; module.value_count()];
     // For each fused value: its ops, its row length, and whether it has weights.
     let mut group = vec![(0, 1.0, false); module.value_count()];
     for (op, length) in module.ops.iter().zip(&lengths) {
@@ -131,9 +145,24 @@ fn choose_fused(matrices: &Matrices<'_>, demands: &[Demand], policy: LayoutPolic
             ) => false,
             _ => length <= 1.0,
         };
-        if worthwhile && size <= MAX_FUSED && demands[at] == Demand::None {
+        if (worthwhile || totalled[at]) && size <= MAX_FUSED && demands[at] == Demand::None {
             (fused[at], group[at]) = (true, (size, length, weighted));
         }
     }
     fused
+}
+
+/// If an op broadcasts a sum, or a multiple of one, back to the shape that it was taken of: the values between, which
+/// the `total` kernel computes with it, and the value that is summed.
+fn total(matrices: &Matrices<'_>, uses: &[u32], op: &Op) -> Option<(Vec<Value>, Value)> {
+    let TensorOp::Broadcast { shape } = op.kind.tensor()? else { return None };
+    let private = |value: Value| matrices.definition(value).filter(|_| uses[value.index()] == 1);
+    let mut sum = private(op.operands[0])?;
+    let mut inner = vec![sum.results[0]];
+    if matches!(sum.kind.tensor()?, scaling @ TensorOp::Poly { .. } if scaling.degree() == 1) {
+        sum = private(sum.operands[0])?;
+        inner.push(sum.results[0]);
+    }
+    let TensorOp::Sum { .. } = sum.kind.tensor()? else { return None };
+    (matrices.module.ty(sum.operands[0]).shape() == shape).then_some((inner, sum.operands[0]))
 }

@@ -10,9 +10,9 @@ use super::candidates::{Finish, Room, fill, placements};
 use super::follow::{follow, slides};
 use super::problem::Problem;
 use crate::kernels::diagonal::{self, Rough};
-use crate::kernels::{Inquiry, Offer, reduce, replicate, shift};
+use crate::kernels::{Inquiry, Offer, reduce, replicate, shift, spread, total};
 use crate::linear::draft::{Draft, copies_on};
-use crate::linear::{Reads, Source, data_mask};
+use crate::linear::{Reads, Source, data_mask, top_run};
 use crate::model::cost::Prices;
 
 /// How many choices of the diagonal kernel get a careful price.
@@ -32,6 +32,16 @@ pub(super) enum Want<'a> {
     Any,
     Clean,
     Like(&'a Layout),
+}
+
+impl Want<'_> {
+    fn admits(self, layout: &Layout) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Clean => !layout.junk,
+            Self::Like(other) => other.places_like(layout),
+        }
+    }
 }
 
 pub(super) struct Layer {
@@ -66,8 +76,41 @@ impl Layer {
         Ok(Self { inquiry: Inquiry::new(matrix, prices, slots), sizes: natural_sizes(problem, op) })
     }
 
+    /// The same layer, where the result's layout must have axes of these sizes.
+    pub fn with_sizes(self, sizes: Vec<usize>) -> Self {
+        Self { sizes: Some(sizes), ..self }
+    }
+
     /// At least one offer, unless no layout of the result is within the limits.
     pub fn offers(&self, inputs: &[&Layout], want: Want<'_>) -> Vec<Offer> {
+        let mut totals = total::price(&self.inquiry, inputs);
+        totals.retain(|offer| want.admits(&offer.choice.layout));
+        if !totals.is_empty() {
+            return totals;
+        }
+        let mut found = self.direct_offers(inputs, want);
+        if let Want::Like(layout) = want {
+            found.extend(self.spread_offers(inputs, layout));
+        }
+        found
+    }
+
+    /// The offers that leave some copies to be made afterwards: those that the input lacks, or all.
+    fn spread_offers(&self, inputs: &[&Layout], layout: &Layout) -> Vec<Offer> {
+        let Inquiry { prices, slots, .. } = &self.inquiry;
+        let all = Source::copy_mask(layout);
+        let lacking = all & !Source::copy_mask(inputs[0]);
+        let choices = IndexSet::from([lacking, lacking & !top_run(all, *slots), all]);
+        let mut found = Vec::new();
+        for bits in choices.into_iter().filter(|&bits| bits != 0 && lacking != 0) {
+            let Some(narrow) = spread::before(layout, bits) else { continue };
+            let offers = self.direct_offers(inputs, Want::Like(&narrow));
+            found.extend(offers.into_iter().filter_map(|offer| spread::price(offer, layout, bits, prices)));
+        }
+        found
+    }
+
+    fn direct_offers(&self, inputs: &[&Layout], want: Want<'_>) -> Vec<Offer> {
         let layer = &self.inquiry;
         let is_fixed = matches!(want, Want::Like(_));
         let needs_clean = matches!(want, Want::Clean);

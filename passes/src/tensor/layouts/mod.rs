@@ -1,6 +1,7 @@
 //! The pass `assign-layouts`: chooses the slots, what is fused, and each layer's layout and kernel.
 
 mod candidates;
+mod factors;
 mod follow;
 mod fusion;
 mod inputs;

@@ -8,9 +8,10 @@ use chet_ir::{Result, Value};
 use super::fusion::Demand;
 use super::padding::{self, spatial};
 use super::problem::{Assignment, Problem};
+use crate::kernels::matmul::{self, Space};
 use crate::kernels::{Choice, diagonal, polynomial, product, reduce, replicate, shift};
-use crate::linear::Taps;
 use crate::linear::draft::Draft;
+use crate::linear::{Source, Taps, each_bit};
 use crate::options::LayoutPolicy;
 
 /// Where the pixels of one channel lie.
@@ -45,7 +46,7 @@ pub(super) fn plan(problem: &Problem<'_>, slots: usize, policy: LayoutPolicy) ->
         let layout = planner.tile(arg, None, policy == LayoutPolicy::Chw);
         planner.plan[arg.index()] = Some(Choice::plain(layout));
     }
-    for op in problem.computed() {
+    for op in problem.computed().filter(|op| problem.roles.demands[op.results[0].index()] != Demand::Factor) {
         let choice = planner.choose(op).map_err(|error| module.error_at(&op.loc, error))?;
         planner.plan[op.results[0].index()] = Some(choice);
     }
@@ -110,11 +111,27 @@ impl Planner<'_> {
         let choice = match kind.kind(op.operands.iter().map(|&x| self.problem.module.ty(x))) {
             OpKind::Linear => return self.linear(op, kind),
             OpKind::Slotwise => polynomial::choice(kind, &layouts[0]),
+            OpKind::Bilinear if *kind == TensorOp::MatMul => return Ok(self.matmul(op)),
             OpKind::Bilinear => product::choice(&Vec::from_iter(&layouts)),
             OpKind::Decomposed => return Err(OpKind::undecomposed(op)),
         };
         self.grids[op.results[0].index()] = self.carried_grid(op, op.operands[0]);
         Ok(choice)
+    }
+
+    /// The paper has no product of two encrypted matrices. Its factors are converted by the diagonal kernel.
+    fn matmul(&mut self, op: &Op) -> Choice {
+        let space = Space::of(self.problem.module, op);
+        let tilings = space.balanced(self.slots);
+        let tiling = &tilings[tilings.len() / 2];
+        for (factor, value) in op.operands.iter().enumerate() {
+            let layout = space.layout(tiling, factor, self.slots);
+            let spread = each_bit(Source::copy_mask(&layout)).collect();
+            let mut choice = diagonal::choice(layout, 0);
+            choice.schedule.spread = spread;
+            self.plan[value.index()] = Some(choice);
+        }
+        matmul::choice(&space, tiling, false, self.slots)
     }
 
     fn linear(&mut self, op: &Op, kind: &TensorOp) -> Result<Choice> {

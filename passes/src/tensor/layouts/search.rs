@@ -9,14 +9,17 @@ use chet_dialects::Op;
 use chet_dialects::ctensor::Layout;
 use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_ir::{Diagnostic, Result, Value};
+use indexmap::IndexSet;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::factors::{Bid, Factors};
 use super::fusion::Demand;
 use super::inputs;
 use super::layer::{Layer, Want};
 use super::problem::{Assignment, Problem};
 use crate::kernels::{Choice, Offer, polynomial, product};
+use crate::model::cost::Prices;
 use crate::model::estimate::LikelyParams;
 
 /// The states that are kept after each layer.
@@ -25,10 +28,20 @@ const BEAM: usize = 20;
 const FAMILY: usize = 4;
 /// More values in use than this end the beam.
 const MAX_LIVE: usize = 8;
+/// A module with more layers than this keeps a narrow beam...
+const MANY_LAYERS: usize = 400;
+/// ...of this many states.
+const NARROW_BEAM: usize = 8;
 /// A module with more layers than this is searched greedily.
-const MAX_LAYERS: usize = 400;
+const MAX_LAYERS: usize = 2000;
 /// The share by which one more product with weights slows all that comes before it.
 const LEVEL_SHARE: f64 = 0.12;
+/// Between bootstraps it slows only its own stretch, and brings the next bootstrap nearer. That is worth about this
+/// many rotations, at this many bits of modulus...
+const LEVEL_ROTATIONS: f64 = 12.0;
+const STRETCH_BITS: f64 = 400.0;
+/// ...in a model of more bits than this, which will have bootstraps.
+const DEEP_BITS: f64 = 1400.0;
 
 #[derive(Clone, Default)]
 struct State {
@@ -43,13 +56,6 @@ struct State {
     family: usize,
 }
 
-/// The kernels that an op's offers come from.
-enum Supplier {
-    Linear(Box<Layer>),
-    Polynomial,
-    Product,
-}
-
 struct Search<'a> {
     problem: &'a Problem<'a>,
     slots: usize,
@@ -60,6 +66,7 @@ struct Search<'a> {
     states: Vec<State>,
     /// For each value, the ops that have yet to read it.
     readers: Vec<u32>,
+    beam: usize,
     greedy: bool,
 }
 
@@ -70,10 +77,19 @@ pub(super) fn plan(problem: &Problem<'_>, slots: usize, params: LikelyParams) ->
     for op in problem.computed() {
         reads(problem, op).iter().for_each(|value| readers[value.index()] += 1);
     }
-    let (plan, greedy) = (vec![None; module.value_count()], problem.computed().count() > MAX_LAYERS);
-    let mut search =
-        Search { problem, slots, params, plan, trail: Vec::new(), states: vec![State::default()], readers, greedy };
-    for op in problem.computed() {
+    let layers = problem.computed().count();
+    let mut search = Search {
+        problem,
+        slots,
+        params,
+        plan: vec![None; module.value_count()],
+        trail: Vec::new(),
+        states: vec![State::default()],
+        readers,
+        beam: if layers > MANY_LAYERS { NARROW_BEAM } else { BEAM },
+        greedy: layers > MAX_LAYERS,
+    };
+    for op in problem.computed().filter(|op| problem.roles.demands[op.results[0].index()] != Demand::Factor) {
         search.step(op).map_err(|error| module.error_at(&op.loc, error))?;
     }
     search.settle();
@@ -131,11 +147,7 @@ impl Search<'_> {
         {
             let mut state = State { family: states.len(), ..state.clone() };
             for (arg, layouts) in &options {
-                let choice = Choice::plain(layouts[pick.min(layouts.len() - 1)].clone());
-                state.seconds +=
-                    choice.layout.ciphertexts() as f64 * self.params.prices(self.problem.depths.needed(*arg)).transfer;
-                state.live.push((*arg, choice.layout.clone()));
-                state.fresh.push((*arg, choice));
+                self.upload(&mut state, *arg, layouts[pick.min(layouts.len() - 1)].clone());
             }
             states.push(state);
         }
@@ -147,28 +159,21 @@ impl Search<'_> {
 
     fn step(&mut self, op: &Op) -> Result<()> {
         let problem = self.problem;
-        let reads = reads(problem, op);
-        self.pack(&reads);
-        let prices = self.params.prices(problem.depths.entering(op));
         let kind = op.kind.tensor().unwrap_or(&TensorOp::Identity);
-        let supplier = match kind.kind(op.operands.iter().map(|&x| problem.module.ty(x))) {
-            OpKind::Linear => Supplier::Linear(Box::new(Layer::new(problem, op, self.slots, prices)?)),
-            OpKind::Slotwise => Supplier::Polynomial,
-            OpKind::Bilinear => Supplier::Product,
+        let prices = self.prices(op);
+        let states = match kind.kind(op.operands.iter().map(|&x| problem.module.ty(x))) {
+            OpKind::Linear => {
+                let layer = Layer::new(problem, op, self.slots, prices)?;
+                self.extend(op, |search, state| search.linear(state, op, &layer))
+            }
+            OpKind::Slotwise => self.extend(op, |search, state| {
+                vec![polynomial::price(kind, search.layouts(state, &op.operands)[0], &prices)]
+            }),
+            OpKind::Bilinear if *kind == TensorOp::MatMul => self.multiply(op)?,
+            OpKind::Bilinear => {
+                self.extend(op, |search, state| vec![product::price(&search.layouts(state, &op.operands), &prices)])
+            }
             OpKind::Decomposed => return Err(OpKind::undecomposed(op)),
-        };
-        reads.iter().for_each(|value| self.readers[value.index()] -= 1);
-        let extend = |state: &State| {
-            let offers = match &supplier {
-                Supplier::Linear(layer) => self.linear(state, op, layer),
-                Supplier::Polynomial => vec![polynomial::price(kind, self.layouts(state, &op.operands)[0], &prices)],
-                Supplier::Product => vec![product::price(&self.layouts(state, &op.operands), &prices)],
-            };
-            offers.into_iter().map(|offer| self.follow(state, op.results[0], offer)).collect::<Vec<_>>()
-        };
-        let states = match &self.states[..] {
-            [state] => extend(state),
-            states => states.par_iter().flat_map_iter(extend).collect(),
         };
         self.keep(states);
         let too_large = || Diagnostic::new(format!("no layout holds this result in {} slots a ciphertext", self.slots));
@@ -176,6 +181,89 @@ impl Search<'_> {
             self.settle();
         }
         Ok(())
+    }
+
+    fn prices(&self, op: &Op) -> Prices {
+        self.params.prices(self.problem.depths.entering(op))
+    }
+
+    /// What `ask` gives for each state. It is asked once for all that have the same layouts of `reads`.
+    fn ask<T: Clone + Send>(&self, reads: &[Value], ask: impl Fn(&State) -> Vec<T> + Sync) -> Vec<(&State, T)> {
+        let mut keys = IndexSet::new();
+        let mut firsts = Vec::new();
+        let mut answer_of = Vec::new();
+        for state in &self.states {
+            let (at, is_new) = keys.insert_full(self.layouts(state, reads));
+            firsts.extend(is_new.then_some(state));
+            answer_of.push(at);
+        }
+        let answers: Vec<Vec<T>> = match firsts[..] {
+            [state] => vec![ask(state)],
+            _ => firsts.into_par_iter().map(&ask).collect(),
+        };
+        let each = self.states.iter().zip(answer_of);
+        each.flat_map(|(state, at)| answers[at].iter().map(move |answer| (state, answer.clone()))).collect()
+    }
+
+    /// The states that follow from the offers for an op.
+    fn extend(&mut self, op: &Op, offers: impl Fn(&Self, &State) -> Vec<Offer> + Sync) -> Vec<State> {
+        let reads = reads(self.problem, op);
+        self.pack(&reads);
+        reads.iter().for_each(|value| self.readers[value.index()] -= 1);
+        let offers = self.ask(&reads, |state| offers(self, state));
+        let follow = |(state, mut offer): (&State, Offer)| {
+            offer.seconds += offer.choice.products as f64 * self.level_price(state);
+            self.follow(state.clone(), op.results[0], offer)
+        };
+        offers.into_iter().map(follow).collect()
+    }
+
+    /// The states that follow from the ways to convert two factors and to multiply them.
+    fn multiply(&mut self, op: &Op) -> Result<Vec<State>> {
+        let problem = self.problem;
+        let is_unpacked = |value: Value| self.layout(&self.states[0], value).is_none();
+        let factors = Factors::new(problem, op, self.slots, &|op| self.prices(op), &is_unpacked)?;
+        let sources = factors.sides.each_ref().map(|side| reads(problem, side.op));
+        for (side, sources) in factors.sides.iter().zip(&sources) {
+            if side.argument().is_none() {
+                self.pack(sources);
+            }
+        }
+        let sources = sources.concat();
+        sources.iter().chain(&op.operands).for_each(|value| self.readers[value.index()] -= 1);
+        let bids = self.ask(&sources, |state| {
+            let inputs = factors.sides.each_ref().map(|side| self.layouts(state, &side.layer.inquiry.matrix.inputs));
+            factors.bids(problem, [&inputs[0], &inputs[1]])
+        });
+        let follow = |(state, Bid { packed, conversions, product }): (&State, Bid)| {
+            let mut next = state.clone();
+            packed.into_iter().for_each(|(arg, layout)| self.upload(&mut next, arg, layout));
+            // The conversions run side by side, so the deeper one sets the levels.
+            let levels = conversions[0].choice.products.max(conversions[1].choice.products);
+            next.seconds += levels as f64 * self.level_price(state);
+            for (&factor, Offer { choice, seconds, .. }) in op.operands.iter().zip(conversions) {
+                next.seconds += seconds;
+                next.fresh.push((factor, choice));
+            }
+            self.follow(next, op.results[0], product)
+        };
+        Ok(bids.into_iter().map(follow).collect())
+    }
+
+    /// The seconds that one more product with weights adds to what comes before it.
+    fn level_price(&self, state: &State) -> f64 {
+        if self.problem.depths.total > DEEP_BITS {
+            return LEVEL_ROTATIONS * self.params.prices(STRETCH_BITS).rotation();
+        }
+        LEVEL_SHARE * state.seconds
+    }
+
+    fn upload(&self, state: &mut State, arg: Value, layout: Layout) {
+        let choice = Choice::plain(layout);
+        let prices = self.params.prices(self.problem.depths.needed(arg));
+        state.seconds += choice.layout.ciphertexts() as f64 * prices.transfer;
+        state.live.push((arg, choice.layout.clone()));
+        state.fresh.push((arg, choice));
     }
 
     fn layouts<'s>(&'s self, state: &'s State, values: &[Value]) -> Vec<&'s Layout> {
@@ -195,19 +283,18 @@ impl Search<'_> {
             .problem
             .matrices
             .definition(layer.inquiry.matrix.inputs[0])
-            .filter(|op| self.problem.matrices.map(op).is_none());
-        let relinearize = product.map_or(0.0, |op| self.params.prices(self.problem.depths.entering(op)).rotation());
+            .filter(|op| self.problem.matrices.map(op).is_none() && op.kind.tensor() != Some(&TensorOp::MatMul));
+        let relinearize = product.map_or(0.0, |op| self.prices(op).rotation());
         for offer in &mut choices {
             let saved = offer.summed_to.map_or(0, |left| inputs[0].ciphertexts().saturating_sub(left));
-            offer.seconds += LEVEL_SHARE * offer.choice.products as f64 * state.seconds - saved as f64 * relinearize;
+            offer.seconds -= saved as f64 * relinearize;
         }
         choices
     }
 
-    fn follow(&self, state: &State, result: Value, Offer { choice, seconds, .. }: Offer) -> State {
+    fn follow(&self, mut next: State, result: Value, Offer { choice, seconds, .. }: Offer) -> State {
         let (prices, ciphertexts) =
             (self.params.prices(self.problem.depths.needed(result)), choice.layout.ciphertexts() as f64);
-        let mut next = state.clone();
         next.live.push((result, choice.layout.clone()));
         next.live.retain(|(value, _)| self.readers[value.index()] > 0);
         next.seconds += seconds + if self.readers[result.index()] == 0 { ciphertexts * prices.transfer } else { 0.0 };
@@ -221,10 +308,10 @@ impl Search<'_> {
         states.sort_by(|a, b| a.rank.total_cmp(&b.rank));
         let (mut met, mut families) = (FxHashSet::default(), FxHashMap::<usize, usize>::default());
         let allowance =
-            FAMILY.max(BEAM / states.iter().map(|state| state.family).collect::<FxHashSet<_>>().len().max(1));
+            FAMILY.max(self.beam / states.iter().map(|state| state.family).collect::<FxHashSet<_>>().len().max(1));
         states.retain(|state| {
             let members = families.entry(state.family).or_default();
-            let kept = met.len() < BEAM && *members < allowance && met.insert(state.live.clone());
+            let kept = met.len() < self.beam && *members < allowance && met.insert(state.live.clone());
             *members += usize::from(kept);
             kept
         });
