@@ -2,11 +2,13 @@
 
 use std::sync::{Arc, Mutex};
 
-use chet_dialects::Chet;
+use chet_dialects::{Chet, Module};
 use chet_ir::PassContext;
 
+use crate::model::bootstrap;
 use crate::model::cost::CostModel;
-use crate::options::Options;
+use crate::model::depth::Depths;
+use crate::options::{Bootstrapping, Options};
 
 /// The bits of security, unless the user asks for more.
 pub(crate) const DEFAULT_SECURITY: usize = 128;
@@ -40,6 +42,36 @@ impl Context {
     /// The bits of security.
     pub(crate) fn security(&self) -> usize {
         self.options.security.unwrap_or(DEFAULT_SECURITY)
+    }
+
+    /// Whether a circuit may be deeper than one modulus.
+    pub(crate) fn may_bootstrap(&self) -> bool {
+        self.options.bootstrap == Bootstrapping::Auto && bootstrap::is_offered(self.security())
+    }
+
+    /// The ring of a circuit that is sure to get bootstraps, if this one is. It must have so many slots.
+    pub(crate) fn deep_ring(&self, depths: &Depths, slots: usize) -> Option<usize> {
+        let is_deep = self.may_bootstrap() && !depths.fits(1.0, self.security(), bootstrap::USUAL_LOG_N);
+        is_deep.then(|| bootstrap::USUAL_LOG_N.max(slots.ilog2() as usize))
+    }
+
+    /// Fails if a circuit may not be cut, and is so far past every limit that going on would be time lost.
+    pub(crate) fn check_depth(&self, module: &Module, depths: &Depths) -> chet_ir::Result<()> {
+        if self.may_bootstrap() {
+            return Ok(());
+        }
+        depths.check(module, self.security()).map_err(|error| error.help(self.depth_advice()))
+    }
+
+    /// The way out for a circuit that is too deep.
+    pub(crate) fn depth_advice(&self) -> &'static str {
+        match (self.options.bootstrap, bootstrap::is_offered(self.security())) {
+            (Bootstrapping::Never, true) => "leave out --bootstrap never, or allow a larger --max-error",
+            (_, false) => "allow a larger --max-error, or take --security 128: only that level has bootstrapping",
+            (_, true) => {
+                "allow a larger --max-error; --place-bootstraps cuts a circuit, at values with a noted `range`"
+            }
+        }
     }
 
     /// Tells the user something that is not an error.

@@ -38,7 +38,7 @@ mod tensor;
 mod tests;
 
 pub use context::{Context, Pass, PassManager, Samples};
-pub use options::{LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, parse_size};
+pub use options::{Bootstrapping, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, parse_size};
 pub use registry::{PASSES, compile_pipeline, erases_placement};
 
 /// Predicts the time of instructions on one thread, from counts of the backend's inner loops.

@@ -40,6 +40,19 @@ words! {
     }
 }
 
+words! {
+    /// When a program may bootstrap.
+    #[derive(Default)]
+    #[non_exhaustive]
+    pub enum Bootstrapping {
+        /// Where that is needed, or faster.
+        #[default]
+        Auto = "auto",
+        /// Never. A model that is too deep for one modulus is refused.
+        Never = "never",
+    }
+}
+
 /// An option's flag and reference entry.
 #[derive(Clone, Copy, Debug)]
 pub struct OptionInfo {
@@ -96,6 +109,8 @@ options! {
     layout: LayoutPolicy = "layout" "POLICY" str::parse::<LayoutPolicy>;
     /// The slots that layouts may use for one sample, a power of two. Default: the fastest choice.
     slots: Option<usize> = "slots" "S" slots;
+    /// When to bootstrap: auto (the default), where that is needed or faster, or never.
+    bootstrap: Bootstrapping = "bootstrap" "auto|never" str::parse::<Bootstrapping>;
     /// Which rotations get a key: exact (the default) or pow2.
     rotation_keys: RotationKeys = "rotation-keys" "exact|pow2" str::parse::<RotationKeys>;
     /// The most that the evaluation keys may take, such as 50MB. Rotations left without a key are composed from others.

@@ -20,6 +20,7 @@ pub const PASSES: &[Pass] = &[
     lower::to_hisa::PASS,
     hisa::relin::PASS,
     hisa::precision::PASS,
+    hisa::bootstraps::PASS,
     hisa::rescale::PASS,
     hisa::params::PASS,
     hisa::keys::PASS,
@@ -39,7 +40,7 @@ const TENSOR: &[&str] = &[
     "lower-to-ctensor",
 ];
 const CIPHER: &[&str] = &["lower-to-hisa"];
-const UNPLACED: &[&str] = &["cse", "dce", "place-relin", "search-precision", "select-params"];
+const UNPLACED: &[&str] = &["cse", "dce", "place-relin", "search-precision", "place-bootstraps", "select-params"];
 const KEYLESS: &[&str] = &["select-rotation-keys", "liveness"];
 
 /// The passes that make a module ready to run under encryption. There are none if it is ready.

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use chet_dialects::Module;
-use chet_dialects::hisa::Keys;
-use chet_runtime::{Sizes, literal};
+use chet_backend_heaan::BootstrapPlan;
+use chet_dialects::hisa::{HisaOp, Keys};
+use chet_dialects::{Module, Op};
+use chet_runtime::{Sizes, bootstrap_plan, literal};
 use serde_json::{Map, Value, json};
 
 use crate::inspect::Bytes;
@@ -37,6 +38,12 @@ pub struct Summary {
     pub request_bytes: Option<u64>,
     /// The bytes of one response.
     pub response_bytes: Option<u64>,
+    /// The bootstraps in one evaluation. A client file does not tell, and has none.
+    pub bootstraps: usize,
+    /// A bound on the chance that any of them fails.
+    pub failure_chance: f64,
+    /// The bits that a bootstrap keeps, as the deviation of its error under the largest value that it takes.
+    bootstrap_bits: Option<f64>,
     max_log_qp: u32,
 }
 
@@ -44,7 +51,16 @@ impl Summary {
     pub(crate) fn of(module: &Module) -> Option<Self> {
         let (header, params) = (&module.header, module.header.params.as_ref()?);
         let (sizes, literal) = (Sizes::of(module).ok(), literal(params));
+        let is_bootstrap = |op: &&Op| matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. }));
+        let bootstraps = module.ops.iter().filter(is_bootstrap).count();
+        let plan = bootstrap_plan(params).ok().flatten();
+        let deviation = |plan: &BootstrapPlan| {
+            plan.literal().periods.iter().map(|&period| plan.error(period).deviation).fold(0.0, f64::max)
+        };
         Some(Self {
+            bootstraps,
+            failure_chance: plan.as_ref().map_or(0.0, |plan| bootstraps as f64 * plan.failure()),
+            bootstrap_bits: plan.as_ref().map(|plan| -deviation(plan).log2()),
             log_n: literal.log_n,
             log_qp: params.log_qp(),
             security: params.security as u32,
@@ -76,7 +92,9 @@ impl Summary {
             rotation_keys,
             key_bytes,
             request_bytes,
-            response_bytes
+            response_bytes,
+            bootstraps,
+            failure_chance
         )
     }
 
@@ -90,6 +108,12 @@ impl Summary {
             ("security", format!("{security}-bit: the modulus has {log_qp:.1} bits, of {max_log_qp} allowed")),
             ("keys", format!("{rotation_keys} for rotations{size}")),
         ];
+        if let Some(bits) = self.bootstrap_bits.filter(|_| self.bootstraps > 0) {
+            let chance = self.failure_chance.log2().ceil();
+            let failure = format!("an evaluation fails with chance under 2^{chance}");
+            lines
+                .push(("bootstraps", format!("{}, with {bits:.1} bits above their noise; {failure}", self.bootstraps)));
+        }
         let traffic = self.request_bytes.zip(self.response_bytes);
         lines.extend(traffic.map(|(up, down)| ("traffic", format!("request {}, response {}", Bytes(up), Bytes(down)))));
         lines

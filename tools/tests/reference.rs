@@ -9,7 +9,7 @@ use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Te
 use chet_dialects::tensor::{Function, TensorOp};
 use chet_dialects::{Finish, FinishOp, Header, Kind, Module, Notes, Port};
 use chet_ir::{FieldInfo, OpInfo, Record};
-use chet_passes::{LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
+use chet_passes::{Bootstrapping, LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
 
 const BLESS: &str = "CHET_BLESS=1 cargo test --release -p chet --test reference";
 
@@ -134,10 +134,11 @@ fn the_page_of_passes_is_current() {
     let mut text = format!(
         "Each pass is a flag of `chet-opt`, and a name in `--pass-pipeline`. On a model, `--compile` runs {}. On a program \
          that is further on, it starts further on.\n\n## Options\n\nA flag sets an option for every pass. \
-         `--pass-pipeline='pass{{option=value}}'` sets it for one.\n{}{}{}",
+         `--pass-pipeline='pass{{option=value}}'` sets it for one.\n{}{}{}{}",
         order.join(", "),
         table(["Option", "Meaning"], options),
         words("Layout policy", LayoutPolicy::WORDS),
+        words("Bootstrapping", Bootstrapping::WORDS),
         words("Rotation keys", RotationKeys::WORDS),
     );
     for pass in PASSES {

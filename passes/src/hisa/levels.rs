@@ -32,6 +32,11 @@ impl Levels {
         Ok(Self { depths: Depths::of(module, &circuit), ahead: circuit.ahead(), multiplied, needs })
     }
 
+    /// The bits that an operand's scale gains in an op. `None` if the op takes it out of the circuit.
+    pub fn growth(&self, op: &Op, operand: Value) -> Option<f64> {
+        growth(&self.needs, op, operand)
+    }
+
     pub fn ahead(&self, value: Value) -> f64 {
         self.ahead[value.index()]
     }
@@ -50,6 +55,19 @@ fn is_exit(op: &Op) -> bool {
     matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. } | HisaOp::Decrypt))
 }
 
+/// The bits that an op's own numbers add to the scale.
+fn factor_bits(needs: &Needs, op: &Op) -> f64 {
+    needs.weight_bits(op).or(exact_factor(op)).unwrap_or(0.0)
+}
+
+fn growth(needs: &Needs, op: &Op, operand: Value) -> Option<f64> {
+    if is_product(op) {
+        let other = op.operands[usize::from(op.operands[0] == operand)];
+        return Some(needs.floor(other));
+    }
+    (!is_exit(op)).then(|| factor_bits(needs, op))
+}
+
 /// Instructions, as the model of depth sees them.
 struct Instructions<'a> {
     module: &'a Module,
@@ -57,11 +75,6 @@ struct Instructions<'a> {
 }
 
 impl Instructions<'_> {
-    /// The bits that an op's own numbers add to the scale.
-    fn factor_bits(&self, op: &Op) -> f64 {
-        self.needs.weight_bits(op).or(exact_factor(op)).unwrap_or(0.0)
-    }
-
     fn ahead(&self) -> Vec<f64> {
         let mut ahead = vec![f64::NEG_INFINITY; self.module.value_count()];
         for ((value, _), room) in self.module.results.iter().zip(&self.needs.rooms) {
@@ -71,7 +84,7 @@ impl Instructions<'_> {
             let later = op.results.iter().map(|result| ahead[result.index()]).fold(f64::NEG_INFINITY, f64::max);
             let settles = is_product(op) || is_exit(op);
             for &x in &op.operands {
-                let own = if settles { -self.needs.floor(x) } else { later + self.factor_bits(op) };
+                let own = if settles { -self.needs.floor(x) } else { later + factor_bits(self.needs, op) };
                 ahead[x.index()] = ahead[x.index()].max(own);
             }
         }
@@ -85,11 +98,7 @@ impl Circuit for Instructions<'_> {
     }
 
     fn growth(&self, op: &Op, operand: Value) -> Option<f64> {
-        if is_product(op) {
-            let other = op.operands[usize::from(op.operands[0] == operand)];
-            return Some(self.floor(other));
-        }
-        (!is_exit(op)).then(|| self.factor_bits(op))
+        growth(self.needs, op, operand)
     }
 
     fn exits(&self) -> Vec<(Value, f64)> {

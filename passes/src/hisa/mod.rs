@@ -1,11 +1,13 @@
 //! The passes on `hisa` modules.
 //!
-//! An unplaced module says only how precise each value must be. It is placed in three steps:
+//! An unplaced module says only how precise each value must be. It is placed in four steps:
 //!
 //! 1. `needs` and `levels` find each value's least scale, and the modulus that it needs. They know no primes.
-//! 2. `scales` walks the module over one modulus, and decides every rescale and every scale.
-//! 3. `params` tries rings and moduli, and keeps the fastest.
+//! 2. `bootstraps` cuts the circuit where that is more than one modulus should hold.
+//! 3. `scales` walks the module over one modulus, and decides every rescale and every scale.
+//! 4. `params` tries rings and moduli, and keeps the fastest.
 
+pub(crate) mod bootstraps;
 pub(crate) mod expand;
 pub(crate) mod keys;
 mod levels;

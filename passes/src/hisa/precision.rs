@@ -6,8 +6,8 @@ use chet_ir::{Result, bail};
 use chet_runtime::{Backend, Options, Run, Session};
 
 use super::needs::encodes_weights;
-use super::params;
 use super::prepare::unplace;
+use super::{bootstraps, params};
 use crate::calibrate::tolerance::DEFAULT_SHARE;
 use crate::context::{Context, Pass, Samples};
 use crate::model::noise::{
@@ -46,7 +46,7 @@ pub(crate) const PASS: Pass = Pass {
     name: "search-precision",
     doc: "Finds the least scales that meet the tolerance. It runs the hardest samples on the noise backend, \
           and moves all noted scales together until the error fits with a margin.",
-    options: &["max-error", "input-range", "input-bits", "weight-bits", "security"],
+    options: &["max-error", "input-range", "input-bits", "weight-bits", "security", "bootstrap"],
     run,
 };
 
@@ -111,6 +111,23 @@ fn calibrate(module: &mut Module, samples: &Samples, exact: &Run, context: &Cont
     Ok(())
 }
 
+/// Measures the operands of the bootstraps that were written without a `range`.
+fn note_bootstrap_ranges(module: &mut Module, samples: &Samples) -> Result<()> {
+    let lacks_range = |op: &Op| matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. })) && op.notes.range.is_none();
+    if !module.ops.iter().any(lacks_range) {
+        return Ok(());
+    }
+    let mut probe = module.clone();
+    probe.header.outputs.clear();
+    probe.results =
+        module.ops.iter().filter(|op| lacks_range(op)).map(|op| (op.operands[0], Port::default())).collect();
+    let outputs = Session::load(&probe, &Options::new(Backend::Plain))?.run_raw(samples)?.outputs;
+    for (at, op) in module.ops.iter_mut().filter(|op| lacks_range(op)).enumerate() {
+        op.notes.range = range(outputs.iter().flat_map(|sample| &sample[at]));
+    }
+    Ok(())
+}
+
 /// Moves every scale by the same number of bits.
 fn shift(module: &mut Module, bits: f64, context: &Context) {
     let (moves_inputs, moves_weights) = (context.options.input_bits.is_none(), context.options.weight_bits.is_none());
@@ -135,7 +152,8 @@ struct Measurement {
 
 fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -> Result<Measurement> {
     let mut placed = module.clone();
-    params::select(module, context.security(), context)?.apply(&mut placed)?;
+    bootstraps::place(&mut placed, context)?;
+    params::select(&placed, context.security(), context)?.placement.apply(&mut placed)?;
     let outputs = Interface::of(module)?.outputs;
     let mut options = Options::new(Backend::Noise);
     options.public_key = true;
@@ -181,6 +199,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     }
     let mut exact = Session::load(module, &Options::new(Backend::Plain))?.run_raw(&samples)?;
     calibrate(module, &samples, &exact, context)?;
+    note_bootstrap_ranges(module, &samples)?;
     let samples = keep_largest(samples, &mut exact);
     if context.options.input_bits.is_some() && context.options.weight_bits.is_some() {
         check_fixed(module, &samples, &exact, context)

@@ -2,12 +2,13 @@
 
 use chet_dialects::Module;
 use chet_dialects::hisa::{Params, Ring};
-use chet_ir::{Result, ensure};
+use chet_ir::{Result, bail, ensure};
 
 use super::levels::Levels;
 use super::prepare::unplace;
-use super::scales::{Modulus, Placement, Placer, PowersOfTwo, Primes};
+use super::scales::{Modulus, Placement, Placer, PowersOfTwo, Primes, ladder};
 use crate::context::{Context, Pass};
+use crate::model::bootstrap::Terms;
 use crate::model::modulus::{LOG_N, modulus_limit};
 
 pub(crate) const PASS: Pass = Pass {
@@ -25,6 +26,13 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         None => under_new_power_of_two(module, &levels, context.security())?,
         Some(params) if params.modulus_bits.is_some() => {
             place_within(module, &levels, PowersOfTwo::up_to(params.top_level()), &params)?.finish(params)
+        }
+        Some(params) if let Some(terms) = Terms::of(&params) => {
+            let Some(placer) = ladder::place_within(module, &levels, &params.primes, terms)? else {
+                bail!("a stretch between two bootstraps needs more levels than the {} that `params` have", params.top_level();
+                    help: "run --select-params")
+            };
+            placer.finish(params)
         }
         Some(params) => {
             let mut placer = place_within(module, &levels, Primes::given(&params.primes), &params)?;
@@ -56,6 +64,8 @@ fn under_new_power_of_two(module: &Module, levels: &Levels, security: usize) -> 
     let with_keys = 2.0 * needed;
     let slots = module.header.slots.unwrap_or(1) * module.header.lanes();
     let fits = |&log_n: &usize| with_keys <= modulus_limit(security, log_n) && slots <= 1 << log_n;
-    let log_n = LOG_N.clone().find(fits).ok_or_else(|| levels.depths.too_deep(module, with_keys, security))?;
+    let log_n = LOG_N.clone().find(fits).ok_or_else(|| {
+        levels.depths.too_deep(module, with_keys, security).help("run --select-params, whose primes need half the bits")
+    })?;
     Ok(placer.finish(Params { modulus_bits: Some(needed as usize), ..Params::bare(Ring::Real, log_n, security) }))
 }

@@ -2,7 +2,7 @@
 
 use chet_dialects::ctensor::{CipherTensor, Schedule};
 use chet_dialects::hisa::{HisaOp, Scale, Term};
-use chet_dialects::{Module, Noted, Notes};
+use chet_dialects::{Module, Noted, Notes, Range};
 use chet_ir::{Loc, Result, Sparse, Value};
 
 use crate::linear::centered;
@@ -109,13 +109,22 @@ impl Emitter {
         }
     }
 
-    /// Notes which tensor `values` hold, on the ops from `start` on that define them, for whoever explains the program.
-    pub fn note_tensor(&mut self, start: usize, values: &[Value], packing: &CipherTensor, schedule: Option<&Schedule>) {
+    /// Notes which tensor `values` hold, on the ops from `start` on that define them, for whoever explains the program
+    /// or cuts it with bootstraps.
+    pub fn note_tensor(
+        &mut self,
+        start: usize,
+        values: &[Value],
+        packing: &CipherTensor,
+        range: Option<Range>,
+        schedule: Option<&Schedule>,
+    ) {
         let parts: rustc_hash::FxHashMap<_, _> = values.iter().zip(0..).collect();
         for op in self.module.ops[start..].iter_mut().filter(|op| op.results.iter().any(|x| parts.contains_key(x))) {
             op.notes.parts =
                 op.results.iter().map(|result| parts.get(result).copied().unwrap_or(values.len())).collect();
             (op.notes.packing, op.notes.schedule) = (Some(packing.clone()), schedule.cloned());
+            op.notes.range = range;
         }
     }
 

@@ -20,7 +20,7 @@ const LIKELY_SHARE: f64 = 0.95;
 pub(crate) const PASS: Pass = Pass {
     name: "lower-to-hisa",
     doc: "Lowers ctensor to hisa, through each op's kernel. The result has no levels or scales yet.",
-    options: &["security"],
+    options: &["security", "bootstrap"],
     run,
 };
 
@@ -45,8 +45,14 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     let slots = module.header.slots.unwrap_or(1);
     let is_fused = |value: Value| matches!(module.ty(value), Type::Fused(_));
     let depths = Layers::new(module, &matrices.constants, &notes).guess(&is_fused);
-    let log_n = depths.least_log_n(slots * module.header.lanes(), LIKELY_SHARE, context.security());
-    let params = LikelyParams::new(&depths, log_n, context.security(), context.cost_model);
+    let ring_slots = slots * module.header.lanes();
+    let params = match context.deep_ring(&depths, ring_slots) {
+        Some(log_n) => LikelyParams::deep(log_n, context.cost_model),
+        None => {
+            let log_n = depths.least_log_n(ring_slots, LIKELY_SHARE, context.security());
+            LikelyParams::new(&depths, log_n, context.security(), context.cost_model)
+        }
+    };
     let mut lowering = Lowering { module, matrices, notes, values: vec![Vec::new(); module.value_count()] };
     let mut emitter = Emitter { module: module.blank(), slots, loc: Loc::default() };
     let packed = |value: Value, port: &Port| match module.ty(value) {
@@ -69,7 +75,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
             emitter.note_bits(start, &values, op.notes.bits);
             if let Type::Cipher(packing) = module.ty(op.results[0]) {
                 let is_linear = OpKind::of(module, op) == Some(OpKind::Linear);
-                emitter.note_tensor(start, &values, packing, is_linear.then_some(&cipher.schedule));
+                emitter.note_tensor(start, &values, packing, op.notes.range, is_linear.then_some(&cipher.schedule));
             }
             lowering.values[op.results[0].index()] = values;
         }

@@ -1,5 +1,6 @@
 //! Predicts the time of instructions on one thread, from counts of the backend's inner loops.
 
+use chet_backend_heaan::BootstrapPlan;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
@@ -111,6 +112,14 @@ impl CostModel {
     /// The model as a JSON object.
     pub fn to_json(&self) -> String {
         serde_json::to_string_pretty(self).unwrap_or_default() + "\n"
+    }
+
+    /// The seconds of one bootstrap whose operand repeats after `period` slots of the ring, to a result at `level`.
+    pub(crate) fn bootstrap(&self, plan: &BootstrapPlan, log_n: usize, period: usize, level: usize) -> f64 {
+        let cost = plan.cost(period, level);
+        let transforms = cost.ntts * self.ntt * log_n as f64;
+        let passes = cost.streamed * self.stream + cost.converted * self.convert + cost.pointwise * self.pointwise;
+        (transforms + passes) * (1usize << log_n) as f64 * NANOSECOND
     }
 
     pub(crate) fn prices(&self, size: Size) -> Prices {

@@ -131,6 +131,5 @@ impl Depths {
             "the circuit is too deep: it needs {needed:.0} bits of modulus, and {available} are available at {security}-bit security"
         ))
         .note(format!("bits spent by layer: {}", listed.join(", ")))
-        .help("allow a larger --max-error, or use fewer layers or activations of lower degree")
     }
 }

@@ -27,6 +27,12 @@ const QUICK_DIGITS: f64 = 3.0;
 const QUICK_DIGIT_PRIMES: f64 = 2.0;
 /// No secure modulus has more primes of average size.
 const MAX_LIMBS: usize = 100;
+/// The size of the average prime in a program with bootstraps.
+pub(crate) const DEEP_LIMB_BITS: f64 = 31.0;
+/// The special primes of such a program.
+const DEEP_SPECIAL: usize = 4;
+/// Between bootstraps, the average layer has about this many bits of modulus beneath it.
+const DEEP_BITS: f64 = 330.0;
 
 /// The layers of a module, as the model of depth sees them.
 pub(crate) struct Layers<'a> {
@@ -137,6 +143,8 @@ pub(crate) struct LikelyParams {
     log_n: usize,
     special: usize,
     limb_bits: f64,
+    /// A layer is priced as if it had no more modulus beneath it than this.
+    most_bits: f64,
     model: CostModel,
 }
 
@@ -147,12 +155,21 @@ impl LikelyParams {
         let quickest = (depths.total / LIMB_BITS / QUICK_DIGITS).max(QUICK_DIGIT_PRIMES);
         let special = room.min(quickest).max(1.0) as usize;
         let limb_bits = if room < CRAMPED { CRAMPED_LIMB_BITS } else { LIMB_BITS };
-        Self { log_n, special, limb_bits, model }
+        Self { log_n, special, limb_bits, most_bits: f64::INFINITY, model }
     }
 
-    /// The prices over a modulus of this many bits.
+    /// For a circuit that bootstraps will cut into stretches.
+    pub fn deep(log_n: usize, model: CostModel) -> Self {
+        Self { log_n, special: DEEP_SPECIAL, limb_bits: DEEP_LIMB_BITS, most_bits: DEEP_BITS, model }
+    }
+
+    /// The prices for a layer that needs this many bits of modulus.
     pub fn prices(&self, bits: f64) -> Prices {
-        let limbs = ((bits / self.limb_bits).round() as usize).clamp(1, MAX_LIMBS);
+        self.prices_at(((bits.min(self.most_bits) / self.limb_bits).round() as usize).clamp(1, MAX_LIMBS))
+    }
+
+    /// The prices over this many primes.
+    pub fn prices_at(&self, limbs: usize) -> Prices {
         let digits = limbs.div_ceil(self.special);
         self.model.prices(Size { log_n: self.log_n, limbs, special: self.special, digits })
     }

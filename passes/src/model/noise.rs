@@ -8,6 +8,8 @@ use chet_ir::{Result, ensure};
 
 /// The deviation of a slot's error after a rescale, in bits.
 pub(crate) const RESCALE_NOISE_BITS: f64 = 13.0;
+/// The ring for which that holds. The error doubles with the ring.
+const REFERENCE_LOG_N: f64 = 14.0;
 /// The deviation of a slot's error after encoding, in bits.
 const ENCODING_NOISE_BITS: f64 = 5.7;
 /// The deviation of the error of rounding a scalar, in bits.
@@ -39,6 +41,11 @@ const ROUNDING_PARTS: f64 = 32.0;
 /// Rounds to a step, within what the IR allows.
 pub(crate) fn round_bits(bits: f64) -> f64 {
     ((bits / BIT_STEP).round() * BIT_STEP).clamp(-MAX_NOTED_BITS, MAX_NOTED_BITS) + 0.0
+}
+
+/// The deviation of a slot's error after a rescale in a given ring, in bits.
+pub(crate) fn rescale_noise_bits(log_n: usize) -> f64 {
+    RESCALE_NOISE_BITS + log_n as f64 - REFERENCE_LOG_N
 }
 
 /// The bits of a value of this size.

@@ -2,6 +2,7 @@
 
 use chet_dialects::hisa::{HisaOp, Params};
 use chet_dialects::{Module, Op, Type};
+use chet_ir::Value;
 
 use super::cost::{CostModel, Prices, Rotations, Size};
 
@@ -11,11 +12,19 @@ pub fn predict(module: &Module, model: &CostModel) -> Vec<f64> {
         return vec![0.0; module.ops.len()];
     };
     let prices = model.prices_by_level(params);
-    let seconds = |op: &Op| {
-        let place = op.operands.first().and_then(|&x| module.ty(x).place());
-        place.map_or(0.0, |place| Steps::of(module, op).seconds(&prices[place.level]))
+    let plan = chet_runtime::bootstrap_plan(params).ok().flatten();
+    let level = |values: &[Value]| values.first().and_then(|&x| module.ty(x).place()).map(|place| place.level);
+    let seconds = |op: &Op| match (ring_period(module, op), &plan) {
+        (Some(period), Some(plan)) => model.bootstrap(plan, params.log_n, period, level(&op.results).unwrap_or(0)),
+        _ => level(&op.operands).map_or(0.0, |level| Steps::of(module, op).seconds(&prices[level])),
     };
     module.ops.iter().map(seconds).collect()
+}
+
+/// For a bootstrap: the slots of the ring after which its operand repeats.
+pub(crate) fn ring_period(module: &Module, op: &Op) -> Option<usize> {
+    let Some(HisaOp::Bootstrap { period }) = op.kind.hisa() else { return None };
+    Some(period.or(module.header.slots)? * module.header.lanes())
 }
 
 impl CostModel {

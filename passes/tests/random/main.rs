@@ -3,6 +3,7 @@
 //! `CHET_SEEDS=FROM..TO` tries other seeds than the usual few.
 
 mod attention;
+mod deep;
 mod instructions;
 mod networks;
 mod orders;

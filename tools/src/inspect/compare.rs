@@ -140,6 +140,6 @@ pub(crate) fn compare(
     let mut rows: Vec<_> = tensors.iter().zip(&layers).map(|(tensor, seen)| seen.cells(tensor.name)).collect();
     let against_model = outputs.iter().zip(&results).filter(|_| model.is_some());
     rows.extend(against_model.map(|(output, seen)| seen.cells(&format!("{}, against the model", output.name))));
-    Ok(Table { headings: &["layer", "least", "greatest", "error", "bits left", "headroom"], words: 1, rows }
+    Ok(Table { headings: vec!["layer", "least", "greatest", "error", "bits left", "headroom"], words: 1, rows }
         .to_string())
 }

@@ -21,7 +21,7 @@ fn grid(table: &Table) -> String {
     let body: String = table.rows.iter().map(|cells| row("td", cells.iter().map(String::as_str).collect())).collect();
     format!(
         "<h2>Layers</h2>\n<div class=\"scroll\"><table>\n{}{body}</table></div>\n",
-        row("th", table.headings.into())
+        row("th", table.headings.clone())
     )
 }
 
@@ -37,7 +37,8 @@ fn modulus(module: &Module, params: &Params, layers: &[Layer]) -> String {
         let track = format!(r#"<td class="track"><div class="bar" style="{style}"></div></td>"#);
         format!("<tr class=\"{class}\"><td>{}</td><td class=\"figure\">{bits:.1} bits</td>{track}</tr>\n", escape(name))
     };
-    let mut rows = bar("kept", "key switching", data, whole - data);
+    let above = if params.bootstrap.is_some() { "bootstrapping and key switching" } else { "key switching" };
+    let mut rows = bar("kept", above, data, whole - data);
     for layer in layers.iter().filter(|layer| layer.spent >= 0.05) {
         let after = layer.room.unwrap_or(0.0).clamp(0.0, data);
         rows += &bar("spent", &layer.name, after, layer.spent);

@@ -27,6 +27,7 @@ pub(super) struct Layer {
     /// The bits that this path leaves above the scale.
     pub room: Option<f64>,
     rotations: Option<usize>,
+    bootstraps: usize,
     seconds: Option<f64>,
 }
 
@@ -66,6 +67,10 @@ impl Layer {
         self.kernel = op.notes.schedule.as_ref().map(|schedule| schedule.kernel).or(self.kernel);
         let Some(instruction) = op.kind.hisa() else { return };
         *self.rotations.get_or_insert(0) += rotations(instruction, module.header.slots.unwrap_or(1));
+        if matches!(instruction, HisaOp::Bootstrap { .. }) {
+            self.bootstraps += 1;
+            return;
+        }
         let read = op.operands.first().and_then(|&operand| module.ty(operand).place());
         if let Some((read, written)) = read.zip(result.and_then(Type::place)) {
             // Dropping levels brings an operand down to where the work starts.
@@ -141,14 +146,22 @@ fn spent_bits(module: &Module, op: &Op) -> Option<f64> {
 }
 
 pub(super) fn table(module: &Module, layers: &[Layer]) -> Table {
-    let headings =
-        &["layer", "shape", "layout", "kernel", "ciphertexts", "slots used", "level", "rotations", "predicted"];
+    let mut headings =
+        vec!["layer", "shape", "layout", "kernel", "ciphertexts", "slots used", "level", "rotations", "predicted"];
     let mut rows: Vec<_> = layers.iter().map(|layer| layer.cells(module.header.slots)).collect();
     if let Some(rotations) = layers.iter().filter_map(|layer| layer.rotations).reduce(|a, b| a + b) {
         let seconds = layers.iter().filter_map(|layer| layer.seconds).reduce(|a, b| a + b);
         let mut total = vec![String::new(); headings.len() - 2];
         total[0] = "total".into();
         rows.push([total, vec![rotations.to_string(), or_dash(seconds.map(Seconds))]].concat());
+    }
+    let all: usize = layers.iter().map(|layer| layer.bootstraps).sum();
+    if all > 0 {
+        let column = headings.len() - 1;
+        headings.insert(column, "bootstraps");
+        for (row, count) in rows.iter_mut().zip(layers.iter().map(|layer| layer.bootstraps).chain([all])) {
+            row.insert(column, or_dash(Some(count).filter(|&count| count > 0)));
+        }
     }
     Table { headings, words: 4, rows }
 }

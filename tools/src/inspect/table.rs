@@ -6,7 +6,7 @@ use super::printable;
 
 /// Rows under headings. The first `words` columns are aligned left, and the others right.
 pub(super) struct Table {
-    pub headings: &'static [&'static str],
+    pub headings: Vec<&'static str>,
     pub words: usize,
     pub rows: Vec<Vec<String>>,
 }

@@ -137,6 +137,22 @@ impl<M: Modulus> Aligner<M> {
         self.end(descent)
     }
 
+    /// Brings a value to a scale, or as little under it as a whole factor allows, by the fewest divisors that exist.
+    pub fn bring_under(&mut self, x: NodeId, goal: f64) -> NodeId {
+        let mut descent = self.start(x);
+        let lacking = |this: &Self, descent: &Descent| goal - (this.ledger.scale(descent.value) - descent.bits);
+        while lacking(self, &descent) < 0.0 {
+            let Some(division) = self.modulus.divide(descent.depth, None) else { break };
+            self.take(&mut descent, division);
+        }
+        let bits = lacking(self, &descent);
+        let bits = if self.ledger.is_elastic(descent.value) { bits } else { bits.exp2().floor().log2() };
+        if bits > 0.0 {
+            descent.value = self.lift(descent.value, self.ledger.scale(descent.value) + bits);
+        }
+        self.end(descent)
+    }
+
     pub fn drop_to(&mut self, x: NodeId, depth: usize) -> NodeId {
         if self.ledger[x].depth == depth {
             return x;

@@ -9,7 +9,7 @@ use super::ledger::{Action, NodeId, Step};
 use super::modulus::Primes;
 use super::placer::Placer;
 use crate::model::cost::CostModel;
-use crate::model::steps::Steps;
+use crate::model::steps::{Steps, ring_period};
 
 /// The steps of each op of an unplaced module. Most ops have the same as many others.
 pub(crate) struct Costs {
@@ -31,12 +31,15 @@ pub(crate) struct Load {
     steps: Vec<Steps>,
     /// The least that any switched value's scale is above its floor. `None` if no key is switched.
     pub margin: Option<f64>,
+    /// For each bootstrap: its period in slots of the ring, and the level of its result.
+    pub bootstraps: Vec<(usize, usize)>,
 }
 
 impl Load {
     pub fn of(placer: &Placer<'_, Primes>, costs: &Costs) -> Self {
         let ledger = placer.ledger();
-        let mut load = Self { steps: vec![Steps::default(); placer.aligner.modulus.count()], margin: None };
+        let count = placer.aligner.modulus.count();
+        let mut load = Self { steps: vec![Steps::default(); count], margin: None, bootstraps: Vec::new() };
         for step in ledger.steps.iter().filter(|step| !step.operands.is_empty()) {
             let steps = match step.action {
                 Action::Original => costs.distinct[costs.by_op[step.origin as usize] as usize],
@@ -44,6 +47,10 @@ impl Load {
                 Action::Relinearize => Steps::switched(1),
                 Action::Drop | Action::Lift | Action::Decode => continue,
             };
+            if step.action == Action::Original {
+                let period = ring_period(placer.module, &placer.module.ops[step.origin as usize]);
+                load.bootstraps.extend(period.map(|period| (period, count - 1 - ledger[step.result].depth)));
+            }
             load.steps[ledger[step.operands[0]].depth].add(steps);
             if steps.switches_keys() {
                 let margins = switched(placer.module, step).iter().map(|&x| ledger.excess(x).max(0.0));

@@ -6,10 +6,12 @@
 mod align;
 mod build;
 mod finish;
+pub(super) mod ladder;
 mod ledger;
 mod load;
 mod modulus;
 mod placer;
+mod rungs;
 #[cfg(test)]
 mod tests;
 

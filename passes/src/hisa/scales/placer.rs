@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::align::Aligner;
 use super::ledger::{Action, Ledger, Node, NodeId, Operands, Plain};
 use super::modulus::Modulus;
+use super::rungs::Rungs;
 use crate::hisa::levels::Levels;
 use crate::hisa::needs::{Room, exact_factor};
 
@@ -34,6 +35,8 @@ pub(crate) struct Placer<'a, M> {
     pub(super) module: &'a Module,
     levels: &'a Levels,
     pub(super) aligner: Aligner<M>,
+    /// For a program with bootstraps: its levels, and the one that is at depth 0.
+    rungs: Option<(Rungs, usize)>,
     /// For each value of the unplaced module, its latest form.
     forms: Vec<NodeId>,
     plains: FxHashMap<Value, Plain>,
@@ -43,17 +46,28 @@ pub(crate) struct Placer<'a, M> {
 
 impl<'a, M: Modulus> Placer<'a, M> {
     pub(in crate::hisa) fn run(module: &'a Module, levels: &'a Levels, modulus: M) -> Result<Self> {
+        Self::run_on(module, levels, modulus, None)
+    }
+
+    pub(super) fn run_on(
+        module: &'a Module,
+        levels: &'a Levels,
+        modulus: M,
+        rungs: Option<(Rungs, usize)>,
+    ) -> Result<Self> {
         let ledger = Ledger::for_values(module.value_count());
         let mut placer = Self {
             module,
             levels,
             aligner: Aligner { ledger, modulus, exact_bits: levels.needs.exact_bits },
+            rungs,
             forms: vec![NodeId::default(); module.value_count()],
             plains: FxHashMap::default(),
             exits: Vec::new(),
         };
-        for &(arg, _) in &module.args {
-            let node = placer.fresh(arg);
+        for (at, &(arg, _)) in module.args.iter().enumerate() {
+            let depth = placer.rungs.as_ref().map_or(0, |(rungs, top)| top - rungs.args[at]);
+            let node = Node { depth, ..placer.fresh(arg) };
             placer.forms[arg.index()] = placer.aligner.ledger.add_nodes(node, 1);
         }
         for (at, op) in (0..).zip(&module.ops) {
@@ -78,10 +92,21 @@ impl<'a, M: Modulus> Placer<'a, M> {
         op.operands.last().and_then(|x| self.plains.get(x).copied())
     }
 
-    /// A new ciphertext at the top level.
+    /// The least depth of the op being placed.
+    fn rung(&self) -> usize {
+        let level = |rungs: &Rungs| rungs.ops.get(self.ledger().origin as usize).copied().unwrap_or(0);
+        self.rungs.as_ref().map_or(0, |(rungs, top)| top - level(rungs))
+    }
+
+    /// The least level of a bootstrap's operand.
+    pub(super) fn input_level(&self) -> usize {
+        self.rungs.as_ref().map_or(0, |(rungs, _)| rungs.terms.input_level)
+    }
+
+    /// A new ciphertext.
     fn fresh(&mut self, value: Value) -> Node {
         let floor = self.levels.needs.floor(value);
-        Node { depth: 0, class: self.aligner.ledger.elastic_class(floor), floor, quadratic: false }
+        Node { depth: self.rung(), class: self.aligner.ledger.elastic_class(floor), floor, quadratic: false }
     }
 
     fn place(&mut self, op: &Op) -> Result<()> {
@@ -145,15 +170,26 @@ impl<'a, M: Modulus> Placer<'a, M> {
             self.forms[x.index()] = form;
             operands.push(form);
         }
-        let depth = operands.iter().map(|&x| self.ledger()[x].depth).max().unwrap_or(0);
+        let depth = operands.iter().map(|&x| self.ledger()[x].depth).fold(self.rung(), usize::max);
         operands.iter_mut().for_each(|x| *x = self.aligner.descend(*x, depth));
         operands
     }
 
     fn bootstrap(&mut self, op: &Op) -> Placed {
-        let operands = self.operands(op, Rescaling::Settle);
-        self.exits.push(Exit { node: operands[0], room: Room::UNKNOWN });
-        (operands, self.fresh(op.results[0]))
+        let result = op.results[0];
+        let terms = self.rungs.as_ref().map(|(rungs, _)| rungs.terms);
+        let Some((terms, range)) = terms.zip(op.notes.range) else {
+            // Without parameters of its own a bootstrap is ideal, and only the simulators run it.
+            let operands = self.operands(op, Rescaling::Settle);
+            self.exits.push(Exit { node: operands[0], room: Room::UNKNOWN });
+            return (operands, self.fresh(result));
+        };
+        let goal = terms.operand_scale(range, self.levels.needs.floor(result));
+        let x = self.aligner.bring_under(self.form(op.operands[0]), goal);
+        let least = self.aligner.ledger.freeze(x) + terms.gain_bits;
+        let mut node = self.fresh(result);
+        node.class = self.aligner.ledger.elastic_class(least.max(node.floor));
+        ([x][..].into(), node)
     }
 
     fn sum(&mut self, op: &Op) -> Placed {

@@ -47,7 +47,7 @@ pub(crate) const PASS: Pass = Pass {
           depth at which the error on the samples leaves two fifths of each tolerance to encryption. Where no depth \
           does, it says what can be reached, and `accept-error` takes that. Each polynomial gets a guard: an output \
           by which the decryptor can tell that an operand has left the domain.",
-    options: &["input-range", "max-error", "accept-error", "input-bits", "weight-bits"],
+    options: &["input-range", "max-error", "accept-error", "input-bits", "weight-bits", "security", "bootstrap"],
     run,
 };
 
@@ -81,7 +81,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     if lacks_its_samples(module, context) {
         return Err(samples_needed(PASS.name));
     }
-    let caps = Caps::of(module, context.security())?;
+    let caps = Caps::of(module, context)?;
     let mut network = Network::new(module)?;
     let mut calibration = Calibration::new(module, &network, true, context)?;
     // Where `analyze-ranges` has run, it has given these notices.
@@ -166,13 +166,17 @@ fn fold_public_activations(module: &mut Module) -> Result<()> {
 
 impl Caps {
     /// Fails if the model is hopelessly deep even with parabolas.
-    fn of(module: &Module, security: usize) -> Result<Self> {
+    fn of(module: &Module, context: &Context) -> Result<Self> {
+        if context.may_bootstrap() {
+            return Ok(Self { utmost: UTMOST.degree, practical: PRACTICAL.degree });
+        }
+        let security = context.security();
         let constants = constants(module)?;
         let notes = notes_by_value(module);
         let depths = |activation_degree: usize| {
             Layers { activation_degree, ..Layers::new(module, &constants, &notes) }.guess(&|_| false)
         };
-        depths(2).check(module, security)?;
+        context.check_depth(module, &depths(2))?;
         let highest = |limit: Limit| {
             let mut degrees = (1..=limit.degree.ilog2()).rev().map(|depth| 1 << depth);
             degrees.find(|&degree| depths(degree - 1).fits(DEFAULT_DEPTH_SHARE, security, limit.log_n)).unwrap_or(2)

@@ -21,6 +21,7 @@ use rustc_hash::FxHashMap;
 use self::fusion::Demand;
 use self::problem::{Assignment, Problem};
 use crate::context::{Context, Pass};
+use crate::model::bootstrap::USUAL_LOG_N;
 use crate::model::estimate::LikelyParams;
 use crate::model::modulus::LOG_N;
 use crate::options::LayoutPolicy;
@@ -37,7 +38,7 @@ pub(crate) const PASS: Pass = Pass {
     name: "assign-layouts",
     doc: "Notes each layer's layout and kernel. It also chooses the slots, fuses neighbouring linear ops, \
           selects padding, and inserts conversions where layouts must agree.",
-    options: &["layout", "slots", "batch", "security"],
+    options: &["layout", "slots", "batch", "security", "bootstrap"],
     run,
 };
 
@@ -59,7 +60,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     prepared.header.batch = options.batch.or(module.header.batch).filter(|&batch| batch > 1);
     prepared.header.layout = Some(options.layout.to_string());
     let problem = Problem::new(&prepared, &roles)?;
-    problem.depths.check(&prepared, context.security())?;
+    context.check_depth(&prepared, &problem.depths)?;
     let best = best_ring(&problem, context)?;
     *module = annotate(&problem, &best.assignment, best.slots);
     Ok(())
@@ -89,17 +90,26 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
     let security = context.security();
     let lanes = problem.module.header.lanes();
     let (least, useful) = slot_bounds(problem, context)?;
-    let mut best: Option<Candidate> = None;
-    for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, security)..=*LOG_N.end() {
+    let plan = |log_n: usize, params: LikelyParams| -> Result<Candidate> {
         let slots = ((1 << log_n) / lanes).min(useful);
-        let params = LikelyParams::new(&problem.depths, log_n, security, context.cost_model);
         let (assignment, seconds) = match policy {
             LayoutPolicy::Auto => search::plan(problem, slots, params)?,
             _ => (paper::plan(problem, slots, policy)?, 1.0),
         };
+        Ok(Candidate { slots, assignment, seconds })
+    };
+    if let Some(log_n) = context.deep_ring(&problem.depths, least * lanes) {
+        return plan(log_n, LikelyParams::deep(log_n, context.cost_model));
+    }
+    let mut best: Option<Candidate> = None;
+    for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, security)..=*LOG_N.end() {
+        let params = LikelyParams::new(&problem.depths, log_n, security, context.cost_model);
+        let Candidate { slots, assignment, seconds } = plan(log_n, params)?;
         let depths = problem.depths_under(&assignment);
         let fits = |share: f64| depths.least_log_n(1, share, security) <= log_n;
-        let is_last = log_n == *LOG_N.end() || slots == useful;
+        // Where the usual ring of bootstraps proves too small, they are faster than the next.
+        let would_bootstrap = context.may_bootstrap() && log_n >= USUAL_LOG_N;
+        let is_last = log_n == *LOG_N.end() || slots == useful || would_bootstrap;
         let seconds = if fits(CAUTIOUS) { seconds } else { RISK * seconds };
         if (fits(HOPEFUL) || is_last) && best.as_ref().is_none_or(|best| seconds < best.seconds) {
             best = Some(Candidate { slots, assignment, seconds });

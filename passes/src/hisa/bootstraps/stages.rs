@@ -1,0 +1,163 @@
+//! An unplaced module as a graph of layers, between which it can be cut.
+//!
+//! A bootstrap must know how large its operand is, so only a value with a noted `range` can have one. The ciphertexts
+//! of one tensor are cut together or not at all, as cutting some of them would gain nothing.
+
+use std::collections::BTreeMap;
+use std::ops::Range as Span;
+
+use chet_dialects::ctensor::Layout;
+use chet_dialects::{Module, Op, Range};
+use chet_ir::Value;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::hisa::levels::Levels;
+use crate::linear::{Source, top_run};
+use crate::model::steps::Steps;
+
+/// Ops whose moduli differ by less than this many bits are priced alike.
+const BUCKET_BITS: f64 = 16.0;
+
+/// A tensor that can be bootstrapped.
+pub(super) struct Tensor {
+    pub values: Vec<Value>,
+    pub range: Range,
+    /// The least scale of its most precise ciphertext.
+    pub floor: f64,
+    /// The slots after which each ciphertext repeats.
+    pub period: usize,
+}
+
+/// The two ways out of a stage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Outlet {
+    /// Its tensor, for the ops of later stages.
+    Tensor,
+    /// Any other value that later ops share, and whatever the program returns.
+    Other,
+}
+
+/// A figure for each [`Outlet`].
+pub(super) type ByOutlet = [f64; 2];
+pub(super) const UNUSED: ByOutlet = [f64::NEG_INFINITY; 2];
+
+/// What a stage takes from an earlier one, or from the arguments.
+pub(super) struct Read {
+    pub source: Option<(usize, Outlet)>,
+    /// The most bits that the scale gains on the way to each outlet.
+    pub growth: ByOutlet,
+    /// The least scale of what is read.
+    pub floor: f64,
+}
+
+/// A run of ops that ends with a tensor.
+pub(super) struct Stage {
+    pub ops: Span<usize>,
+    pub tensor: Option<Tensor>,
+    pub reads: Vec<Read>,
+    /// The bits of modulus that the results among its values need above their scales.
+    pub exit: f64,
+    /// Its work, by the bits of modulus that it needs beyond the room of its outlets.
+    pub work: Vec<(f64, Steps)>,
+}
+
+/// The slots after which a ciphertext in this layout repeats.
+fn period(layout: &Layout, slots: usize) -> usize {
+    slots >> top_run(Source::copy_mask(layout), slots).count_ones()
+}
+
+/// The results of an op that can be bootstrapped, each with its number in its tensor.
+fn parts<'a>(module: &'a Module, op: &'a Op) -> impl Iterator<Item = (Value, usize)> {
+    let count = op.notes.packing.as_ref().map_or(usize::MAX, |packing| packing.layout.ciphertexts());
+    let numbered = op.results.iter().enumerate().map(|(at, &x)| (x, op.notes.parts.get(at).copied().unwrap_or(at)));
+    numbered.filter(move |&(x, part)| op.notes.range.is_some() && part < count && module.ty(x).is_secret())
+}
+
+fn is_same_tensor(a: &Op, b: &Op) -> bool {
+    let alike = a.notes.packing == b.notes.packing && a.notes.range == b.notes.range && a.loc.layer == b.loc.layer;
+    alike && a.notes.packing.is_some()
+}
+
+/// Cuts the ops into runs, each up to the last ciphertext of a tensor.
+fn runs(module: &Module, levels: &Levels) -> Vec<Stage> {
+    let slots = module.header.slots.unwrap_or(1);
+    let new = |ops, tensor| Stage { ops, tensor, reads: Vec::new(), exit: f64::NEG_INFINITY, work: Vec::new() };
+    let mut stages: Vec<Stage> = Vec::new();
+    let mut seen = FxHashSet::default();
+    for (at, op) in module.ops.iter().enumerate() {
+        let Some(range) = op.notes.range.filter(|_| parts(module, op).next().is_some()) else { continue };
+        let start = stages.last().map_or(0, |stage| stage.ops.end);
+        let is_more = start > 0 && is_same_tensor(&module.ops[start - 1], op);
+        if !is_more || parts(module, op).any(|(_, part)| seen.contains(&part)) {
+            let period = op.notes.packing.as_ref().map_or(slots, |packing| period(&packing.layout, slots));
+            stages.push(new(start..start, Some(Tensor { values: Vec::new(), range, floor: f64::MIN, period })));
+            seen.clear();
+        }
+        let Some(Stage { ops, tensor: Some(tensor), .. }) = stages.last_mut() else { continue };
+        ops.end = at + 1;
+        for (value, part) in parts(module, op) {
+            seen.insert(part);
+            tensor.values.push(value);
+            tensor.floor = tensor.floor.max(levels.needs.floor(value));
+        }
+    }
+    stages.push(new(stages.last().map_or(0, |stage| stage.ops.end)..module.ops.len(), None));
+    stages
+}
+
+fn raise(figures: &mut ByOutlet, to: ByOutlet) {
+    figures.iter_mut().zip(to).for_each(|(own, other)| *own = other.max(*own));
+}
+
+/// The stages of an unplaced module, in order.
+pub(super) fn stages(module: &Module, levels: &Levels) -> Vec<Stage> {
+    let mut stages = runs(module, levels);
+    let mut sources = vec![None; module.value_count()];
+    for (at, stage) in stages.iter().enumerate() {
+        let results = module.ops[stage.ops.clone()].iter().flat_map(|op| &op.results);
+        results.for_each(|x| sources[x.index()] = Some((at, Outlet::Other)));
+        let parts = stage.tensor.iter().flat_map(|tensor| &tensor.values);
+        parts.for_each(|x| sources[x.index()] = Some((at, Outlet::Tensor)));
+    }
+    // By value: the most bits that its scale gains on the way to each outlet of its own stage.
+    let mut growths = vec![UNUSED; module.value_count()];
+    for (&(value, _), room) in module.results.iter().zip(&levels.needs.rooms) {
+        growths[value.index()][Outlet::Other as usize] = 0.0;
+        if let Some((at, _)) = sources[value.index()] {
+            stages[at].exit = stages[at].exit.max(room.bits);
+        }
+    }
+    for (at, stage) in stages.iter_mut().enumerate().rev() {
+        let mut reads: FxHashMap<_, Read> = FxHashMap::default();
+        let mut work: BTreeMap<i64, Steps> = BTreeMap::new();
+        for op in module.ops[stage.ops.clone()].iter().rev() {
+            let mut later = UNUSED;
+            op.results.iter().for_each(|result| raise(&mut later, growths[result.index()]));
+            let mut modulus = f64::NEG_INFINITY;
+            for &x in op.operands.iter().filter(|&&x| module.ty(x).is_secret()) {
+                let Some(own) = levels.growth(op, x) else { continue };
+                let growth = later.map(|later| later + own);
+                let floor = levels.needs.floor(x);
+                modulus = modulus.max(growth[0].max(growth[1]) + floor);
+                let source = sources[x.index()];
+                if source.is_some_and(|(stage, _)| stage == at) {
+                    raise(&mut growths[x.index()], growth);
+                    continue;
+                }
+                let read = reads.entry(source).or_insert(Read { source, growth, floor });
+                raise(&mut read.growth, growth);
+                read.floor = read.floor.max(floor);
+                if let Some((_, outlet)) = source {
+                    growths[x.index()][outlet as usize] = 0.0;
+                }
+            }
+            if modulus.is_finite() {
+                work.entry((modulus / BUCKET_BITS).round() as i64).or_default().add(Steps::of(module, op));
+            }
+        }
+        stage.reads = reads.into_values().collect();
+        stage.reads.sort_by_key(|read| read.source);
+        stage.work = work.into_iter().map(|(bucket, steps)| (bucket as f64 * BUCKET_BITS, steps)).collect();
+    }
+    stages
+}

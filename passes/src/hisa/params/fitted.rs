@@ -1,0 +1,64 @@
+//! Parameters for a program that runs down its modulus once, so that each prime can be fitted to its layer.
+
+use chet_dialects::Module;
+use chet_dialects::hisa::{Params, Ring};
+use chet_ir::Result;
+
+use super::special::{Selection, Timed, complete};
+use crate::hisa::levels::Levels;
+use crate::hisa::scales::{Costs, Load, Placer, Primes};
+use crate::model::cost::CostModel;
+use crate::model::modulus::{LOG_N, MAX_PRIME_BITS, modulus_limit};
+
+/// The slacks that are tried, in bits. Slack saves primes and costs bits.
+const SLACKS: [f64; 4] = [0.0, 2.0, 5.0, 10.0];
+/// The sizes of the largest prime that are tried where a ring has no room otherwise. They allow a smaller special
+/// modulus.
+const SMALL_PRIME_BITS: [f64; 2] = [40.0, 32.0];
+/// A placement can come in under its levels, as each rescale may fall a little short, but not under this share.
+const LEAST_SHARE: f64 = 0.95;
+/// A later candidate must take no more than this share of the time of an earlier one, which has fewer bits.
+const WORTHWHILE: f64 = 0.99;
+/// A ring so full that it needs more digits than this can be slower than the next.
+const MAX_QUICK_DIGITS: usize = 6;
+
+/// The fastest parameters, if any are secure.
+pub(super) fn select(
+    module: &Module,
+    levels: &Levels,
+    security: usize,
+    model: &CostModel,
+) -> Result<Option<Selection>> {
+    let slots = module.header.slots.unwrap_or(1) * module.header.lanes();
+    let costs = Costs::of(module);
+    let may_hold =
+        |&log_n: &usize| slots <= 1 << log_n && LEAST_SHARE * levels.depths.total <= modulus_limit(security, log_n);
+    let mut best: Option<(Timed, Placer<'_, Primes>)> = None;
+    for log_n in LOG_N.filter(may_hold) {
+        let styles = SLACKS.map(|slack| (MAX_PRIME_BITS, slack)).into_iter();
+        for (most, slack) in styles.chain(SMALL_PRIME_BITS.map(|most| (most, 0.0))) {
+            if best.is_some() && most < MAX_PRIME_BITS {
+                break;
+            }
+            let mut placer = Placer::run(module, levels, Primes::growing(log_n, most, slack))?;
+            placer.close_modulus();
+            placer.lower_results();
+            let bare = Params { primes: placer.primes(), ..Params::bare(Ring::Real, log_n, security) };
+            let Some(timed) = complete(bare, &Load::of(&placer, &costs), model) else { continue };
+            if best.as_ref().is_none_or(|(best, _)| timed.seconds < WORTHWHILE * best.seconds) {
+                best = Some((timed, placer));
+            }
+        }
+        let is_settled = |params: &Params| params.log_n < log_n || params.digits.len() <= MAX_QUICK_DIGITS;
+        if best.as_ref().is_some_and(|(best, _)| is_settled(&best.params)) {
+            break;
+        }
+    }
+    Ok(best.map(|(timed, placer)| Selection { seconds: timed.seconds, placement: placer.finish(timed.params) }))
+}
+
+/// The bits that the whole modulus would need, with one special prime.
+pub(super) fn needed_bits(module: &Module, levels: &Levels) -> Result<f64> {
+    let placer = Placer::run(module, levels, Primes::growing(*LOG_N.end(), MAX_PRIME_BITS, 0.0))?;
+    Ok(placer.modulus_bits() + MAX_PRIME_BITS)
+}

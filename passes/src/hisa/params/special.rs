@@ -1,0 +1,72 @@
+//! Chooses the special primes and the digits of key switching.
+
+use chet_backend_heaan::{RingKind, nearest_prime};
+use chet_dialects::hisa::Params;
+
+use crate::hisa::scales::{Load, Placement};
+use crate::model::cost::CostModel;
+use crate::model::modulus::{MAX_PRIME_BITS, PRIME_TOLERANCE, least_prime_bits, modulus_limit};
+
+/// More special primes than this cost more in each key switch than their fewer digits save.
+const MAX_SPECIAL_PRIMES: usize = 13;
+/// A key switch adds about 2^this times sqrt(digits) D / P times the noise of a rescale, for digits of size D.
+const SWITCH_NOISE_BITS: f64 = 2.0;
+
+/// A placement with its parameters, and the seconds that it takes.
+pub(in crate::hisa) struct Selection {
+    pub placement: Placement,
+    pub seconds: f64,
+}
+
+/// Parameters, and the seconds that a placement takes under them.
+pub(super) struct Timed {
+    pub params: Params,
+    pub seconds: f64,
+}
+
+/// Completes parameters that have only their data primes, if the ring has room.
+pub(super) fn complete(bare: Params, load: &Load, model: &CostModel) -> Option<Timed> {
+    let timed = |params: Params| Timed { seconds: load.seconds(&params, model), params };
+    let is_secure = |params: &Params| params.log_qp() <= modulus_limit(params.security, params.log_n);
+    let Some(margin) = load.margin else { return Some(bare).filter(is_secure).map(timed) };
+    let counts = 1..=(bare.primes.len() + 1).min(MAX_SPECIAL_PRIMES);
+    let candidates = counts.filter_map(|count| with_special(&bare, count, margin)).filter(is_secure);
+    candidates.map(timed).min_by(|a, b| a.seconds.total_cmp(&b.seconds))
+}
+
+/// Adds special primes as large as the ring allows, and the largest digits whose noise is within `margin` bits of a
+/// rescale's.
+fn with_special(bare: &Params, count: usize, margin: f64) -> Option<Params> {
+    let room = modulus_limit(bare.security, bare.log_n) - bare.log_qp();
+    let bits = (room / count as f64 - PRIME_TOLERANCE).min(MAX_PRIME_BITS);
+    if bits < least_prime_bits(bare.log_n) {
+        return None;
+    }
+    let mut used = bare.primes.clone();
+    for _ in 0..count {
+        used.push(nearest_prime(RingKind::Real, bare.log_n as u32, bits, &used).ok()?);
+    }
+    let mut params = Params { special: used.split_off(bare.primes.len()), ..bare.clone() };
+    let alone = params.log_qp() - bare.log_qp() + margin - SWITCH_NOISE_BITS;
+    let count = digits(&bare.primes, alone)?.len() as f64;
+    params.digits = digits(&bare.primes, alone - count.log2() / 2.0)?;
+    Some(params)
+}
+
+/// Groups primes into digits of at most `most` bits, if each fits.
+fn digits(primes: &[u64], most: f64) -> Option<Vec<usize>> {
+    let mut digits = Vec::new();
+    let mut filled = f64::INFINITY;
+    for bits in primes.iter().map(|&prime| (prime as f64).log2()) {
+        if bits > most {
+            return None;
+        }
+        if filled + bits > most {
+            digits.push(0);
+            filled = 0.0;
+        }
+        *digits.last_mut()? += 1;
+        filled += bits;
+    }
+    Some(digits)
+}

@@ -1,0 +1,149 @@
+//! What a bootstrap must achieve, the primes that it needs, and its price.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use chet_backend_heaan::{BootstrapDesign, BootstrapPlan, BootstrapRequest, RingKind, nearest_prime};
+use chet_dialects::Range;
+use chet_dialects::hisa::Params;
+
+use super::memo::Memo;
+use super::modulus::modulus_limit;
+use super::noise::{rescale_noise_bits, size_bits};
+
+/// The only level of security at which the backend bootstraps.
+const SECURITY: usize = 128;
+/// The rings that have room for a bootstrap.
+pub(crate) const LOG_N: RangeInclusive<usize> = 15..=17;
+/// The smallest ring that holds a precise bootstrap and several layers beside it.
+pub(crate) const USUAL_LOG_N: usize = 16;
+/// The bits of the worst slot that the backend can be asked for.
+pub(crate) const PRECISIONS: RangeInclusive<f64> = 6.0..=22.0;
+/// A bootstrap is sized for values of 2^this times their calibrated range. Its distortion grows with the cube, so it
+/// is slight within the range, and gentle some way past the bound.
+const MARGIN_BITS: f64 = 1.0;
+/// A bootstrap's worst slot is off by about 2^this deviations of its noise.
+const WORST_SLOT_BITS: f64 = 4.5;
+/// Few values are bootstrapped beside those that are rescaled, so a bootstrap may add 2^this times a rescale's noise.
+const LOUDER_BITS: f64 = 1.0;
+/// Precisions are asked for in steps of this many bits.
+const PRECISION_STEP: f64 = 0.5;
+/// Whatever its precision, a bootstrap adds about two rescales' noise at its operand's scale. So that scale need be no
+/// more than this above the floor.
+const EXCESS_BITS: f64 = 0.25;
+
+/// Whether the backend bootstraps at this level of security.
+pub(crate) fn is_offered(security: usize) -> bool {
+    security == SECURITY
+}
+
+/// log2 of the size that a bootstrap must allow for, on a value of this range.
+pub(crate) fn bound_bits(range: Range) -> f64 {
+    size_bits(range.magnitude()) + MARGIN_BITS
+}
+
+/// The bits that a bootstrap must keep of a value with this range and least scale.
+pub(crate) fn precision(range: Range, floor: f64, log_n: usize) -> f64 {
+    bound_bits(range) + floor - rescale_noise_bits(log_n) - LOUDER_BITS - WORST_SLOT_BITS
+}
+
+/// What a program asks of its bootstraps.
+pub(crate) struct Demand {
+    /// The [`precision`] of the most precise.
+    pub bits: f64,
+    /// In slots of the ring.
+    pub periods: BTreeSet<usize>,
+    pub count: usize,
+}
+
+/// What the scales around a bootstrap must obey.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    /// The least level of an operand.
+    pub input_level: usize,
+    /// log2 of the largest product of an operand's value and its scale.
+    magnitude_bits: f64,
+    /// log2 of the least ratio of a result's scale to its operand's.
+    pub gain_bits: f64,
+}
+
+impl Terms {
+    /// The terms of a module's own parameters, if they can bootstrap.
+    pub fn of(params: &Params) -> Option<Self> {
+        let own = params.bootstrap.as_ref()?;
+        Some(Self { input_level: own.input_level, magnitude_bits: own.magnitude.0, gain_bits: own.gain.0 })
+    }
+
+    /// The scale at which a value is best given to a bootstrap. A higher one would only raise the result's.
+    pub fn operand_scale(&self, range: Range, floor: f64) -> f64 {
+        (self.magnitude_bits - bound_bits(range)).min(floor + EXCESS_BITS)
+    }
+}
+
+/// The bootstrap that meets a demand in one ring.
+pub(crate) struct Bootstrapper {
+    design: Arc<BootstrapDesign>,
+    log_n: usize,
+}
+
+impl Bootstrapper {
+    /// `None` if the ring has no room. A demand past the backend's precision gets the most that it has.
+    pub fn new(demand: &Demand, log_n: usize) -> Option<Self> {
+        let bits = (demand.bits / PRECISION_STEP).ceil() * PRECISION_STEP;
+        let bits = bits.clamp(*PRECISIONS.start(), *PRECISIONS.end());
+        let periods = Vec::from_iter(demand.periods.iter().copied());
+        let request = BootstrapRequest::new(log_n as u32, bits, &periods, demand.count.next_power_of_two());
+        static DESIGNS: Memo<BootstrapRequest, Option<Arc<BootstrapDesign>>> = Memo::new();
+        let design = DESIGNS.get(request, |request| BootstrapDesign::new(request).ok().map(Arc::new))?;
+        Some(Self { design, log_n })
+    }
+
+    pub fn terms(&self) -> Terms {
+        let design = &self.design;
+        let input_level = design.bottom_bits().len() - 1;
+        Terms { input_level, magnitude_bits: design.magnitude_bits(), gain_bits: design.gain_bits() }
+    }
+
+    /// The bits of modulus that an operand must still have.
+    pub fn bottom_bits(&self) -> f64 {
+        self.design.bottom_bits().iter().sum()
+    }
+
+    /// The most bits that the program's own primes may add to those.
+    pub fn room_bits(&self) -> f64 {
+        self.design.room_bits()
+    }
+
+    /// By level: the primes that an operand needs, and then as many of one size as fit within `room` bits.
+    pub fn primes(&self, prime_bits: f64, room: f64) -> Option<Vec<u64>> {
+        let mut primes = Vec::new();
+        for bits in self.design.bottom_bits() {
+            primes.push(nearest_prime(RingKind::Real, self.log_n as u32, bits, &primes).ok()?);
+        }
+        let near = primes_near(self.log_n, prime_bits);
+        let own: Vec<u64> = near.iter().copied().filter(|prime| !primes.contains(prime)).collect();
+        primes.extend(own.into_iter().take((room / prime_bits) as usize));
+        Some(primes)
+    }
+
+    /// Adds the bootstrap's own primes to parameters whose chain starts as [`Self::primes`] does, if they fit.
+    pub fn complete(&self, params: &mut Params) -> Option<BootstrapPlan> {
+        let chain = chet_runtime::literal(params);
+        let literal = self.design.literal(&chain).ok()?;
+        params.bootstrap = Some(chet_runtime::bootstrap_params(&literal));
+        BootstrapPlan::new(&chain, literal).ok()
+    }
+}
+
+/// The primes nearest a size, the nearest first: as many as any secure modulus of the ring holds.
+fn primes_near(log_n: usize, bits: f64) -> Arc<[u64]> {
+    static PRIMES: Memo<(usize, f64), Arc<[u64]>> = Memo::new();
+    PRIMES.get((log_n, bits), |_| {
+        let mut primes = Vec::new();
+        for _ in 0..(modulus_limit(SECURITY, log_n) / bits) as usize {
+            primes.extend(nearest_prime(RingKind::Real, log_n as u32, bits, &primes));
+        }
+        primes.into()
+    })
+}
