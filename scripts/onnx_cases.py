@@ -53,6 +53,11 @@ class Case(random.Random):
         self.inputs[name] = self.values(shape)
         return name
 
+    def indices(self, shape: Shape, low: int, high: int) -> str:
+        name = self.secret(shape)
+        self.inputs[name] = np.random.default_rng(self.getrandbits(32)).integers(low, high, shape)
+        return name
+
     def either(self, shape: Shape) -> str:
         """Mostly an input. A constant tests the importer's own folding."""
         return self.secret(shape) if self.random() < 0.7 else self.public(shape)
@@ -77,7 +82,8 @@ class Case(random.Random):
         if not self.inputs:
             results = list(self.nodes[-1].output)
             self.op("Add", self.op("Cast", results[-1], to=TensorProto.FLOAT), self.secret([]))
-        inputs = [helper.make_tensor_value_info(k, TensorProto.FLOAT, v.shape) for k, v in self.inputs.items()]
+        types = {name: helper.np_dtype_to_tensor_dtype(value.dtype) for name, value in self.inputs.items()}
+        inputs = [helper.make_tensor_value_info(name, types[name], value.shape) for name, value in self.inputs.items()]
         outputs = [onnx.ValueInfoProto(name=name) for name in self.nodes[-1].output]
         graph = helper.make_graph(self.nodes, "case", inputs, outputs, self.weights)
         return helper.make_model(graph, opset_imports=[helper.make_opsetid("", self.opset)], ir_version=10)

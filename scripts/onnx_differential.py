@@ -17,6 +17,7 @@ import onnx
 import onnxruntime
 from onnx.reference import ReferenceEvaluator
 from onnx_cases import FAMILIES, Case, conv
+from onnx_deep_cases import DEEP_FAMILIES
 
 Arrays = dict[str, np.ndarray]
 
@@ -80,7 +81,7 @@ def main() -> int:
 
     counts: collections.Counter[str] = collections.Counter()
     kept: dict[str, bytes] = {}
-    for family, at in ((family, at) for family in FAMILIES for at in range(args.count)):
+    for family, at in ((family, at) for family in FAMILIES + DEEP_FAMILIES for at in range(args.count)):
         name = f"{family.__name__}-{at:04}"
         if args.pattern not in name:
             continue

@@ -2,10 +2,12 @@
 
 use std::fmt;
 
-use chet_ir::{Attr, AttrValue, Dense, record, words};
+use chet_ir::{Attr, AttrValue, Dense, record};
 
 use crate::ctensor::{CipherTensor, Schedule};
+use crate::finish::Finish;
 use crate::hisa::{Keys, Params};
+use crate::one_hot::OneHot;
 
 /// A closed interval, written `[low, high]`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -76,34 +78,6 @@ impl Header {
     }
 }
 
-words! {
-    /// A last step that the decryptor takes in the clear.
-    pub enum FinishOp {
-        /// `exp(x) / sum(exp(x))`
-        Softmax = "softmax",
-        /// The logarithm of the softmax.
-        LogSoftmax = "log_softmax",
-        /// The index of the first largest value.
-        ArgMax = "argmax",
-        /// The index of the last largest value.
-        ArgMaxLast = "argmax_last",
-    }
-}
-
-record! {
-    /// A last step that the decryptor takes in the clear, along one axis.
-    pub struct Finish {
-        /// `softmax`, `log_softmax`, `argmax` or `argmax_last`.
-        op: FinishOp,
-        /// The axis.
-        axis: usize,
-        /// The shape in which the result is given.
-        shape: Vec<usize>,
-        /// For an argmax: the class that each index stands for.
-        labels: Vec<f64> = Vec::new(),
-    }
-}
-
 record! {
     /// The attributes of an input or an output.
     #[derive(Default)]
@@ -118,8 +92,18 @@ record! {
         tolerance: Option<f64> = None,
         /// For an output: the part of `tolerance` that approximated functions use up.
         approximation_error: Option<f64> = None,
-        /// For an output: the decryptor's last step.
+        /// For an output: the decryptor's last step, or a list of them.
         finish: Option<Finish> = None,
+        /// For an output: how many times `tolerance` its error may be after `finish`. A row is refused past that.
+        magnification: Option<f64> = None,
+        /// For an output: the class that each index stands for, or else the class of each position of its last axis.
+        classes: Vec<String> = Vec::new(),
+        /// For an input: what the calibration file calls each value of a row. Later files are matched by these names.
+        columns: Vec<String> = Vec::new(),
+        /// For an input: its values are whole numbers, so a blend of two samples is no sample.
+        whole: bool = false,
+        /// For an input of token numbers or categories: how the client turns it into the argument.
+        one_hot: Option<OneHot> = None,
         /// For an output: it is not given to the user. It stays within `range` while an approximated activation's
         /// operand stays within its domain, and the decryptor refuses the sample otherwise. Guards come last.
         guard: bool = false,
@@ -131,6 +115,13 @@ record! {
         probes: Option<Dense> = None,
         /// For an input with `probes`: calibration had no samples, and drew inputs from `range`.
         drawn: bool = false,
+    }
+}
+
+impl Port {
+    /// Whether an element of an input is an indicator or a whole number, which no blend of samples would be.
+    pub fn is_discrete(&self, element: usize) -> bool {
+        self.whole || self.one_hot.as_ref().is_some_and(|one_hot| element < one_hot.indicators())
     }
 }
 

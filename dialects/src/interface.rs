@@ -1,10 +1,12 @@
 //! What a module takes and gives, seen the same way at every stage, and the checks on it.
 
-use chet_ir::{Diagnostic, Result, Value, bail, ensure, limits, words};
+use std::borrow::Cow;
+
+use chet_ir::{Diagnostic, Result, Value, ensure, words};
 
 use crate::ctensor::{CipherTensor, Layout};
 use crate::hisa::{self, Scale};
-use crate::{FinishOp, Module, Port, Shape, Type};
+use crate::{Module, Port, Shape, Type};
 
 words! {
     /// The dialect that a module is in.
@@ -35,12 +37,28 @@ impl Stage {
 pub struct Endpoint {
     /// Its name, or else `input0`, `output0` and so on.
     pub name: String,
-    /// Its shape, before any `finish`.
+    /// Its shape on the server: after any `one_hot`, and before any `finish`.
     pub shape: Shape,
     /// Its attributes. In `hisa`, `packing` is always set.
     pub port: Port,
     /// The arguments or results that hold it. In `hisa`: its ciphertexts.
     pub values: Vec<Value>,
+}
+
+impl Endpoint {
+    /// The shape in which the user gives an input or is given an output: before `one_hot`, and after `finish`.
+    pub fn given_shape(&self) -> &[usize] {
+        match (&self.port.one_hot, &self.port.finish) {
+            (Some(one_hot), _) => &one_hot.shape,
+            (_, Some(finish)) => finish.shape(),
+            _ => &self.shape,
+        }
+    }
+
+    /// An input as it is encrypted, from the values that the user gives.
+    pub fn encode<'a>(&self, given: &'a [f64]) -> Cow<'a, [f64]> {
+        self.port.one_hot.as_ref().map_or(given.into(), |one_hot| one_hot.encode(given).into())
+    }
 }
 
 /// The tensors that a module takes and gives.
@@ -57,6 +75,14 @@ impl Interface {
     pub fn of(module: &Module) -> Result<Self> {
         let inputs = endpoints(module, "input", &module.args, &module.header.inputs)?;
         Ok(Self { inputs, outputs: endpoints(module, "output", &module.results, &module.header.outputs)? })
+    }
+
+    /// A sample as it is encrypted, from the values that the user gives.
+    pub fn encode<'a>(&self, sample: &'a Vec<Vec<f64>>) -> Cow<'a, Vec<Vec<f64>>> {
+        if self.inputs.iter().all(|input| input.port.one_hot.is_none()) {
+            return Cow::Borrowed(sample);
+        }
+        Cow::Owned(self.inputs.iter().zip(sample).map(|(input, tensor)| input.encode(tensor).into_owned()).collect())
     }
 
     /// What the user sees: the same, less the outputs that are guards.
@@ -118,26 +144,20 @@ pub(crate) fn check_packing(module: &Module, packing: Option<&CipherTensor>) -> 
     packing.map_or(Ok(()), |packing| packing.verify(module.header.slots.unwrap_or(hisa::MAX_SLOTS)))
 }
 
-fn verify_endpoint(module: &Module, Endpoint { shape, port, .. }: &Endpoint) -> Result<()> {
+fn verify_endpoint(module: &Module, endpoint: &Endpoint) -> Result<()> {
+    let Endpoint { shape, port, .. } = endpoint;
     check_packing(module, port.packing.as_ref())?;
-    check_notes(&[port.bits], &[port.gain, port.approximation_error])?;
+    check_notes(&[port.bits], &[port.gain, port.approximation_error, port.magnification])?;
     ensure!(port.tolerance.is_none_or(|tolerance| tolerance > 0.0), "a tolerance must be above zero");
     let elements: usize = shape.iter().product();
     if let Some(probes) = &port.probes {
         ensure!(matches!(probes.shape(), &[_, row] if row == elements), "`probes` needs rows of {elements} values");
     }
-    if let Some(finish) = &port.finish {
-        let Some(&classes) = shape.get(finish.axis) else {
-            bail!("`finish` names axis {}, which is not there", finish.axis)
-        };
-        let is_argmax = matches!(finish.op, FinishOp::ArgMax | FinishOp::ArgMaxLast);
-        let given = if is_argmax { elements / classes } else { elements };
-        ensure!(limits::element_count(&finish.shape)? == given, "the shape of `finish` must have {given} elements");
-        ensure!(
-            finish.labels.is_empty() || (is_argmax && finish.labels.len() == classes),
-            "`labels` needs an argmax, and {classes} values"
-        );
-    }
+    port.finish.iter().try_for_each(|finish| finish.verify(shape))?;
+    port.one_hot.iter().try_for_each(|one_hot| one_hot.verify(elements))?;
+    let given: usize = endpoint.given_shape().iter().product();
+    let fills_rows = port.columns.is_empty() || given.is_multiple_of(port.columns.len());
+    ensure!(fills_rows, "{given} values do not make rows of {} `columns`", port.columns.len());
     Ok(())
 }
 
@@ -190,6 +210,9 @@ pub(crate) fn verify_outputs(module: &Module) -> Result<()> {
     }
     let outputs = endpoints(module, "output", &module.results, &module.header.outputs);
     let outputs = outputs.map_err(|error| module.error_at_header(error))?;
+    if outputs.iter().any(|output| output.port.one_hot.is_some()) {
+        return Err(module.error_at_header(Diagnostic::new("only an input has `one_hot`")));
+    }
     if outputs[0].port.guard || !outputs.is_sorted_by_key(|output| output.port.guard) {
         return Err(module.error_at_header(Diagnostic::new("guards must come after the other outputs")));
     }

@@ -11,16 +11,20 @@
 mod audit;
 pub mod ctensor;
 mod dialect;
+mod finish;
 mod header;
 pub mod hisa;
 mod interface;
+mod one_hot;
 pub mod tensor;
 mod types;
 mod version;
 
 pub use dialect::{Chet, Kind};
-pub use header::{Finish, FinishOp, Header, Notes, Port, Range};
+pub use finish::{Finish, FinishOp, Finished, MAX_STEPS, Step};
+pub use header::{Header, Notes, Port, Range};
 pub use interface::{Endpoint, Interface, Stage};
+pub use one_hot::{Categories, OneHot, Stranger};
 pub use types::{Shape, ShapeText, Type};
 
 /// A program in any of the three dialects.

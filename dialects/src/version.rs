@@ -6,7 +6,7 @@
 use chet_ir::{Attr, Attrs, Dialect, Record};
 
 use crate::tensor::TensorOp;
-use crate::{Chet, Kind, Module, Op, Type};
+use crate::{Chet, Kind, Module, Op, Port, Type};
 
 type Names = &'static [&'static str];
 
@@ -141,7 +141,11 @@ fn is_old_op(module: &Module, op: &Op) -> bool {
 }
 
 pub(crate) fn oldest_version(module: &Module) -> i64 {
+    let values = module.args.iter().chain(&module.results).map(|(_, port)| port);
+    // Version 1 knows a softmax and an argmax, but no list of them.
+    let has_one_step = |port: &Port| port.finish.as_ref().is_none_or(|finish| finish.steps.len() == 1);
     let is_old = is_old_record(&module.header, HEADER)
+        && values.chain(&module.header.outputs).all(has_one_step)
         && module.args.iter().chain(&module.results).all(|(_, port)| is_old_record(port, PORT))
         && module.ops.iter().all(|op| is_old_op(module, op));
     if is_old { 1 } else { 2 }

@@ -29,7 +29,7 @@ pub use interpreter::memory::check_memory;
 pub use interpreter::{Timing, Timings};
 pub use options::Options;
 pub use packing::{
-    Answers, Cause, MODULUS_HEADROOM, OVERFLOW_FACTOR, Refusal, Sample, UNIFORM_HEADROOM_BITS, output_shape,
+    Answers, Cause, MODULUS_HEADROOM, OVERFLOW_FACTOR, Refusal, Sample, UNIFORM_HEADROOM_BITS, check_categories,
     report_refusals, screen,
 };
 pub use params::{check_params, literal};

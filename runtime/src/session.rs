@@ -108,6 +108,17 @@ struct Job<'a> {
     observer: Option<&'a Observer<'a>>,
 }
 
+impl<'a> Job<'a> {
+    /// Some of the samples, as they are encrypted.
+    fn arguments(&self, interface: &Interface, numbers: &[usize]) -> Vec<Cow<'a, Sample>> {
+        let samples = numbers.iter().map(|&at| &self.samples[at]);
+        match self.reading {
+            Reading::Raw => samples.map(Cow::Borrowed).collect(),
+            Reading::Checked | Reading::Culprits => samples.map(|sample| interface.encode(sample)).collect(),
+        }
+    }
+}
+
 /// The figures of a job, and the verdict on each of its samples.
 #[derive(Default)]
 struct Outcome {
@@ -219,7 +230,7 @@ impl<'a> Session<'a> {
         self.record(Job { numbers: &sound, ..job }, verdicts).map(Some)
     }
 
-    /// Runs the samples with no check of their values, no rounding and no `finish`.
+    /// Runs the samples with no check of their values, no `one_hot`, no rounding and no `finish`.
     pub fn run_raw(&self, samples: &[Sample]) -> Result<Run> {
         self.raw(samples, None)
     }
@@ -230,7 +241,7 @@ impl<'a> Session<'a> {
     }
 
     fn raw(&self, samples: &[Sample], observer: Option<&Observer<'_>>) -> Result<Run> {
-        check_shapes(&self.interface, samples)?;
+        check_shapes(&self.interface, samples, |input| &input.shape)?;
         let numbers: Vec<usize> = (0..samples.len()).collect();
         let job = Job { samples, numbers: &numbers, options: &self.options, reading: Reading::Raw, observer };
         let Outcome { run, verdicts } = self.work(&job)?;
@@ -258,7 +269,8 @@ impl<'a> Session<'a> {
                     numbers.iter().enumerate().for_each(|(at, &number)| observer(number, value, &batch.sample(at)));
                 }
             };
-            let tensors = |input: usize| numbers.iter().map(|&at| &job.samples[at][input]).collect::<Vec<_>>();
+            let samples = job.arguments(&self.interface, numbers);
+            let tensors = |input: usize| samples.iter().map(|sample| &sample[input]).collect::<Vec<_>>();
             let inputs: Vec<_> = (0..self.module.args.len()).map(|at| Batch::from_samples(&tensors(at))).collect();
             self.module.args.iter().zip(&inputs).for_each(|((value, _), batch)| show(*value, batch));
             let outputs = tensor::evaluate(&self.module, &inputs, |op, batch| show(op.results[0], batch))?;

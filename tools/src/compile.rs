@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use chet_dialects::{Interface, Module};
-use chet_ir::{Result, ensure};
+use chet_dialects::{Interface, Module, Stage};
+use chet_ir::{Result, bail, ensure};
 use chet_passes::{Context, Options, PASSES, PassManager, compile_pipeline};
+use chet_runtime::{check_categories, check_memory};
 
-use crate::Sample;
+use crate::{Sample, data};
 
 /// The options of [`Program::compile`](crate::Program::compile), which checks them.
 #[derive(Clone, Debug, Default)]
@@ -14,6 +15,7 @@ use crate::Sample;
 pub struct CompileOptions {
     settings: Vec<(String, String)>,
     samples: Vec<Sample>,
+    columns: Vec<String>,
 }
 
 impl CompileOptions {
@@ -25,6 +27,11 @@ impl CompileOptions {
     /// Sample inputs, from which the range of every layer is taken.
     pub fn calibrate(self, samples: Vec<Sample>) -> Self {
         Self { samples, ..self }
+    }
+
+    /// The names of the columns of a model's only input. The program keeps them, and finds them by name in later tables.
+    pub fn columns(self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { columns: names.into_iter().map(Into::into).collect(), ..self }
     }
 
     /// The inputs' range, with or without samples.
@@ -53,18 +60,57 @@ impl CompileOptions {
         self
     }
 
-    pub(crate) fn context(&self, interface: &Interface) -> Result<Context> {
+    pub(crate) fn context(&self, module: &mut Module) -> Result<Context> {
         let mut options = Options::default();
         for (name, value) in &self.settings {
             options.set(name, value).map_err(|why| format!("option `{name}={value}`: {why}"))?;
         }
-        let wanted: Vec<usize> = interface.inputs.iter().map(|input| input.shape.iter().product()).collect();
-        for (at, sample) in self.samples.iter().enumerate() {
-            let given: Vec<usize> = sample.iter().map(Vec::len).collect();
-            ensure!(given == wanted, "calibration sample {at} has tensors of {given:?} values, not {wanted:?}");
-        }
-        Ok(Context::new(options, self.samples.clone()))
+        name_columns(module, &self.columns)?;
+        context(module, options, &self.samples)
     }
+}
+
+/// Gives a model's only input the names of its columns, if there are any.
+pub(crate) fn name_columns(module: &mut Module, names: &[String]) -> Result<()> {
+    if names.is_empty() || Stage::of(module) == Stage::Hisa {
+        return Ok(());
+    }
+    let inputs = Interface::of(module)?.inputs;
+    let [input] = &inputs[..] else { bail!(Options: "only a model with one input takes names for its columns") };
+    let values: usize = input.given_shape().iter().product();
+    let rows = if let [batch, _, ..] = input.given_shape() { *batch } else { 1 };
+    ensure!(values == names.len() || values == rows * names.len(),
+        Options: "{} columns are named, but a row has {}", names.len(), values / rows);
+    ensure!(data::names::are_usable(&names.iter().map(String::as_str).collect::<Vec<_>>()),
+        Options: "the names of the columns must differ, and not be empty");
+    module.args[0].1.columns = names.to_vec();
+    Ok(())
+}
+
+/// The context for a module's passes, which take the samples as they are encrypted.
+pub(crate) fn context(module: &Module, options: Options, samples: &[Sample]) -> Result<Context> {
+    let interface = Interface::of(module)?;
+    let inputs = &interface.inputs;
+    if let Some(input) = inputs.iter().find(|input| input.port.one_hot.is_some()) {
+        ensure!(options.input_range.is_none() || !samples.is_empty(),
+            Options: "input {} holds indices or categories, which cannot be drawn from a range", data::quoted(&input.name);
+            help: "give samples with --calibrate");
+    }
+    let wanted: Vec<usize> = inputs.iter().map(|input| input.given_shape().iter().product()).collect();
+    let values: usize = inputs.iter().map(|input| input.shape.iter().product::<usize>()).sum();
+    check_memory((size_of::<f64>() * values * samples.len()) as u64, "the calibration samples")?;
+    let mut encoded = Vec::new();
+    for (at, sample) in samples.iter().enumerate() {
+        let given: Vec<usize> = sample.iter().map(Vec::len).collect();
+        ensure!(given == wanted, Data: "calibration sample {at} has tensors of {given:?} values, not {wanted:?}");
+        for (input, tensor) in inputs.iter().zip(sample) {
+            if let Err(refusal) = check_categories(at, input, tensor) {
+                bail!(Data: "calibration {}", refusal.message; help: "{}", refusal.help.unwrap_or_default());
+            }
+        }
+        encoded.push(interface.encode(sample).into_owned());
+    }
+    Ok(Context::new(options, encoded))
 }
 
 /// Runs the passes that a module still needs, and returns a notice for each option that none of them reads.

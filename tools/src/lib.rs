@@ -41,6 +41,7 @@ pub use chet_runtime::{Answers, Cause, Refusal};
 pub use compile::CompileOptions;
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server};
 pub use error::{Error, ErrorKind, Result};
+pub use onnx::ImportOptions;
 pub use program::{Inputs, Program, TensorInfo};
 pub use session::{Backend, RunOptions, Session};
 pub use summary::Summary;

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::path::Path;
 
-use chet_dialects::{Interface, Module};
+use chet_dialects::{Endpoint, Interface, Module};
 use chet_ir::Source;
-use chet_runtime::{check_params, client_module, exposure_warnings, output_shape};
+use chet_runtime::{check_params, client_module, exposure_warnings};
 
-use crate::onnx::{self, Imported};
+use crate::onnx::{self, ImportOptions, Imported};
 use crate::{CompileOptions, Result, Sample, Summary, data};
 
 /// A verified program: a model as it was imported, a compiled one, or anything between.
@@ -26,6 +26,28 @@ pub struct TensorInfo {
     pub name: String,
     /// Its shape in one sample.
     pub shape: Vec<usize>,
+    /// For an input: what the calibration data called each value of a row, if it had names.
+    pub columns: Vec<String>,
+    /// For an input of text: the category that each number from zero stands for. Give any other as -1.
+    pub categories: Vec<String>,
+    /// For an output: the class that each of its values stands for if it is `whole`, and else that of each column.
+    pub classes: Vec<String>,
+    /// Whether it holds whole numbers, such as token numbers or classes.
+    pub whole: bool,
+}
+
+impl TensorInfo {
+    fn of(endpoint: &Endpoint) -> Self {
+        let port = &endpoint.port;
+        Self {
+            name: endpoint.name.clone(),
+            shape: endpoint.given_shape().into(),
+            columns: port.columns.clone(),
+            categories: port.one_hot.as_ref().map(|one_hot| one_hot.words.clone()).unwrap_or_default(),
+            classes: port.classes.clone(),
+            whole: port.whole || port.finish.as_ref().is_some_and(|finish| finish.is_whole()),
+        }
+    }
 }
 
 /// What a data file holds.
@@ -34,6 +56,8 @@ pub struct TensorInfo {
 pub struct Inputs {
     /// At least one sample.
     pub samples: Vec<Sample>,
+    /// What the file calls its columns, if the program has no names for them. [`CompileOptions::columns`] takes these.
+    pub columns: Vec<String>,
     /// What the user should know of how the file was read.
     pub notices: Vec<String>,
 }
@@ -62,16 +86,26 @@ impl Program {
 
     /// Imports a file whose name ends in `.onnx`, or else reads a `.chet` file with its weights.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        Self::load_with(path, &ImportOptions::new())
+    }
+
+    /// As [`Self::load`], with options for an ONNX model.
+    pub fn load_with(path: impl AsRef<Path>, options: &ImportOptions) -> Result<Self> {
         let path = path.as_ref();
         if is_onnx(path) {
-            return onnx::import(path).map(|Imported { module, notices }| Self::new(module, notices))?;
+            return onnx::import(path, options).map(|Imported { module, notices }| Self::new(module, notices))?;
         }
         Self::new(Module::parse(read_text(path)?, path.parent())?, Vec::new())
     }
 
     /// Imports an ONNX model that holds its own weights. It reads no file.
     pub fn from_onnx(bytes: &[u8]) -> Result<Self> {
-        onnx::import_bytes(bytes).map(|Imported { module, notices }| Self::new(module, notices))?
+        Self::from_onnx_with(bytes, &ImportOptions::new())
+    }
+
+    /// As [`Self::from_onnx`], with options.
+    pub fn from_onnx_with(bytes: &[u8], options: &ImportOptions) -> Result<Self> {
+        onnx::import_bytes(bytes, options).map(|Imported { module, notices }| Self::new(module, notices))?
     }
 
     /// Reads the text of a `.chet` file whose constants are all inline, as `Display` writes them.
@@ -86,7 +120,8 @@ impl Program {
 
     /// Runs the passes that the program still needs before it can run under encryption.
     pub fn compile(&self, options: &CompileOptions) -> Result<Self> {
-        let (mut module, context) = (self.module.clone(), options.context(&self.interface)?);
+        let mut module = self.module.clone();
+        let context = options.context(&mut module)?;
         let ignored = crate::compile::compile(&mut module, &context, |_, _, _| {})?;
         Self::new(module, [self.notices.clone(), context.take_notices(), ignored].concat())
     }
@@ -103,14 +138,27 @@ impl Program {
 
     /// The inputs, in the order of a [`Sample`].
     pub fn inputs(&self) -> Vec<TensorInfo> {
-        let inputs = self.interface.inputs.iter();
-        inputs.map(|input| TensorInfo { name: input.name.clone(), shape: input.shape.to_vec() }).collect()
+        self.interface.inputs.iter().map(TensorInfo::of).collect()
     }
 
     /// The outputs, in the order of a [`Sample`].
     pub fn outputs(&self) -> Vec<TensorInfo> {
-        let outputs = self.interface.outputs.iter();
-        outputs.map(|output| TensorInfo { name: output.name.clone(), shape: output_shape(output).into() }).collect()
+        self.interface.outputs.iter().map(TensorInfo::of).collect()
+    }
+
+    /// Finds the program's columns among those of a table, as it does in a CSV file: in any order and letter case, and
+    /// as an exporter may have rewritten them. An input of one value goes by its own name.
+    ///
+    /// Gives the position in `names` of each value of a row, over all inputs in order. It is `None` if the program
+    /// has no names for its columns, and an error if one of them is missing.
+    pub fn match_columns(&self, names: &[impl AsRef<str>]) -> Result<Option<Vec<usize>>> {
+        let inputs = &self.interface.inputs;
+        let Some(wanted) = data::names::of_inputs(inputs) else { return Ok(None) };
+        let found = data::names::find(&wanted, &names.iter().map(AsRef::as_ref).collect::<Vec<_>>(), "column");
+        match &inputs[..] {
+            [only] if only.port.columns.is_empty() => Ok(found.ok()),
+            _ => Ok(Some(found?)),
+        }
     }
 
     /// The parameters and sizes of a compiled program, or `None` if it has no parameters yet.
@@ -120,8 +168,8 @@ impl Program {
 
     /// Reads samples for this program from a `.npy`, `.npz`, `.csv`, PNG or JPEG file.
     pub fn read_inputs(&self, path: impl AsRef<Path>) -> Result<Inputs> {
-        let data::Loaded { samples, notices } = data::read(path.as_ref(), &self.interface.inputs)?;
-        Ok(Inputs { samples, notices })
+        let data::Loaded { samples, columns, notices } = data::read(path.as_ref(), &self.interface.inputs, false)?;
+        Ok(Inputs { samples, columns, notices })
     }
 
     /// Writes this program's outputs to a `.npy`, `.npz`, `.csv` or `.json` file, whole or not at all.

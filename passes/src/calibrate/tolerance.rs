@@ -1,6 +1,7 @@
-//! The error that each output may have, before the decryptor's last step.
+//! The error that each output may have, before the decryptor's last steps.
 
-use chet_dialects::{FinishOp, Module, Port};
+use chet_dialects::tensor::{OpKind, TensorOp};
+use chet_dialects::{Module, Op, Port};
 
 use super::calibration::Calibration;
 
@@ -11,12 +12,19 @@ const ROUNDING_SHARE: f64 = 1e-14;
 /// ...and one under this is zero. Neither has a size to go by.
 const LEAST_SIZE: f64 = 1e-100;
 
-/// The most that an error of 1 in every element can change what the user is given.
-pub(crate) fn amplification(port: &Port) -> f64 {
-    match port.finish.as_ref().map(|finish| finish.op) {
-        Some(FinishOp::Softmax) => 0.5,
-        Some(FinishOp::LogSoftmax) => 2.0,
-        _ => 1.0,
+/// Precision costs little down to this share of the scores, in a model with a single product at most,
+const CHEAP_WHEN_SHALLOW: f64 = 1.0 / (1u64 << 28) as f64;
+/// to this in one of polynomials, where each bit widens every level,
+const CHEAP_WHEN_EXACT: f64 = 1.0 / (1u64 << 20) as f64;
+/// and to this in one whose functions are approximated, where each bit raises the degrees.
+const CHEAP_WHEN_FITTED: f64 = 1.0 / (1u64 << 13) as f64;
+
+/// The error that the user may be given, where an output's scores of this shape are off by `error`.
+pub(crate) fn given_error(port: &Port, shape: &[usize], error: f64) -> f64 {
+    match (port.magnification, &port.finish) {
+        (Some(magnification), _) => magnification * error,
+        (None, Some(finish)) => finish.worst_error(shape, error),
+        (None, None) => error,
     }
 }
 
@@ -27,44 +35,69 @@ pub(crate) fn runs(tensor: &[f64], shape: &[usize], axis: usize) -> impl Iterato
     blocks.flat_map(move |block| (0..inner).map(move |at| block[at..].iter().step_by(inner).copied().collect()))
 }
 
-/// The largest absolute value that the user is given for one sample. For an argmax, the largest score.
-fn largest(tensor: &[f64], shape: &[usize], port: &Port) -> f64 {
-    let Some(finish) =
-        port.finish.as_ref().filter(|finish| matches!(finish.op, FinishOp::Softmax | FinishOp::LogSoftmax))
-    else {
-        return tensor.iter().fold(0.0, |most, y| y.abs().max(most));
-    };
-    let size = |run: Vec<f64>| {
-        let (low, high) = run.iter().fold((run[0], run[0]), |(low, high), y| (y.min(low), y.max(high)));
-        let total: f64 = run.iter().map(|y| (y - high).exp()).sum();
-        if finish.op == FinishOp::Softmax { 1.0 / total } else { high - low + total.ln() }
-    };
-    runs(tensor, shape, finish.axis).map(size).fold(0.0, f64::max)
+/// The largest absolute value that the user is given for one sample. For a choice, the largest value compared.
+fn largest(scores: &[f64], shape: &[usize], port: &Port) -> f64 {
+    let largest_score = scores.iter().fold(0.0, |most: f64, y| y.abs().max(most));
+    // Any error shows which values can have one.
+    let error = DEFAULT_SHARE * largest_score.max(LEAST_SIZE);
+    let finished = port.finish.as_ref().map(|finish| finish.apply(shape, scores, error));
+    finished.map_or(largest_score, |finished| finished.map_or(0.0, |finished| finished.largest))
 }
 
-/// The tolerance of each result.
-pub(crate) fn tolerances(module: &Module, calibration: &Calibration<'_>, max_error: Option<f64>) -> Vec<f64> {
-    let inputs = calibration.ranges.iter().map(|range| range.magnitude()).fold(0.0, f64::max);
-    let of_result = |(output, (value, port)): (usize, &(_, Port))| {
-        let outcomes = calibration.survey.outcomes[..calibration.typical].iter();
-        let size = outcomes.map(|outcome| largest(&outcome.outputs[output], module.ty(*value).shape(), port));
-        let size = Some(size.fold(0.0, f64::max))
-            .filter(|&size| size > ROUNDING_SHARE * inputs && size > LEAST_SIZE)
-            .unwrap_or(1.0);
-        tolerance(port, DEFAULT_SHARE * size, max_error)
+/// The share of its scores down to which precision costs a module little.
+fn cheap_share(module: &Module) -> f64 {
+    let is_fitted = |op: &Op| {
+        let is_function = matches!(op.kind.tensor(), Some(TensorOp::Activation { .. } | TensorOp::Chebyshev { .. }));
+        is_function || OpKind::of(module, op) == Some(OpKind::Decomposed)
     };
-    module.results.iter().enumerate().map(of_result).collect()
-}
-
-/// The tolerance of a result whose error is `default` if nobody says otherwise.
-pub(crate) fn tolerance(port: &Port, default: f64, max_error: Option<f64>) -> f64 {
-    let is_argmax =
-        port.finish.as_ref().is_some_and(|finish| matches!(finish.op, FinishOp::ArgMax | FinishOp::ArgMaxLast));
-    match (max_error, port.tolerance) {
-        (_, Some(tolerance)) if port.guard => tolerance,
-        (Some(error), _) if is_argmax => error.min(default),
-        (Some(error), _) => (error / amplification(port)).min(f64::MAX),
-        (None, Some(tolerance)) => tolerance,
-        (None, None) => default / amplification(port),
+    match module.ops.iter().filter(|op| OpKind::of(module, op) != Some(OpKind::Linear)).count() {
+        _ if module.ops.iter().any(is_fitted) => CHEAP_WHEN_FITTED,
+        0 | 1 => CHEAP_WHEN_SHALLOW,
+        _ => CHEAP_WHEN_EXACT,
     }
+}
+
+/// The tolerance of each result. It also notes each `magnification`, which is what the user's error is in tolerances.
+pub(crate) fn tolerances(module: &mut Module, calibration: &Calibration<'_>, max_error: Option<f64>) -> Vec<f64> {
+    let inputs = calibration.ranges.iter().map(|range| range.magnitude()).fold(0.0, f64::max);
+    let cheap = cheap_share(module);
+    let outcomes = &calibration.survey.outcomes[..calibration.typical];
+    let mut tolerances = Vec::new();
+    for output in 0..module.results.len() {
+        let shape = module.ty(module.results[output].0).shape().to_vec();
+        let port = &mut module.results[output].1;
+        let samples: Vec<&[f64]> = outcomes.iter().map(|outcome| &outcome.outputs[output][..]).collect();
+        let size = samples.iter().map(|scores| largest(scores, &shape, port)).fold(0.0, f64::max);
+        let size = if size > ROUNDING_SHARE * inputs && size > LEAST_SIZE { size } else { 1.0 };
+        let scores = Scores { shape: &shape, samples: &samples, cheap };
+        tolerances.push(tolerance(port, &scores, DEFAULT_SHARE * size, max_error));
+    }
+    tolerances
+}
+
+/// What is known of the scores of an output.
+#[derive(Default)]
+pub(crate) struct Scores<'a> {
+    pub shape: &'a [usize],
+    /// Those of the samples, if they are at hand.
+    pub samples: &'a [&'a [f64]],
+    /// The share of their size down to which precision costs little.
+    pub cheap: f64,
+}
+
+/// The tolerance of a result whose error is `default` if nobody says otherwise. It also notes its `magnification`.
+pub(crate) fn tolerance(port: &mut Port, scores: &Scores<'_>, default: f64, max_error: Option<f64>) -> f64 {
+    if let Some(written) = port.tolerance.filter(|_| port.guard || max_error.is_none()) {
+        return written;
+    }
+    let asked = max_error.unwrap_or(default);
+    let Some(finish) = &port.finish else { return asked };
+    if let Some(magnification) = port.magnification.filter(|_| scores.samples.is_empty()) {
+        return asked / magnification;
+    }
+    // A class has no small errors, so a loose bound on the other outputs must not make it wrong.
+    let allowed = if finish.decides() { asked.min(default) } else { asked };
+    let tolerance = finish.tolerance(scores.shape, scores.samples, allowed, scores.cheap);
+    port.magnification = (finish.worst_error(scores.shape, tolerance) > asked).then_some(asked / tolerance);
+    tolerance
 }

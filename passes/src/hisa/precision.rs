@@ -8,7 +8,7 @@ use chet_runtime::{Backend, Options, Run, Session};
 use super::needs::encodes_weights;
 use super::prepare::unplace;
 use super::{bootstraps, params};
-use crate::calibrate::tolerance::DEFAULT_SHARE;
+use crate::calibrate::tolerance::{DEFAULT_SHARE, Scores, tolerance};
 use crate::context::{Context, Pass, Samples};
 use crate::model::noise::{
     BIT_STEP, DEFAULT_BITS, DEFAULT_WEIGHT_BITS, DEVIATIONS, budget, check_resolution, round_bits,
@@ -92,13 +92,15 @@ fn calibrate(module: &mut Module, samples: &Samples, exact: &Run, context: &Cont
             port.range.or(context.options.input_range).or_else(|| range(samples.iter().flat_map(|sample| &sample[at])));
     }
     let largest = range(exact.outputs.iter().flatten().flatten()).map_or(0.0, Range::magnitude);
+    let default = if largest > 0.0 { largest * DEFAULT_SHARE } else { ZERO_TOLERANCE };
+    let shapes: Vec<_> = Interface::of(module)?.outputs.into_iter().map(|output| output.shape).collect();
     for (at, port) in output_ports(module).enumerate() {
         port.range = port.range.or_else(|| range(exact.outputs.iter().flat_map(|sample| &sample[at])));
-        port.tolerance = port.tolerance.or(context.options.max_error).or(Some(if largest > 0.0 {
-            largest * DEFAULT_SHARE
-        } else {
-            ZERO_TOLERANCE
-        }));
+        if port.tolerance.is_none() {
+            let samples: Vec<&[f64]> = exact.outputs.iter().map(|sample| &sample[at][..]).collect();
+            let scores = Scores { shape: &shapes[at], samples: &samples, ..Scores::default() };
+            port.tolerance = Some(tolerance(port, &scores, default, context.options.max_error));
+        }
     }
     let outputs = Interface::of(module)?.outputs;
     if let Some(budget) = budget(outputs.iter().map(|output| &output.port).filter(|port| !port.guard)) {

@@ -6,7 +6,7 @@ use chet_ir::{Result, ensure};
 use crate::calibrate::annotate::{annotate, lacks_its_samples, samples_needed};
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
-use crate::calibrate::tolerance::{tolerance, tolerances};
+use crate::calibrate::tolerance::{Scores, tolerance, tolerances};
 use crate::context::{Context, Pass};
 
 pub(crate) const PASS: Pass = Pass {
@@ -42,9 +42,10 @@ fn keep_notes(module: &mut Module, max_error: Option<f64>) -> Result<()> {
     if !module.ops.iter().all(is_noted) {
         return Err(samples_needed(PASS.name));
     }
-    for (_, port) in &mut module.results {
+    let shapes: Vec<_> = module.results.iter().map(|(value, _)| module.ty(*value).shape().to_vec()).collect();
+    for ((_, port), shape) in module.results.iter_mut().zip(&shapes) {
         let noted = port.tolerance.ok_or_else(|| samples_needed(PASS.name))?;
-        let asked = tolerance(port, noted, max_error);
+        let asked = tolerance(port, &Scores { shape, ..Scores::default() }, noted, max_error);
         let spent = port.approximation_error.unwrap_or(0.0);
         ensure!(spent < asked, "this module's polynomials are already off by {spent}, and the tolerance is {asked}";
             help: "compile the model again from before --approximate");

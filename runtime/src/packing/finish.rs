@@ -1,30 +1,25 @@
-//! The last step that the decryptor takes in the clear.
+//! The last steps that the decryptor takes in the clear.
 
-use chet_dialects::{Endpoint, FinishOp};
+use chet_dialects::Endpoint;
+use chet_ir::error;
 
-/// The shape in which an output is given, after any `finish`.
-pub fn output_shape(output: &Endpoint) -> &[usize] {
-    output.port.finish.as_ref().map_or(&output.shape, |finish| &finish.shape)
-}
+use super::{Cause, Refusal};
 
-pub(super) fn finish(output: &Endpoint, mut tensor: Vec<f64>) -> Vec<f64> {
-    let Some(finish) = &output.port.finish else { return tensor };
-    let (classes, stride) = (output.shape[finish.axis], output.shape[finish.axis + 1..].iter().product::<usize>());
-    let mut winners = Vec::new();
-    for row in 0..tensor.len() / classes {
-        let cells = (0..classes).map(|class| (row / stride * classes + class) * stride + row % stride);
-        let largest = cells.clone().map(|cell| tensor[cell]).fold(f64::MIN, f64::max);
-        if let FinishOp::ArgMax | FinishOp::ArgMaxLast = finish.op {
-            let mut best = cells.enumerate().filter(|&(_, cell)| tensor[cell] == largest).map(|(class, _)| class);
-            let class = if finish.op == FinishOp::ArgMax { best.next() } else { best.next_back() }.unwrap_or(0);
-            winners.push(finish.labels.get(class).copied().unwrap_or(class as f64));
-            continue;
-        }
-        let log_sum = cells.clone().map(|cell| (tensor[cell] - largest).exp()).sum::<f64>().ln();
-        for cell in cells {
-            let log = tensor[cell] - largest - log_sum;
-            tensor[cell] = if finish.op == FinishOp::Softmax { log.exp() } else { log };
-        }
+/// What the user is given for the scores of sample `at`. A row is refused if its steps could magnify the error of
+/// the scores past what the program promises.
+pub(super) fn finish(at: usize, output: &Endpoint, scores: Vec<f64>) -> Result<Vec<f64>, Refusal> {
+    let (port, name) = (&output.port, output.name.escape_debug());
+    let Some(finish) = &port.finish else { return Ok(scores) };
+    let tolerance = port.tolerance.unwrap_or(0.0);
+    let refuse = |error| Refusal::new(at, Cause::LastStep, error);
+    let finished = finish.apply(&output.shape, &scores, tolerance).map_err(|step| {
+        refuse(error!("sample {at} has no finite result in the last step `{}` of output `{name}`", step.op;
+            help: "the model divides by zero on it, overflows, or takes the root or the logarithm of a negative number"))
+    })?;
+    if port.magnification.is_some_and(|magnification| finished.error > magnification * tolerance) {
+        return Err(refuse(error!(
+            "sample {at} could be off by {:.1e} in output `{name}`, whose last steps magnify errors there", finished.error;
+            help: "compile again with it among the --calibrate samples, or leave it out with --keep-going")));
     }
-    if winners.is_empty() { tensor } else { winners }
+    Ok(finished.values)
 }

@@ -1,12 +1,19 @@
 //! Checks samples, and lays them out in slots.
 
+use std::borrow::Cow;
+
 use chet_dialects::{Endpoint, Interface, Range, ShapeText};
 use chet_ir::{Result, ensure, error};
 
+use super::one_hot::check_categories;
 use super::{Cause, Refusal, Sample};
 use crate::contract::Contract;
 
-pub(crate) fn check_shapes(interface: &Interface, samples: &[Sample]) -> Result<()> {
+pub(crate) fn check_shapes(
+    interface: &Interface,
+    samples: &[Sample],
+    shape_of: fn(&Endpoint) -> &[usize],
+) -> Result<()> {
     let inputs = &interface.inputs;
     for (at, sample) in samples.iter().enumerate() {
         ensure!(
@@ -15,7 +22,8 @@ pub(crate) fn check_shapes(interface: &Interface, samples: &[Sample]) -> Result<
             sample.len(),
             inputs.len()
         );
-        for (tensor, Endpoint { name, shape, .. }) in sample.iter().zip(inputs) {
+        for (tensor, input) in sample.iter().zip(inputs) {
+            let (name, shape) = (&input.name, shape_of(input));
             let (given, wanted) = (tensor.len(), shape.iter().product::<usize>());
             ensure!(
                 given == wanted,
@@ -56,18 +64,20 @@ fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refus
 
 /// The samples with values that the program was not compiled for. One of the wrong shape is an error.
 pub fn screen(interface: &Interface, samples: &[Sample]) -> Result<Vec<Refusal>> {
-    check_shapes(interface, samples)?;
+    check_shapes(interface, samples, Endpoint::given_shape)?;
     let check = |(at, sample): (usize, &Sample)| {
-        interface.inputs.iter().zip(sample).find_map(|(input, tensor)| check_values(at, input, tensor).err())
+        interface.inputs.iter().zip(sample).find_map(|(input, tensor)| {
+            check_categories(at, input, tensor).and_then(|()| check_values(at, input, &input.encode(tensor))).err()
+        })
     };
     Ok(samples.iter().enumerate().filter_map(check).collect())
 }
 
-/// The real slots of each argument, for the samples of one evaluation. Unused lanes repeat the first sample.
-pub(crate) fn pack(contract: &Contract, samples: &[&Sample]) -> Vec<Vec<f64>> {
+/// The real slots of each argument, for the encoded samples of one evaluation. Unused lanes repeat the first sample.
+pub(crate) fn pack(contract: &Contract, samples: &[Cow<'_, Sample>]) -> Vec<Vec<f64>> {
     let (slots, lanes, mut arguments) = (contract.slots, contract.lanes, Vec::new());
-    for (at, Endpoint { port, .. }) in contract.interface.inputs.iter().enumerate() {
-        let Some(packing) = &port.packing else { continue };
+    for (at, input) in contract.interface.inputs.iter().enumerate() {
+        let Some(packing) = &input.port.packing else { continue };
         let mut packed: Vec<_> = samples.iter().map(|sample| packing.layout.pack(&sample[at], slots)).collect();
 
         if lanes == 1 {

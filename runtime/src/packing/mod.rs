@@ -2,13 +2,14 @@
 
 mod finish;
 mod inputs;
+mod one_hot;
 mod outputs;
 mod refusal;
 mod step;
 
-pub use finish::output_shape;
 pub use inputs::screen;
 pub(crate) use inputs::{check_shapes, pack};
+pub use one_hot::check_categories;
 pub(crate) use outputs::{DEFAULT_TOLERANCE, deliver, deliver_batch, find_culprits, lane, overflow_bound, unpack};
 pub use outputs::{MODULUS_HEADROOM, OVERFLOW_FACTOR, UNIFORM_HEADROOM_BITS};
 pub use refusal::{Answers, Cause, Refusal, report_refusals};

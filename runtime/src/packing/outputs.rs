@@ -156,7 +156,7 @@ pub(crate) fn deliver(interface: &Interface, at: usize, sample: Sample, steps: &
         if let Some(&step) = steps.get(index) {
             round_to(step, &mut tensor);
         }
-        Ok(finish(output, tensor))
+        finish(at, output, tensor)
     };
     let (guards, answers): (Vec<_>, Vec<_>) =
         interface.outputs.iter().zip(sample).partition(|(output, _)| output.port.guard);

@@ -6,7 +6,7 @@ use std::fmt;
 use chet_dialects::Interface;
 use chet_ir::{Diagnostic, ErrorKind, Result};
 
-use super::{Sample, output_shape};
+use super::Sample;
 
 /// This many refusals are told in full. The others are listed by number, under their cause.
 const TOLD_IN_FULL: usize = 100;
@@ -27,6 +27,10 @@ pub enum Cause {
     Overflow,
     /// Some sample of the same batch has outgrown the ciphertext that they share. This one may be sound.
     SharedOverflow,
+    /// An index or a category is none that the model knows.
+    Category,
+    /// A last step has no finite result, or could magnify the error past what was asked for.
+    LastStep,
 }
 
 impl Cause {
@@ -38,6 +42,8 @@ impl Cause {
             Self::Guard => "guard",
             Self::Overflow => "overflow",
             Self::SharedOverflow => "shared_overflow",
+            Self::Category => "category",
+            Self::LastStep => "last_step",
         }
     }
 
@@ -49,6 +55,8 @@ impl Cause {
             Self::Guard => "a function is given a value outside the range that its polynomial was fitted to",
             Self::Overflow => "an output overflows",
             Self::SharedOverflow => "a sample of the same batch has outgrown the modulus, and all its results are lost",
+            Self::Category => "an index or a category is out of range",
+            Self::LastStep => "a last step is undefined, or could magnify the error past what was asked for",
         }
     }
 }
@@ -143,7 +151,7 @@ pub struct Answers {
 impl Answers {
     pub(crate) fn of(interface: &Interface, verdicts: impl IntoIterator<Item = Verdict>) -> Self {
         let shown = interface.outputs.iter().filter(|output| !output.port.guard);
-        let blank: Sample = shown.map(|output| vec![f64::NAN; output_shape(output).iter().product()]).collect();
+        let blank: Sample = shown.map(|output| vec![f64::NAN; output.given_shape().iter().product()]).collect();
         let mut answers = Self::default();
         for verdict in verdicts {
             answers.outputs.push(verdict.unwrap_or_else(|refusal| {

@@ -82,7 +82,7 @@ impl<B: Hisa> Keyed<B> {
 
     fn encrypt(&self, job: &Job, draw: u64) -> Result<Vec<B::Ct>> {
         let Program { backend, contract, .. } = &self.program;
-        let samples: Vec<_> = job.numbers.iter().map(|&at| &job.samples[at]).collect();
+        let samples = job.arguments(&contract.interface, job.numbers);
         let arguments = pack(contract, &samples).into_iter().zip(&contract.arguments).zip(0..);
         let arguments = arguments.map(|((slots, ty), index)| {
             let encoding = Encoding { place: ty.place, extended: false, draw: mix(!draw, index) };

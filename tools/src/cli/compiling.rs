@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use chet_dialects::{Endpoint, Interface, Module};
+use chet_dialects::{Endpoint, Interface, Module, Range};
 use chet_ir::{Diagnostic, Result, Source};
 use chet_passes::cost::{CostModel, predict};
 use chet_passes::{Context, compile_pipeline};
@@ -16,10 +16,15 @@ use super::{Stop, terminal};
 use crate::{Program, Sample, compile, data, inspect};
 
 /// Reads a data file, and passes on what there is to say about it.
-pub(super) fn read_samples(path: &Path, inputs: &[Endpoint]) -> Result<Vec<Sample>> {
-    let loaded = data::read(path, inputs)?;
+fn read_file(path: &Path, inputs: &[Endpoint], keeps_going: bool) -> Result<data::Loaded> {
+    let loaded = data::read(path, inputs, keeps_going)?;
     loaded.notices.iter().for_each(terminal::note);
-    Ok(loaded.samples)
+    Ok(loaded)
+}
+
+/// The samples of a data file. To keep going, a faulty value is read as NaN, for which its own sample is refused.
+pub(super) fn read_samples(path: &Path, inputs: &[Endpoint], keeps_going: bool) -> Result<Vec<Sample>> {
+    read_file(path, inputs, keeps_going).map(|loaded| loaded.samples)
 }
 
 #[derive(Args)]
@@ -53,13 +58,28 @@ impl Compiling {
         })
     }
 
-    /// The context for a module's passes. `fallback` has the samples to use without `--calibrate`.
-    pub(super) fn context(&self, module: &Module, fallback: &[Sample]) -> Result<Context> {
-        let samples = match &self.calibrate {
-            Some(path) => read_samples(path, &Interface::of(module)?.inputs)?,
-            None => fallback.to_vec(),
-        };
-        let mut context = Context::new(self.options.options.clone(), samples);
+    /// The samples of `--calibrate`, if it is given. The module keeps the names of their columns.
+    pub(super) fn calibration(&self, module: &mut Module) -> Result<Option<Vec<Sample>>> {
+        let Some(path) = &self.calibrate else { return Ok(None) };
+        let loaded = read_file(path, &Interface::of(module)?.inputs, false)?;
+        compile::name_columns(module, &loaded.columns)?;
+        Ok(Some(loaded.samples))
+    }
+
+    /// A module's inputs with the ranges that compiling will give them, by which an image is scaled.
+    pub(super) fn inputs_of(&self, module: &Module, calibration: &[Sample]) -> Result<Vec<Endpoint>> {
+        let mut inputs = Interface::of(module)?.inputs;
+        for (at, input) in inputs.iter_mut().enumerate() {
+            let values = calibration.iter().flat_map(|sample| &sample[at]);
+            let seen = values.map(|&value| Range { low: value, high: value }).reduce(Range::join);
+            input.port.range = self.options.options.input_range.or(seen).or(input.port.range);
+        }
+        Ok(inputs)
+    }
+
+    /// The context for a module's passes.
+    pub(super) fn context(&self, module: &Module, samples: &[Sample]) -> Result<Context> {
+        let mut context = compile::context(module, self.options.options.clone(), samples)?;
         context.cost_model = self.cost_model()?;
         Ok(context)
     }

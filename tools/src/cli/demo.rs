@@ -61,7 +61,8 @@ impl Demo {
         let (start, model) = (Instant::now(), Program::from_onnx(MODEL)?);
         let options = CompileOptions::new().calibrate(calibration).max_error(MAX_ERROR);
         let mut module = model.module.clone();
-        compiling::compile(&mut module, &options.context(&model.interface)?, |_, _, _| {})?;
+        let context = options.context(&mut module)?;
+        compiling::compile(&mut module, &context, |_, _, _| {})?;
         let (program, compile_seconds) = (Program::new(module, Vec::new())?, start.elapsed().as_secs_f64());
         program.summary().iter().try_for_each(terminal::print)?;
 

@@ -6,6 +6,7 @@ mod deploy;
 mod expect;
 mod files;
 mod flags;
+mod importing;
 mod microbench;
 mod opt;
 mod run;

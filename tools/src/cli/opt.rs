@@ -13,6 +13,7 @@ use super::compiling::{Compiling, Describing, compile};
 use super::expect::{self, Expected, SEPARATOR};
 use super::files::{Outputs, check_outputs, is_standard, weights_beside};
 use super::flags::PassFlags;
+use super::importing::Importing;
 use super::{Stop, terminal};
 use crate::Program;
 use crate::program::{is_onnx, read_text};
@@ -39,6 +40,8 @@ struct Opt {
     /// Prints the script that completes this tool's arguments in a shell.
     #[arg(long, value_name = "SHELL", exclusive = true)]
     completions: Option<clap_complete::Shell>,
+    #[command(flatten)]
+    importing: Importing,
     #[command(flatten)]
     compiling: Compiling,
     #[command(flatten)]
@@ -95,7 +98,9 @@ impl Opt {
     }
 
     fn transform(&self, mut module: Module) -> Result<Program> {
-        let context = self.compiling.context(&module, &[])?;
+        let samples = self.compiling.calibration(&mut module)?.unwrap_or_default();
+        let context = self.compiling.context(&module, &samples)?;
+        drop(samples);
         let after = |name: &str, module: &Module, time: Duration| {
             context.take_notices().iter().for_each(terminal::note);
             if self.print_ir_after_all {
@@ -147,9 +152,7 @@ impl Opt {
     fn run(&self, input: &Path) -> Result<(), Stop> {
         let start = Instant::now();
         let module = if is_onnx(input) {
-            let model = Program::load(input)?;
-            model.notices().iter().for_each(terminal::note);
-            model.module
+            self.importing.load(input)?.module
         } else {
             self.parse_module(input, read_source(input)?)?
         };
@@ -185,5 +188,6 @@ pub(super) fn main() -> Result<(), Stop> {
         return Err(Stop::usage("chet-opt writes .chet files, not ONNX models", "end the output's name in .chet"));
     }
     let input = opt.input.as_deref().unwrap_or(Path::new("-"));
+    opt.importing.check(input)?;
     if opt.split_input_file || opt.verify_diagnostics { opt.run_tests(input) } else { opt.run(input) }
 }

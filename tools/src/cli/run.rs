@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 
 use chet_dialects::{Module, Stage};
 use chet_passes::{compile_pipeline, parse_size};
-use chet_runtime::{Backend, Options, Run, Session, screen};
+use chet_runtime::{Backend, Options, Run, Session, check_categories, screen};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::{Map, Value, json};
 
 use super::compiling::{Compiling, Describing, compile, read_samples};
 use super::deploy::Deploy;
 use super::files::{Outputs, check_outputs, is_standard};
+use super::importing::Importing;
 use super::samples::{self, Refusals};
 use super::{Stop, demo, microbench, opt, terminal};
 use crate::{Program, Sample, data, inspect};
@@ -78,21 +79,22 @@ struct Running {
     #[command(flatten)]
     refusals: Refusals,
     #[command(flatten)]
+    importing: Importing,
+    #[command(flatten)]
     compiling: Compiling,
     #[command(flatten)]
     describing: Describing,
 }
 
-fn load(path: &Path) -> Result<Program, Stop> {
+fn load(path: &Path, importing: &Importing) -> Result<Program, Stop> {
+    importing.check(path)?;
     if let Some(name) = path.to_str().filter(|name| Command::has_subcommand(name) && !path.exists()) {
         return Err(Stop::usage(format!("`{name}` is a command, and must come first"), "put the flags after it"));
     }
     if is_standard(path) {
         return Ok(Program::new(Module::parse(opt::read_source(path)?, path.parent())?, Vec::new())?);
     }
-    let program = Program::load(path)?;
-    program.notices().iter().for_each(terminal::note);
-    Ok(program)
+    importing.load(path)
 }
 
 impl Running {
@@ -116,24 +118,30 @@ impl Running {
     }
 
     fn run(&self, path: &Path) -> Result<(), Stop> {
-        let given = load(path)?;
+        let mut given = load(path, &self.importing)?;
         let output = self.output.as_deref().filter(|path| !is_standard(path));
         let inputs = self.compiling.inputs().chain([path]).chain(self.input.as_deref());
         let inputs: Vec<_> = inputs.chain(given.module.weights_path()).collect();
         check_outputs(&inputs, &self.describing.outputs().chain(output).collect::<Vec<_>>())?;
         output.map_or(Ok(()), |path| data::check_destination(path, &given.interface.outputs)).map_err(Stop::Usage)?;
+        let calibration = self.compiling.calibration(&mut given.module)?;
+        let inputs = self.compiling.inputs_of(&given.module, calibration.as_deref().unwrap_or_default())?;
         let samples = match &self.input {
-            Some(path) => read_samples(path, &given.interface.inputs)?,
+            Some(path) => read_samples(path, &inputs, self.refusals.keep_going)?,
             None if given.interface.inputs.is_empty() => vec![Vec::new()],
             None => return Err(Stop::usage("the program needs samples to run on", "give them with --input")),
         };
 
         let (program, model) = if self.compiles(&given.module) {
             let mut module = given.module.clone();
-            // A sample that is no number is refused whatever the ranges are, and must not keep the others from setting them.
-            let is_finite = |sample: &&Sample| sample.iter().flatten().all(|value| value.is_finite());
-            let context =
-                self.compiling.context(&module, &samples.iter().filter(is_finite).cloned().collect::<Vec<_>>())?;
+            // A sample that is refused whatever the ranges are must not keep the others from setting them.
+            let is_sound = |sample: &&Sample| {
+                let is_known =
+                    inputs.iter().zip(*sample).all(|(input, tensor)| check_categories(0, input, tensor).is_ok());
+                is_known && sample.iter().flatten().all(|value| value.is_finite())
+            };
+            let calibration = calibration.unwrap_or_else(|| samples.iter().filter(is_sound).cloned().collect());
+            let context = self.compiling.context(&module, &calibration)?;
             compile(&mut module, &context, |_, _, _| {})?.iter().for_each(terminal::note);
             let is_model = self.compare && Stage::of(&given.module) != Stage::Hisa;
             let program = Program::new(module, Vec::new())?;

@@ -2,12 +2,16 @@
 
 use chet_dialects::{Endpoint, ShapeText};
 use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_runtime::check_memory;
 
 use super::{MAX_SAMPLES, Sample, quoted};
 
+/// About what a list takes beside its items, with the allocator's own share.
+const LIST_BYTES: usize = 32;
+
 /// A row-major array.
 #[derive(Debug, PartialEq)]
-pub(super) struct Array {
+pub(crate) struct Array {
     pub shape: Vec<usize>,
     pub data: Vec<f64>,
 }
@@ -20,11 +24,14 @@ pub(super) fn shape_text(shape: &[usize]) -> String {
 fn holds_samples(given: &[usize], wanted: &[usize]) -> bool {
     let lacks_leading_ones = wanted.strip_suffix(given).is_some_and(|rest| rest.iter().all(|&size| size == 1));
     let joined = matches!((given, wanted), ([n, a @ ..], [m, b @ ..]) if a == b && n % m == 0);
-    lacks_leading_ones || joined || given.get(1..) == Some(wanted)
+    // A column of a table, for an input of one value.
+    let is_column = given.len() == 1 && wanted.iter().skip(1).all(|&size| size == 1);
+    let fills_batches = is_column && given[0].is_multiple_of(wanted.first().copied().unwrap_or(1));
+    fills_batches || lacks_leading_ones || joined || given.get(1..) == Some(wanted)
 }
 
 fn mismatch(given: &[usize], input: &Endpoint) -> Diagnostic {
-    let wanted = &input.shape[..];
+    let wanted = input.given_shape();
     let message = format!(
         "the array has shape {}, but input {} has shape {}",
         shape_text(given),
@@ -49,23 +56,25 @@ fn mismatch(given: &[usize], input: &Endpoint) -> Diagnostic {
     Diagnostic::new(message).help(help)
 }
 
-/// Cuts one array for each input into samples.
-pub(super) fn split(arrays: &[Array], inputs: &[Endpoint]) -> Result<Vec<Sample>> {
+/// Cuts one array for each input into samples. To keep going, values that are not finite are let through.
+pub(crate) fn split(arrays: &[Array], inputs: &[Endpoint], keeps_going: bool) -> Result<Vec<Sample>> {
     let mut samples: Vec<Sample> = Vec::new();
     for (array, input) in arrays.iter().zip(inputs) {
         ensure!(!array.data.is_empty(), "the array has shape {}, and so holds no sample", shape_text(&array.shape));
-        if !holds_samples(&array.shape, &input.shape) {
+        if !holds_samples(&array.shape, input.given_shape()) {
             return Err(mismatch(&array.shape, input));
         }
-        let size: usize = input.shape.iter().product();
+        let size: usize = input.given_shape().iter().product();
         let count = array.data.len() / size;
         ensure!(count <= MAX_SAMPLES, "{count} samples are past the limit of {MAX_SAMPLES}"; help: "split the file");
-        if let Some(at) = array.data.iter().position(|value| !value.is_finite()) {
+        if let Some(at) = array.data.iter().position(|value| !value.is_finite()).filter(|_| !keeps_going) {
             bail!("sample {} of input {} holds {} at position {}", at / size, quoted(&input.name), array.data[at], at % size;
                 help: "only finite numbers can be encrypted; fill in or leave out missing values");
         }
+        let lists = if samples.is_empty() { inputs.len() + 1 } else { 0 };
+        check_memory((size_of_val(&array.data[..]) + count * (lists + 1) * LIST_BYTES) as u64, "the samples")?;
         if samples.is_empty() {
-            samples.resize(count, Vec::new());
+            samples.resize_with(count, || Vec::with_capacity(inputs.len()));
         }
         ensure!(
             count == samples.len(),

@@ -28,14 +28,21 @@ pub(super) fn number(cell: &str, mark: char) -> Option<f64> {
     format!("{sign}{digits}{tail}").parse().ok().filter(|value: &f64| value.is_finite())
 }
 
-/// Whether a cell is meant as a value, readable or not, and so is no part of a title or a header.
-pub(super) fn is_value(cell: &str) -> bool {
+/// Whether a cell is a number under either decimal mark.
+pub(super) fn is_number(cell: &str) -> bool {
+    ['.', ','].iter().any(|&mark| number(cell, mark).is_some())
+}
+
+/// Whether a cell says that its value is missing, or could not be computed.
+pub(super) fn is_missing(cell: &str) -> bool {
     const MISSING: [&str; 12] =
         ["na", "n/a", "nan", "-nan", "null", "none", "inf", "-inf", "infinity", "-infinity", "-", "?"];
-    let is_figure = cell.contains(|c: char| c.is_numeric()) && !cell.contains(char::is_alphabetic);
     let is_formula_error = cell.starts_with('#') && (cell.ends_with(['!', '?']) || cell == "#N/A");
-    is_figure
-        || is_formula_error
-        || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
-        || ['.', ','].iter().any(|&mark| number(cell, mark).is_some())
+    is_formula_error || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
+}
+
+/// Whether a cell looks like a value, readable or not.
+pub(super) fn is_value(cell: &str) -> bool {
+    let is_figure = cell.contains(|c: char| c.is_numeric()) && !cell.contains(char::is_alphabetic);
+    is_figure || is_missing(cell) || is_number(cell)
 }

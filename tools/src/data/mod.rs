@@ -5,6 +5,7 @@
 
 mod array;
 mod cells;
+pub(crate) mod names;
 mod npy;
 mod npz;
 mod picture;
@@ -14,12 +15,14 @@ mod table;
 pub(crate) mod tests;
 mod text;
 
+use std::collections::HashMap;
+use std::fmt::Display;
 use std::path::Path;
 
 use chet_dialects::Endpoint;
-use chet_ir::{Diagnostic, Result, bail, ensure, read_bounded};
+use chet_ir::{Diagnostic, ErrorKind, Result, bail, ensure, read_bounded};
 
-use array::Array;
+pub(crate) use array::{Array, split};
 pub(crate) use npy::half_to_f64;
 pub use results::{check_destination, render, write};
 
@@ -36,27 +39,39 @@ pub type Sample = Vec<Vec<f64>>;
 /// What a data file holds.
 #[derive(Debug)]
 pub struct Loaded {
-    /// At least one sample. Every value is finite.
+    /// At least one sample. Every value is finite, unless the file was read to keep going.
     pub samples: Vec<Sample>,
+    /// What the file calls the columns of a program's only input, if the program has no names for them.
+    pub columns: Vec<String>,
     /// What the user should know of how the file was read, one sentence each.
     pub notices: Vec<String>,
 }
 
-/// Reads the samples in a file, for a program with these inputs.
-pub fn read(path: &Path, inputs: &[Endpoint]) -> Result<Loaded> {
-    read_bytes(&path.display().to_string(), &read_bounded(path, MAX_FILE_BYTES)?, inputs)
+/// How a file is read, and what that brings to light beside its values.
+#[derive(Default)]
+struct Reading {
+    /// Whether a missing or unreadable value becomes NaN, so that only its own sample is refused.
+    keeps_going: bool,
+    columns: Vec<String>,
+    notices: Vec<String>,
+}
+
+/// Reads the samples in a file, for a program with these inputs. To keep going, a faulty value is read as NaN.
+pub fn read(path: &Path, inputs: &[Endpoint], keeps_going: bool) -> Result<Loaded> {
+    read_bytes(&path.display().to_string(), &read_bounded(path, MAX_FILE_BYTES)?, inputs, keeps_going)
 }
 
 /// Reads the samples in a file's contents. `name` is what errors call it.
-pub fn read_bytes(name: &str, bytes: &[u8], inputs: &[Endpoint]) -> Result<Loaded> {
-    let mut notices = Vec::new();
-    let samples = arrays(bytes, inputs, &mut notices).and_then(|arrays| array::split(&arrays, inputs));
-    let samples = samples.map_err(|error: Diagnostic| error.context(name))?;
-    Ok(Loaded { samples, notices: notices.iter().map(|notice| format!("{name}: {notice}")).collect() })
+pub fn read_bytes(name: &str, bytes: &[u8], inputs: &[Endpoint], keeps_going: bool) -> Result<Loaded> {
+    let mut reading = Reading { keeps_going, ..Reading::default() };
+    let samples = arrays(bytes, inputs, &mut reading).and_then(|arrays| split(&arrays, inputs, keeps_going));
+    let samples = samples.map_err(|error| error.context(name).of(ErrorKind::Data))?;
+    let notices = reading.notices.iter().map(|notice| format!("{name}: {notice}")).collect();
+    Ok(Loaded { samples, columns: reading.columns, notices })
 }
 
 /// One array for each input.
-fn arrays(bytes: &[u8], inputs: &[Endpoint], notices: &mut Vec<String>) -> Result<Vec<Array>> {
+fn arrays(bytes: &[u8], inputs: &[Endpoint], reading: &mut Reading) -> Result<Vec<Array>> {
     ensure!(!inputs.is_empty(), "the program has no input to give it to");
     let only_input = || match inputs {
         [input] => Ok(input),
@@ -64,13 +79,24 @@ fn arrays(bytes: &[u8], inputs: &[Endpoint], notices: &mut Vec<String>) -> Resul
     };
     match bytes {
         [] => bail!("the file is empty"),
-        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => npz::read(bytes, inputs),
-        [0x93, b'N', b'U', b'M', ..] => only_input().and_then(|_| Ok(vec![npy::read(bytes, MAX_VALUES)?])),
+        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => npz::read(bytes, inputs, reading),
+        [0x93, b'N', b'U', b'M', ..] => Ok(vec![npy::read(bytes, MAX_VALUES, vocabulary(only_input()?).as_ref())?]),
         [0x89, b'P', b'N', b'G', ..] | [0xff, 0xd8, 0xff, ..] => {
-            Ok(vec![picture::read(bytes, only_input()?, notices)?])
+            Ok(vec![picture::read(bytes, only_input()?, &mut reading.notices)?])
         }
-        _ => table::read(&text::decode(bytes)?, inputs, notices),
+        _ => table::read(&text::decode(bytes)?, inputs, reading),
     }
+}
+
+/// The value of each category, for an input that holds text.
+fn vocabulary(input: &Endpoint) -> Option<HashMap<&str, usize>> {
+    let words = &input.port.one_hot.as_ref()?.words;
+    (!words.is_empty()).then(|| words.iter().map(|word| word.trim()).zip(0..).collect())
+}
+
+/// The value of a word. That of an unknown one is no category's.
+fn word_value(vocabulary: &HashMap<&str, usize>, word: &str) -> f64 {
+    vocabulary.get(word.trim()).map_or(-1.0, |&value| value as f64)
 }
 
 fn needs_npz(inputs: &[Endpoint]) -> Diagnostic {
@@ -87,10 +113,16 @@ pub(crate) fn quoted(text: &str) -> String {
     format!("`{shown}{}`", if text.chars().nth(SHOWN).is_some() { "..." } else { "" })
 }
 
+/// The first few of some items, for a message.
+fn listed(items: impl IntoIterator<Item = impl Display>) -> String {
+    const SHOWN: usize = 20;
+    let mut items = items.into_iter();
+    let mut shown: Vec<String> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();
+    shown.extend(items.next().map(|_| "...".into()));
+    shown.join(", ")
+}
+
 /// Names from a file, fit to stand in a message.
 pub(crate) fn quoted_list(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
-    let mut names = names.into_iter();
-    let mut shown: Vec<String> = names.by_ref().take(20).map(|name| quoted(name.as_ref())).collect();
-    shown.extend(names.next().map(|_| "...".into()));
-    shown.join(", ")
+    listed(names.into_iter().map(|name| quoted(name.as_ref())))
 }

@@ -1,13 +1,17 @@
 //! NumPy's `.npy` format, versions 1 to 3.
 
+use std::collections::HashMap;
 use std::io::Read;
 
-use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_ir::{Diagnostic, Result, bail, ensure, error};
+use chet_runtime::check_memory;
 
-use super::{Array, quoted};
+use super::{Array, quoted, word_value};
 
 const MAGIC: &[u8; 6] = b"\x93NUMPY";
 const MAX_HEADER_BYTES: u64 = 1 << 20;
+/// Characters in an element of text.
+const MAX_WORD_LENGTH: usize = 1 << 16;
 
 /// The value of an IEEE 754 binary16 number.
 pub(crate) fn half_to_f64(bits: u16) -> f64 {
@@ -53,7 +57,9 @@ impl Header {
             | (Some(kind @ (b'i' | b'u')), Some(width @ (1 | 2 | 4 | 8)))
             | (Some(kind @ b'f'), Some(width @ (2 | 4 | 8 | 16)))
             | (Some(kind @ b'c'), Some(width @ (8 | 16 | 32))) => (kind, width),
-            (Some(b'O'), _) => bail!("the array holds pickled Python objects, not numbers"; help: "{help}"),
+            (Some(kind @ b'U'), Some(length @ 1..=MAX_WORD_LENGTH)) => (kind, 4 * length),
+            (Some(b'O'), _) => bail!("the array holds pickled Python objects, not numbers";
+                help: "{help}, or x.astype(str) for categories"),
             _ => bail!("the array's type {} is not numeric", quoted(name); help: "{help}"),
         };
         let (sizes, _) = after("shape")?.strip_prefix('(').and_then(|rest| rest.split_once(')')).ok_or_else(damaged)?;
@@ -79,15 +85,28 @@ impl Header {
         })
     }
 
-    fn values(&self, bytes: &[u8]) -> Result<Vec<f64>> {
+    /// The text of an element, which is UTF-32 with zeros after it.
+    fn word(&self, bytes: &[u8]) -> String {
+        let decode = if self.big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+        let codes = bytes.as_chunks().0.iter().map(|&unit| decode(unit)).take_while(|&code| code != 0);
+        codes.map(|code| char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+    }
+
+    fn values(&self, bytes: &[u8], words: Option<&HashMap<&str, usize>>) -> Result<Vec<f64>> {
+        // Complex and column-major values are copied once more.
+        let copies = if self.kind == b'c' || self.column_major { 2 } else { 1 };
+        check_memory((copies * size_of::<f64>() * (bytes.len() / self.width)) as u64, "the array")?;
+        if let Some(words) = words {
+            return Ok(bytes.chunks_exact(self.width).map(|bytes| word_value(words, &self.word(bytes))).collect());
+        }
         let width = if self.kind == b'c' { self.width / 2 } else { self.width };
-        let values: Option<Vec<f64>> = bytes.chunks_exact(width).map(|bytes| self.number(bytes)).collect();
+        let mut values = Vec::with_capacity(bytes.len() / width);
+        values.extend(bytes.chunks_exact(width).map_while(|bytes| self.number(bytes)));
         // The file does not say whose long double it holds. Round numbers in binary128 look like x87 zeros.
-        let foreign =
-            |values: &Vec<f64>| width == 16 && values.iter().all(|&x| x == 0.0) && bytes.iter().any(|&b| b != 0);
-        let Some(values) = values.filter(|values| !foreign(values)) else {
+        let is_foreign = width == 16 && values.iter().all(|&x| x == 0.0) && bytes.iter().any(|&b| b != 0);
+        if is_foreign || values.len() < bytes.len() / width {
             bail!("the array holds long doubles that are not finite, or not in x86's format"; help: "save it as float64")
-        };
+        }
         if self.kind != b'c' {
             return Ok(values);
         }
@@ -98,10 +117,17 @@ impl Header {
 }
 
 /// Reads one array of at most `most` values. Memory grows only as bytes arrive, whatever the header claims.
-pub(super) fn read(mut reader: impl Read, most: usize) -> Result<Array> {
+/// `words` has the categories of an input that takes text.
+pub(super) fn read(mut reader: impl Read, most: usize, words: Option<&HashMap<&str, usize>>) -> Result<Array> {
     let mut take = |count: u64| {
         let mut bytes = Vec::new();
-        reader.by_ref().take(count).read_to_end(&mut bytes).map_err(|why| format!("the array is damaged: {why}"))?;
+        reader.by_ref().take(count).read_to_end(&mut bytes).map_err(|why| match why.kind() {
+            std::io::ErrorKind::OutOfMemory => {
+                error!(Resources: "there is not enough memory for the array's {count} bytes";
+                help: "use a machine with more memory, or split the file")
+            }
+            _ => error!("the array is damaged: {why}"),
+        })?;
         Ok::<_, Diagnostic>(bytes)
     };
     let mut exactly = |count: u64, what: &str| {
@@ -117,10 +143,15 @@ pub(super) fn read(mut reader: impl Read, most: usize) -> Result<Array> {
     let length = length.iter().rfold(0, |length, &byte| length << 8 | u64::from(byte));
     ensure!(length <= MAX_HEADER_BYTES, "the .npy header is past the limit of {MAX_HEADER_BYTES} bytes");
     let header = Header::parse(&String::from_utf8_lossy(&exactly(length, "the header")?))?;
+    match (header.kind == b'U', words.is_some()) {
+        (true, false) => bail!("the array holds text, which is not numeric"; help: "save a plain array of numbers"),
+        (false, true) => bail!("the array holds numbers, but its input takes text"; help: "save x.astype(str)"),
+        _ => {}
+    }
     let count = header.shape.iter().fold(1usize, |count, &size| count.saturating_mul(size));
     ensure!(count <= most, "an array of shape {:?} is past the limit of {} values in a file", header.shape, super::MAX_VALUES;
         help: "split the file");
-    let mut data = header.values(&exactly(count as u64 * header.width as u64, "the array")?)?;
+    let mut data = header.values(&exactly(count as u64 * header.width as u64, "the array")?, words)?;
     // Reading to the end also makes an archive check its checksum.
     ensure!(take(1)?.is_empty(), "more bytes follow the array"; help: "save one array to a file, or several in an .npz");
     if header.column_major {

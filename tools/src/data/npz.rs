@@ -3,35 +3,81 @@
 use std::io::{Cursor, Write};
 
 use chet_dialects::Endpoint;
-use chet_ir::{Diagnostic, Result, bail, ensure};
-use zip::result::ZipResult;
+use chet_ir::{Diagnostic, Result, ensure};
+use chet_runtime::check_memory;
+use zip::result::{ZipError, ZipResult};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-use super::{Array, MAX_VALUES, npy, quoted, quoted_list};
+use super::{Array, MAX_VALUES, Reading, names, npy, quoted, vocabulary};
 
-/// Reads the array of each input's name. An only array serves an only input under any name.
-pub(super) fn read(bytes: &[u8], inputs: &[Endpoint]) -> Result<Vec<Array>> {
-    let damaged = |why| Diagnostic::new(format!("the .npz archive is damaged: {why}")).help("copy or save it again");
-    let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
+struct Archive<'a> {
+    zip: ZipArchive<Cursor<&'a [u8]>>,
+    /// The names of its arrays, in the order saved.
+    names: Vec<String>,
+    /// How many more values may be read.
+    room: usize,
+}
+
+fn damaged(why: ZipError) -> Diagnostic {
+    Diagnostic::new(format!("the .npz archive is damaged: {why}")).help("copy or save it again")
+}
+
+impl Archive<'_> {
+    fn find(&self, wanted: &[String]) -> Result<Vec<usize>> {
+        names::find(wanted, &self.names.iter().map(String::as_str).collect::<Vec<_>>(), "array")
+    }
+
+    fn array(&mut self, at: usize, input: &Endpoint) -> Result<Array> {
+        let name = &self.names[at];
+        let file = self.zip.by_name(&format!("{name}.npy")).map_err(damaged)?;
+        let array = npy::read(file, self.room, vocabulary(input).as_ref());
+        let array = array.map_err(|error| error.note(format!("in array {}", quoted(name))))?;
+        self.room -= array.data.len();
+        Ok(array)
+    }
+
+    /// An input whose columns are arrays of their own, as `numpy.savez(**dataframe)` writes them.
+    fn table(&mut self, columns: &[usize], input: &Endpoint) -> Result<Array> {
+        let arrays = columns.iter().map(|&at| self.array(at, input)).collect::<Result<Vec<_>>>()?;
+        let rows = arrays[0].data.len();
+        for (array, &at) in arrays.iter().zip(columns) {
+            ensure!(array.shape == [rows] || array.shape == [rows, 1], "array {} is no column of {rows} values", quoted(&self.names[at]);
+                help: "save one array under the input's name, {}, or one for each column", quoted(&input.name));
+        }
+        check_memory((size_of::<f64>() * rows * columns.len()) as u64, "the table")?;
+        let mut data = Vec::with_capacity(rows * columns.len());
+        (0..rows).for_each(|row| data.extend(arrays.iter().map(|array| array.data[row])));
+        Ok(Array { shape: vec![rows, columns.len()], data })
+    }
+}
+
+/// Reads the array of each input's name. An only input may also come from an only array, or from one for each column.
+pub(super) fn read(bytes: &[u8], inputs: &[Endpoint], reading: &mut Reading) -> Result<Vec<Array>> {
+    let zip = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
     let names: Vec<String> =
-        archive.file_names().filter_map(|name| name.ok()?.strip_suffix(".npy").map(Into::into)).collect();
+        zip.file_names().filter_map(|name| name.ok()?.strip_suffix(".npy").map(Into::into)).collect();
     ensure!(!names.is_empty(), "the file is a zip archive with no NumPy array in it";
         help: "save a spreadsheet as CSV, and tensors with numpy.save or numpy.savez");
-    let (mut arrays, mut room) = (Vec::new(), MAX_VALUES);
-    for input in inputs {
-        let name = match (&names[..], inputs) {
-            ([only], [_]) => only,
-            _ if names.contains(&input.name) => &input.name,
-            _ => bail!("no array is named {}; the file has {}", quoted(&input.name), quoted_list(&names);
-                help: "name the arrays after the program's inputs: {}", quoted_list(inputs.iter().map(|input| &input.name))),
-        };
-        let file = archive.by_name(&format!("{name}.npy")).map_err(damaged)?;
-        let array = npy::read(file, room).map_err(|error| error.note(format!("in array {}", quoted(name))))?;
-        room -= array.data.len();
-        arrays.push(array);
+    let mut archive = Archive { zip, names, room: MAX_VALUES };
+    let found = archive.find(&inputs.iter().map(|input| input.name.clone()).collect::<Vec<_>>());
+    if let [input] = inputs {
+        let count = archive.names.len();
+        let columns = &input.port.columns;
+        if count == 1 {
+            return Ok(vec![archive.array(0, input)?]);
+        }
+        // A column may be named as the input is.
+        if !columns.is_empty() && (found.is_err() || archive.find(columns).is_ok()) {
+            return Ok(vec![archive.table(&archive.find(columns)?, input)?]);
+        }
+        if found.is_err() && input.given_shape().last() == Some(&count) {
+            reading.notices.push(format!("its {count} arrays are read as columns, in the order saved"));
+            reading.columns = archive.names.clone();
+            return Ok(vec![archive.table(&Vec::from_iter(0..count), input)?]);
+        }
     }
-    Ok(arrays)
+    found?.into_iter().zip(inputs).map(|(at, input)| archive.array(at, input)).collect()
 }
 
 /// The bytes of an archive of named `.npy` files.

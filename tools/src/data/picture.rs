@@ -1,14 +1,18 @@
-//! PNG and JPEG images, scaled to 0..1.
+//! PNG and JPEG images, scaled as the calibration samples were.
 
 use std::io::Cursor;
 
-use chet_dialects::Endpoint;
+use chet_dialects::{Endpoint, Range};
 use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_runtime::check_memory;
 use image::metadata::Orientation;
 use image::{DynamicImage, ImageDecoder, ImageError, ImageReader};
 
 use super::array::shape_text;
 use super::{Array, quoted};
+
+/// Four channels of 16 bits, as decoded, turned and converted, and then four values.
+const BYTES_PER_PIXEL: u64 = 3 * 8 + 4 * 8;
 
 /// How an input holds an image.
 #[derive(Clone, Copy)]
@@ -20,11 +24,11 @@ struct Arrangement {
 fn arrangement(input: &Endpoint, height: usize, width: usize) -> Result<Arrangement> {
     let is = |own: &[usize]| {
         let trim = |shape: &[usize]| shape.iter().copied().skip_while(|&size| size == 1).collect::<Vec<_>>();
-        trim(own) == trim(&input.shape)
+        trim(own) == trim(input.given_shape())
     };
     let first = (1..=4).find(|&channels| is(&[channels, height, width]));
     let last = (1..=4).find(|&channels| is(&[height, width, channels]));
-    let (name, shape) = (quoted(&input.name), shape_text(&input.shape));
+    let (name, shape) = (quoted(&input.name), shape_text(input.given_shape()));
     match (first, last) {
         (Some(2..), Some(_)) if height * width > 1 => {
             bail!("the shape {shape} of input {name} does not tell whether channels come first or last";
@@ -36,6 +40,35 @@ fn arrangement(input: &Endpoint, height: usize, width: usize) -> Result<Arrangem
         _ => bail!("the image is {width} pixels wide and {height} high, but input {name} has shape {shape}";
             help: "resize it as the training images were; an input for one image is 1xCxHxW or 1xHxWxC"),
     }
+}
+
+/// The value of a white pixel, which only the input's range can tell.
+fn white(input: &Endpoint, notices: &mut Vec<String>) -> Result<f64> {
+    /// The brightest calibration sample is taken to be at least a quarter as bright as white.
+    const DIMMEST: f64 = 0.25;
+    /// A range that was given by hand may reach this far, and as far below zero.
+    const ROOM: f64 = 1.25;
+    let name = quoted(&input.name);
+    let whole_pixels = input.port.whole.then_some(Range { low: 0.0, high: 255.0 });
+    let Some(range) = input.port.range.or(whole_pixels) else { return Ok(1.0) };
+    let reaches =
+        |white: f64| range.low >= (1.0 - ROOM) * white && (DIMMEST * white..=ROOM * white).contains(&range.high);
+    if reaches(255.0) {
+        notices.push(format!("input {name} has the range {range}, so the pixels are read as 0 to 255"));
+        return Ok(255.0);
+    }
+    if reaches(1.0) {
+        return Ok(1.0);
+    }
+    // A small, round range may have been given by hand, with room to spare for pixels from 0 to 1.
+    let is_round = [range.low, range.high].iter().all(|end| (2.0 * end).fract() == 0.0 && end.abs() < 16.0);
+    ensure!(is_round, "input {name} has the range {range}, so its pixels were neither from 0 to 1 nor from 0 to 255";
+        help: "prepare the image as the calibration samples were and save it with numpy.save, or put that step in the model");
+    notices.push(format!(
+        "the pixels are read as 0 to 1, though input {name} has the range {range}; \
+        if the model expects them to fill it, its answer is wrong, and needs them scaled in an .npy file"
+    ));
+    Ok(1.0)
 }
 
 /// Whether a JPEG file has its end marker after its last scan. The decoder fills in what is missing with grey.
@@ -69,6 +102,8 @@ pub(super) fn read(bytes: &[u8], input: &Endpoint, notices: &mut Vec<String>) ->
     }
     // The size is checked before any pixel is decoded, so the input's size bounds the memory.
     let Arrangement { channels, channels_last } = arrangement(input, height as usize, width as usize)?;
+    let white = white(input, notices)?;
+    check_memory(u64::from(width) * u64::from(height) * BYTES_PER_PIXEL, "the image")?;
     let mut image = DynamicImage::from_decoder(decoder).map_err(damaged)?;
     image.apply_orientation(orientation);
     let image = image.into_rgba16();
@@ -90,9 +125,9 @@ pub(super) fn read(bytes: &[u8], input: &Endpoint, notices: &mut Vec<String>) ->
             (2, _) => alpha,
             _ => [red, green, blue, alpha][channel],
         };
-        level / f64::from(u16::MAX)
+        level * white / f64::from(u16::MAX)
     };
     let area = pixels.len();
     let at = |at| if channels_last { value(at / channels, at % channels) } else { value(at % area, at / area) };
-    Ok(Array { shape: input.shape.to_vec(), data: (0..area * channels).map(at).collect() })
+    Ok(Array { shape: input.given_shape().to_vec(), data: (0..area * channels).map(at).collect() })
 }

@@ -1,9 +1,13 @@
 //! Text, decoded from however a spreadsheet or an editor saved it.
 
 use chet_ir::{Result, bail, ensure};
+use chet_runtime::check_memory;
 
 /// The text of a file, with Unix line ends.
 pub(super) fn decode(bytes: &[u8]) -> Result<String> {
+    // A byte of a code page takes up to two in UTF-8, and each change of the line ends makes a copy.
+    let is_plain = bytes.is_ascii() && !bytes.contains(&b'\r');
+    check_memory(bytes.len() as u64 * if is_plain { 2 } else { 8 }, "the text")?;
     let wide = |unit: fn([u8; 4]) -> u32| {
         let (units, rest) = bytes.as_chunks();
         units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect::<Option<String>>().filter(|_| rest.is_empty())
@@ -27,5 +31,5 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
         bail!("the file is not .npy, .npz, PNG, JPEG or CSV text"; help: "save the data in one of these formats")
     };
     ensure!(!text.trim().is_empty(), "the file is empty");
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() })
 }

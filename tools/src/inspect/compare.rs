@@ -117,6 +117,7 @@ pub(crate) fn compare(
     let outputs = &program.interface.outputs;
     let (mut layers, mut results) = (vec![Seen::default(); tensors.len()], vec![Seen::default(); outputs.len()]);
     for samples in samples.chunks(module.header.batch.unwrap_or(1)) {
+        let samples = &Vec::from_iter(samples.iter().map(|sample| program.interface.encode(sample).into_owned()));
         let ((clear, _), (got, answers)) = (observe(&exact, samples)?, observe(&session, samples)?);
         for (tensor, seen) in tensors.iter().zip(&mut layers) {
             let positions = tensor.packing.map(|packing| packing.layout.positions());

@@ -1,13 +1,15 @@
 //! The steps that ONNX ops are made of. Each computes its result if the operands are known, or else appends an op.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
+use std::rc::Rc;
 
 use chet_dialects::tensor::{LinearMap, TensorOp, broadcast_shapes, constants, evaluate_op, strides};
-use chet_dialects::{Module, Op};
-use chet_ir::{Dense, Loc, Result, Value, bail, ensure};
+use chet_dialects::{Categories, Module, Step};
+use chet_ir::{Dense, Diagnostic, Loc, Result, Value, bail, ensure};
 
 use super::constant::{Budget, Constant, Data, element_count};
+use super::refusal;
 use super::value::Tensor;
 
 pub(super) struct Builder<'a> {
@@ -18,8 +20,42 @@ pub(super) struct Builder<'a> {
     pub budget: Budget,
     pub folder: Option<&'a Path>,
     pub notices: Vec<String>,
-    /// Values that equal a softmax over the last axis of some logits, though they are spelled with a sigmoid.
-    pub softmaxes: HashMap<Value, Tensor>,
+    /// What messages call the node that ops are being added for.
+    pub title: Rc<str>,
+    /// The values that only stand in for a step of the decryptor.
+    pub deferred: HashMap<Value, Deferred>,
+    /// The values that only stand in for the indicators of some indices.
+    pub lookups: BTreeMap<Value, Lookup>,
+    /// Values that are right only for one use, which leaves them dead, with the node to refuse if they are not.
+    pub provisional: HashMap<Value, (Rc<str>, Diagnostic)>,
+    /// For a classifier's scores: the class of each column.
+    pub classes: HashMap<Value, Rc<[String]>>,
+}
+
+/// A step that only the decryptor can take.
+pub(super) struct Deferred {
+    pub operand: Value,
+    pub step: Step,
+    /// The names of the classes, if they are text. The step then gives their indices.
+    pub names: Option<Rc<[String]>>,
+    /// The node to blame if a layer reads the result.
+    pub origin: Rc<str>,
+}
+
+/// Indices that the client will encrypt one-hot.
+pub(super) struct Lookup {
+    pub sources: Vec<Source>,
+    pub categories: Categories,
+    /// The categories, if they are text.
+    pub words: Rc<[String]>,
+}
+
+/// An element of an input, plus a whole number.
+#[derive(Clone, Copy)]
+pub(super) struct Source {
+    pub input: usize,
+    pub element: usize,
+    pub offset: i64,
 }
 
 /// From a row-major index of `shape` to an offset, with a stride for each axis.
@@ -35,8 +71,18 @@ fn push_constant(module: &mut Module, constant: &Constant, loc: &Loc) -> Result<
 
 impl<'a> Builder<'a> {
     pub fn new(folder: Option<&'a Path>) -> Self {
-        let (module, loc, budget) = (Module::default(), Loc::default(), Budget::new());
-        Self { module, loc, budget, folder, notices: Vec::new(), softmaxes: HashMap::new() }
+        Self {
+            module: Module::default(),
+            loc: Loc::default(),
+            budget: Budget::new(),
+            folder,
+            notices: Vec::new(),
+            title: "".into(),
+            deferred: HashMap::new(),
+            lookups: BTreeMap::new(),
+            provisional: HashMap::new(),
+            classes: HashMap::new(),
+        }
     }
 
     pub fn notice(&mut self, notice: String) {
@@ -44,11 +90,6 @@ impl<'a> Builder<'a> {
         if self.notices.len() < MOST && !self.notices.contains(&notice) {
             self.notices.push(notice);
         }
-    }
-
-    /// The op that computes a tensor, unless it is known or an input.
-    pub fn definition(&self, value: Value) -> Option<&Op> {
-        self.module.ops.get(value.index().checked_sub(self.module.args.len())?)
     }
 
     /// Checks that a known tensor of this shape may be computed.
@@ -62,7 +103,17 @@ impl<'a> Builder<'a> {
             Tensor::Secret { value, .. } => Ok(*value),
             Tensor::Known(constant) => {
                 self.budget.spend(constant.count())?;
-                push_constant(&mut self.module, constant, &self.loc)
+                let values = constant.to_floats();
+                if !values.contains(&f64::NEG_INFINITY) {
+                    return push_constant(&mut self.module, constant, &self.loc);
+                }
+                // The dialect's constants are finite, so the least number stands in until a softmax takes the mask.
+                let finite: Vec<f64> =
+                    values.iter().map(|&x| if x == f64::NEG_INFINITY { f64::MIN } else { x }).collect();
+                let value =
+                    push_constant(&mut self.module, &Constant::floats(constant.shape.clone(), finite), &self.loc)?;
+                self.provisional.insert(value, (self.title.clone(), refusal::infinite()));
+                Ok(value)
             }
         }
     }

@@ -12,7 +12,12 @@ pub(super) enum Element {
     Single,
     Double,
     Bool,
-    Int { bits: u32, signed: bool },
+    Int {
+        bits: u32,
+        signed: bool,
+    },
+    /// Strings. A secret one is held as its index in a list of categories or classes.
+    Text,
 }
 
 impl Element {
@@ -31,13 +36,13 @@ impl Element {
             10 => Self::Half,
             11 => Self::Double,
             16 => Self::Brain,
-            8 => bail!("its elements are strings"; help: "turn text into numbers before the model"),
+            8 => Self::Text,
             _ => bail!("its element type, number {code}, is not supported"; help: "export the model in float32"),
         })
     }
 
     pub fn is_float(self) -> bool {
-        !matches!(self, Self::Bool | Self::Int { .. })
+        !matches!(self, Self::Bool | Self::Int { .. } | Self::Text)
     }
 
     pub fn is_signed(self) -> bool {
@@ -50,7 +55,7 @@ impl Element {
             Self::Bool => 1,
             Self::Half | Self::Brain => 2,
             Self::Single => 4,
-            Self::Double => 8,
+            Self::Double | Self::Text => 8,
             Self::Int { bits, .. } => bits as usize / 8,
         }
     }

@@ -3,17 +3,21 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap, HashSet};
 use std::path::Path;
+use std::rc::Rc;
 
 use chet_dialects::{Module, Port, Rewriter, Type};
 use chet_ir::{Loc, Result, bail, ensure, limits};
 
 use super::builder::Builder;
 use super::constant::Element;
+use super::decryptor::Decryptor;
 use super::node::{Node, required};
-use super::proto::{Attribute, Dimension, Graph, Model, NodeProto, ValueInfo};
-use super::refusal::{self, Refusals};
+use super::options::ImportOptions;
+use super::proto::{Attribute, Graph, Model, NodeProto, ValueInfo};
+use super::refusal::Refusals;
+use super::symbolic::{self, Reach};
 use super::value::{Item, Lost, Tensor};
-use super::{Imported, names, ops, stored};
+use super::{encoding, names, ops, stored};
 use crate::data::quoted;
 
 /// The operator sets whose specifications the import follows.
@@ -26,54 +30,63 @@ struct Importer<'a> {
     /// Initializers that nothing has used yet.
     stored: HashMap<&'a str, &'a [u8]>,
     refusals: Refusals,
+    /// The title and the reach of each node that was imported, in order.
+    reaches: Vec<(Rc<str>, Reach)>,
 }
 
-pub(super) fn import<'a>(model: &'a Model<'a>, folder: Option<&'a Path>) -> Result<Imported> {
-    let ([oldest, newest], graph) = (OPSETS, &model.graph);
-    let opset = model.opset.unwrap_or(newest);
-    // scikit-learn's exporter asks for the oldest set that has its ops, which are the same in all.
-    let is_classic = graph.nodes.iter().any(|node| node.domain == "ai.onnx.ml");
-    ensure!(opset >= oldest || is_classic, "the model uses operator set {opset}, and the oldest supported is {oldest}";
-        help: "export it again, or upgrade it with onnx.version_converter");
-    let mut builder = Builder::new(folder);
-    if opset > newest {
-        builder.notice(format!("the model uses operator set {opset}; its ops are read as set {newest} defines them"));
-    }
-    let (items, stored, refusals) = Default::default();
-    let mut importer = Importer { builder, opset, items, stored, refusals };
+/// An imported model.
+#[derive(Debug)]
+pub struct Imported {
+    /// The verified module, in the `tensor` dialect.
+    pub module: Module,
+    /// What the user should know of how the model was read, one sentence each.
+    pub notices: Vec<String>,
+}
 
+/// The inputs that are no weights.
+fn inputs<'a>(graph: &'a Graph<'a>) -> Vec<&'a ValueInfo<'a>> {
     let initialized: HashSet<&str> = graph.initializers.iter().map(|(name, _)| *name).collect();
-    for input in graph.inputs.iter().filter(|input| !initialized.contains(input.name)) {
-        let item = importer.argument(input).unwrap_or_else(|why| {
-            importer.refusals.add(&format!("input {}", quoted(input.name)), why);
-            Item::Lost(Lost::Secret)
-        });
-        importer.define(input.name, item)?;
-    }
-    ensure!(!importer.items.is_empty(), "the model has no input to encrypt");
-    ensure!(!graph.outputs.is_empty(), "the model has no output");
-    let outputs = importer.run(graph)?;
-    importer.refusals.check()?;
+    graph.inputs.iter().filter(|input| !initialized.contains(input.name)).collect()
+}
 
-    let mut builder = importer.builder;
-    for (output, item) in graph.outputs.iter().zip(outputs) {
-        let result = ops::output(&mut builder, output.name, item);
-        let (value, finish) = result.map_err(|why| why.context(&format!("output {}", quoted(output.name))))?;
-        builder.module.results.push((value, Port { name: Some(output.name.into()), finish, ..Port::default() }));
+pub(super) fn import<'a>(model: &'a Model<'a>, folder: Option<&'a Path>, options: &ImportOptions) -> Result<Imported> {
+    let graph = &model.graph;
+    symbolic::check_names(&inputs(graph), options)?;
+    // A model that cannot take two samples at all is one that takes a single sample.
+    let double = symbolic::batch_name(&inputs(graph), options).and_then(|batch| {
+        let mut importer = Importer::new(model, folder).ok()?;
+        importer.walk(graph, options, 2).ok()?;
+        Some((batch, importer.reaches))
+    });
+    let mut importer = Importer::new(model, folder)?;
+    let outputs = importer.walk(graph, options, 1)?;
+    let Importer { mut builder, mut refusals, reaches, .. } = importer;
+    if let Some((batch, doubled)) = double {
+        // An `If` on the size may send the two walks different ways.
+        let pairs = reaches.iter().zip(&doubled).take_while(|(single, double)| single.0 == double.0);
+        if let Some(((title, _), _)) = pairs.into_iter().find(|(single, double)| single.1.mixes(double.1)) {
+            refusals.add(title, symbolic::mixing(&batch));
+        }
     }
+    let decryptor = Decryptor::new(&builder, options.last_step_on_server, &mut refusals);
+    refusals.check()?;
+
+    for (output, item) in graph.outputs.iter().zip(outputs) {
+        let result = decryptor.output(&mut builder, output.name, item);
+        builder.module.results.push(result.map_err(|why| why.context(&format!("output {}", quoted(output.name))))?);
+    }
+    let is_text =
+        |input: &&ValueInfo<'_>| Element::from_code(input.element).is_ok_and(|element| element == Element::Text);
+    let texts: Vec<usize> =
+        inputs(graph).iter().enumerate().filter(|(_, input)| is_text(input)).map(|(at, _)| at).collect();
+    encoding::encode_inputs(&mut builder, &texts)?;
     let module = without_dead_ops(&builder.module);
     module.verify()?;
     Ok(Imported { module, notices: builder.notices })
 }
 
 fn without_dead_ops(module: &Module) -> Module {
-    let mut live = vec![false; module.value_count()];
-    module.results.iter().for_each(|(value, _)| live[value.index()] = true);
-    for op in module.ops.iter().rev() {
-        if live[op.results[0].index()] {
-            op.operands.iter().for_each(|value| live[value.index()] = true);
-        }
-    }
+    let live = encoding::live_values(module, |_| false);
     let mut rewriter = Rewriter::new(module);
     module.ops.iter().filter(|op| live[op.results[0].index()]).for_each(|op| rewriter.keep(op));
     rewriter.finish()
@@ -123,19 +136,42 @@ fn schedule(graph: &Graph<'_>) -> Result<Vec<usize>> {
 }
 
 impl<'a> Importer<'a> {
-    fn argument(&mut self, input: &ValueInfo<'_>) -> Result<Item> {
+    fn new(model: &'a Model<'a>, folder: Option<&'a Path>) -> Result<Self> {
+        let [oldest, newest] = OPSETS;
+        let opset = model.opset.unwrap_or(newest);
+        // scikit-learn's exporter asks for the oldest set that has its ops, which are the same in all.
+        let is_classic = model.graph.nodes.iter().any(|node| node.domain == "ai.onnx.ml");
+        ensure!(opset >= oldest || is_classic, "the model uses operator set {opset}, and the oldest supported is {oldest}";
+            help: "export it again, or upgrade it with onnx.version_converter");
+        let mut builder = Builder::new(folder);
+        if opset > newest {
+            builder
+                .notice(format!("the model uses operator set {opset}; its ops are read as set {newest} defines them"));
+        }
+        let (items, stored, refusals, reaches) = Default::default();
+        Ok(Self { builder, opset, items, stored, refusals, reaches })
+    }
+
+    /// Imports the model's graph, with `batch` on each symbolic first axis, and returns its outputs.
+    fn walk(&mut self, graph: &'a Graph<'a>, options: &ImportOptions, batch: usize) -> Result<Vec<Item>> {
+        for input in inputs(graph) {
+            let item = self.argument(input, options, batch).unwrap_or_else(|why| {
+                self.refusals.add(&format!("input {}", quoted(input.name)), why);
+                Item::Lost(Lost::Secret)
+            });
+            self.define(input.name, item)?;
+        }
+        ensure!(!self.items.is_empty(), "the model has no input to encrypt");
+        ensure!(!graph.outputs.is_empty(), "the model has no output");
+        self.run(graph)
+    }
+
+    fn argument(&mut self, input: &ValueInfo<'_>, options: &ImportOptions, batch: usize) -> Result<Item> {
         ensure!(input.element != 0, "it is not a tensor"; help: "export the model with tensors as its inputs");
         let element = Element::from_code(input.element)?;
-        let help = "export the model with fixed sizes on all axes but the first";
-        let Some(axes) = &input.shape else { bail!("it has no shape"; help: "{help}") };
-        let size = |(at, &axis): (usize, &Dimension<'_>)| match axis {
-            Dimension::Fixed(size) => Ok(usize::try_from(size).unwrap_or(usize::MAX)),
-            Dimension::Symbolic(_) if at == 0 => Ok(1),
-            Dimension::Symbolic(_) => bail!("axis {at} has no fixed size"; help: "{help}"),
-        };
-        let shape: Vec<usize> = axes.iter().enumerate().map(size).collect::<Result<_>>()?;
+        let shape = symbolic::shape(input, options, batch)?;
         limits::element_count(&shape)?;
-        let port = Port { name: Some(input.name.into()), ..Port::default() };
+        let port = Port { name: Some(input.name.into()), whole: !element.is_float(), ..Port::default() };
         let value = self.builder.module.add_arg(Type::Secret(shape[..].into()), port);
         Ok(Item::Tensor(Tensor::Secret { value, element, shape: shape.into() }))
     }
@@ -171,8 +207,13 @@ impl<'a> Importer<'a> {
             let inputs = inputs.collect::<Result<_>>()?;
             let node = Node { proto, title: names::title(proto).into(), opset: self.opset, inputs };
             self.builder.loc = Loc::layer(&names::layer(proto, at));
+            self.builder.title = node.title.clone();
             let (results, rest) = match self.node(&node) {
-                Ok(results) => (results, ops::lost(&node)),
+                Ok(results) => {
+                    self.reaches
+                        .extend((!results.is_empty()).then(|| (node.title.clone(), Reach::of(&node, &results))));
+                    (results, ops::lost(&node))
+                }
                 Err(why) => {
                     self.refusals.add(&node.title, why);
                     (
@@ -182,7 +223,7 @@ impl<'a> Importer<'a> {
                 }
             };
             for (at, &name) in proto.outputs.iter().enumerate().filter(|(_, name)| !name.is_empty()) {
-                self.define(name, results.get(at).cloned().unwrap_or_else(|| Item::Lost(rest.clone())))?;
+                self.define(name, results.get(at).cloned().unwrap_or(Item::Lost(rest)))?;
             }
         }
         graph.outputs.iter().map(|output| self.item(output.name)).collect()
@@ -196,19 +237,7 @@ impl<'a> Importer<'a> {
         let read =
             |item: &Item| if let Item::Tensor(Tensor::Known(constant)) = item { constant.count() / 16 } else { 0 };
         self.builder.budget.spend(inputs().map(read).sum())?;
-        let origins: Vec<_> = inputs().filter_map(Item::origin).collect();
-        let results = if !origins.is_empty() {
-            let results = if is_lost {
-                ops::may_follow_final(node).then(Vec::new)
-            } else {
-                ops::after_final(&mut self.builder, node)?
-            };
-            let Some(results) = results else {
-                origins.iter().for_each(|origin| self.refusals.add(origin, refusal::not_final()));
-                return ops::find(node).map(|_| Vec::new());
-            };
-            results
-        } else if (node.proto.domain, node.op()) == ("", "If") {
+        let results = if (node.proto.domain, node.op()) == ("", "If") {
             if is_lost { Vec::new() } else { self.branch(node)? }
         } else {
             let import = ops::find(node)?;

@@ -5,48 +5,47 @@
 
 mod builder;
 mod constant;
+mod decryptor;
+mod deferred;
+mod encoding;
 mod external;
 mod graph;
 mod names;
 mod node;
 mod ops;
+mod options;
 mod proto;
 mod refusal;
 mod stored;
+mod symbolic;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod value;
 mod wire;
 
 use std::path::Path;
 
-use chet_dialects::Module;
 use chet_ir::{Diagnostic, Result, read_bounded};
+
+pub use graph::Imported;
+pub use options::ImportOptions;
 
 /// Bytes in an ONNX file, which is as much as protobuf allows. Larger models keep their weights in other files.
 const MAX_FILE_BYTES: u64 = 2 << 30;
 
-/// An imported model.
-#[derive(Debug)]
-pub struct Imported {
-    /// The verified module, in the `tensor` dialect.
-    pub module: Module,
-    /// What the user should know of how the model was read, one sentence each.
-    pub notices: Vec<String>,
-}
-
 /// Imports an ONNX file, with any external data in its folder.
-pub fn import(path: &Path) -> Result<Imported> {
+pub fn import(path: &Path, options: &ImportOptions) -> Result<Imported> {
     let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-    import_from(&read_bounded(path, MAX_FILE_BYTES)?, &path.display().to_string(), Some(folder))
+    import_from(&read_bounded(path, MAX_FILE_BYTES)?, &path.display().to_string(), Some(folder), options)
 }
 
 /// Imports an ONNX model that holds its own weights. It reads no file.
-pub fn import_bytes(bytes: &[u8]) -> Result<Imported> {
-    import_from(bytes, "the model", None)
+pub fn import_bytes(bytes: &[u8], options: &ImportOptions) -> Result<Imported> {
+    import_from(bytes, "the model", None, options)
 }
 
-fn import_from(bytes: &[u8], name: &str, folder: Option<&Path>) -> Result<Imported> {
+fn import_from(bytes: &[u8], name: &str, folder: Option<&Path>, options: &ImportOptions) -> Result<Imported> {
     let model = proto::Model::decode(bytes).map_err(|why| {
         let help = match bytes {
             [b'P', b'K', ..] | [0x80, 2..=5, ..] | [0x89, b'H', b'D', b'F', ..] => {
@@ -57,5 +56,5 @@ fn import_from(bytes: &[u8], name: &str, folder: Option<&Path>) -> Result<Import
         };
         Diagnostic::new(format!("cannot read {name} as ONNX: {why}")).help(help)
     })?;
-    graph::import(&model, folder)
+    graph::import(&model, folder, options)
 }

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use chet_ir::{Result, bail, ensure};
 
-use super::constant::{Constant, Data};
+use super::builder::Builder;
+use super::constant::{Constant, Data, Element};
 use super::proto::{Attribute, NodeProto};
 use super::value::{Item, Tensor};
 
@@ -57,13 +58,31 @@ impl<'a> Node<'a> {
     pub fn optional(&self, at: usize) -> Result<Option<&Tensor>> {
         match self.item(at) {
             None => Ok(None),
-            Some(Item::Tensor(tensor)) => Ok(Some(tensor)),
+            Some(Item::Tensor(tensor)) if tensor.element() != Element::Text => Ok(Some(tensor)),
             Some(_) => bail!("input {at} is not a tensor of numbers"),
         }
     }
 
     pub fn input(&self, at: usize) -> Result<&Tensor> {
         self.optional(at)?.ok_or_else(|| format!("input {at} is missing").into())
+    }
+
+    /// An input of an op that only moves elements, which may therefore be text.
+    pub fn operand(&self, at: usize) -> Result<&Tensor> {
+        if let Some(Item::Tensor(tensor)) = self.item(at) { Ok(tensor) } else { self.input(at) }
+    }
+
+    /// The second input of an elementwise op. Before operator set 7, `axis` tells where in the first its axes start.
+    pub fn aligned(&self, builder: &mut Builder<'_>) -> Result<Tensor> {
+        let (a, b) = (self.input(0)?, self.input(1)?);
+        if self.opset >= 7 || !self.flag("broadcast", false)? || self.int("axis")?.is_none() || b.count() <= 1 {
+            return Ok(b.clone());
+        }
+        let mut shape = b.shape().to_vec();
+        let rank = a.rank() - self.axis(0, a.rank())?;
+        ensure!(shape.len() <= rank, "{shape:?} does not fit into {:?} at `axis`", a.shape());
+        shape.resize(rank, 1);
+        builder.reshape(b, &shape)
     }
 
     /// All inputs, of which there is at least one.
@@ -155,6 +174,13 @@ impl<'a> Node<'a> {
     /// The attribute `axis`, within `rank`.
     pub fn axis(&self, default: i64, rank: usize) -> Result<usize> {
         axis(self.int("axis")?.unwrap_or(default), rank)
+    }
+
+    /// The axes that a `Reduce` op works along.
+    pub fn reduced_axes(&self, rank: usize) -> Result<Vec<usize>> {
+        let listed = axes(self.list(1, "axes")?.unwrap_or_default(), rank)?;
+        let means_all = listed.is_empty() && !self.flag("noop_with_empty_axes", false)?;
+        Ok(if means_all { (0..rank).collect() } else { listed })
     }
 }
 

@@ -54,10 +54,22 @@ impl Refusals {
     }
 }
 
-/// For a softmax or an argmax whose result the model goes on to use.
+/// For a choice, such as an argmax or a comparison, whose result goes on to a layer with weights.
 pub(super) fn not_final() -> Diagnostic {
     Diagnostic::new("it can only be a model's last step, which the decryptor takes, but its result is used further")
-        .help("end the model at this node, or retrain with a polynomial in its place")
+        .help("end the model at this node, or retrain with a smooth function in its place")
+}
+
+/// For a cast of encrypted values to a type that may not hold them.
+pub(super) fn rounds() -> Diagnostic {
+    Diagnostic::new("it would round or wrap encrypted values")
+        .help("keep the model in floats, and round after decryption")
+}
+
+/// For minus infinity, anywhere but in the mask of a softmax.
+pub(super) fn infinite() -> Diagnostic {
+    Diagnostic::new("it computes with minus infinity, which only the mask of a softmax may hold")
+        .help("use a finite number")
 }
 
 /// For an op that has no encrypted form.
@@ -70,25 +82,16 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
                     "export without custom or fused ops, and expand functions with onnx.inliner.inline_local_functions",
                 );
         }
-        "MaxPool" | "LpPool" | "MaxUnpool" => (NO_POLYNOMIAL, "retrain with AveragePool"),
-        "GlobalMaxPool" | "GlobalLpPool" | "ReduceMax" | "ReduceMin" => (NO_POLYNOMIAL, "retrain with an average"),
-        "LayerNormalization"
-        | "InstanceNormalization"
-        | "GroupNormalization"
-        | "RMSNormalization"
-        | "LRN"
-        | "LpNormalization"
-        | "MeanVarianceNormalization" => ("it divides by an encrypted value", "retrain with BatchNormalization"),
-        "Sqrt" | "Log" | "Reciprocal" | "Tan" | "ReduceL2" | "ReduceLogSum" | "ReduceLogSumExp" => {
-            (NO_POLYNOMIAL, "apply it before encryption or after decryption, or retrain without it")
-        }
-        "Equal" | "Less" | "LessOrEqual" | "Greater" | "GreaterOrEqual" | "Not" | "And" | "Or" | "Xor" | "Sign"
-        | "Floor" | "Ceil" | "Round" | "Mod" | "TopK" | "Hardmax" | "NonZero" | "IsNaN" | "IsInf" | "Binarizer"
-        | "ThresholdedRelu" | "Shrink" | "NonMaxSuppression" => (
+        "LpPool" | "MaxUnpool" => (NO_POLYNOMIAL, "retrain with AveragePool"),
+        "GlobalLpPool" => (NO_POLYNOMIAL, "retrain with an average"),
+        "LRN" => ("it is not supported", "retrain with BatchNormalization"),
+        "Tan" => (NO_POLYNOMIAL, "apply it before encryption or after decryption, or retrain without it"),
+        "Floor" | "Ceil" | "Round" | "Mod" | "Hardmax" | "NonZero" | "ThresholdedRelu" | "Shrink"
+        | "NonMaxSuppression" => (
             "it compares or rounds encrypted values",
             "do it before encryption or after decryption, or retrain with a smooth function",
         ),
-        "LSTM" | "GRU" | "RNN" | "Loop" | "Scan" => ("it is a loop", "unroll it for a fixed length before export"),
+        "Loop" | "Scan" => ("it is a loop", "unroll it for a fixed length before export"),
         "QuantizeLinear"
         | "DequantizeLinear"
         | "DynamicQuantizeLinear"
@@ -96,10 +99,10 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
         | "QLinearMatMul"
         | "ConvInteger"
         | "MatMulInteger" => ("it rounds encrypted values", "export the model before quantization"),
-        "TreeEnsemble" | "TreeEnsembleClassifier" | "TreeEnsembleRegressor" | "SVMClassifier" | "SVMRegressor" => {
-            ("trees and kernel machines are not supported", "train a linear model or a small neural network")
+        "TreeEnsemble" | "TreeEnsembleClassifier" | "TreeEnsembleRegressor" => {
+            ("trees are not supported", "train a linear model or a small neural network")
         }
-        "OneHot" | "OneHotEncoder" | "LabelEncoder" | "CategoryMapper" | "DictVectorizer" | "TfIdfVectorizer" => {
+        "CategoryMapper" | "DictVectorizer" | "TfIdfVectorizer" => {
             ("it looks up encrypted values", "encode the features before encryption")
         }
         "Einsum" => ("it is not supported", "write it with MatMul, Mul and ReduceSum"),

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use chet_dialects::{Finish, Shape};
+use chet_dialects::Shape;
 use chet_ir::Value;
 
 use super::constant::{Constant, Element};
@@ -46,6 +46,20 @@ impl Tensor {
         }
     }
 
+    /// The same numbers, as a type that holds them.
+    pub fn typed(&self, element: Element) -> Self {
+        match self {
+            Self::Known(constant) if constant.element == element => self.clone(),
+            Self::Known(constant) => constant.cast(element).into(),
+            Self::Secret { value, shape, .. } => Self::Secret { value: *value, element, shape: shape.clone() },
+        }
+    }
+
+    /// The same numbers, free of any type's rounding and wrapping.
+    pub fn as_real(&self) -> Self {
+        self.typed(Element::Double)
+    }
+
     pub fn known(&self) -> Option<&Constant> {
         if let Self::Known(constant) = self { Some(constant) } else { None }
     }
@@ -55,44 +69,23 @@ impl Tensor {
     }
 }
 
-/// A tensor that the decryptor will compute from `logits`, and that the server therefore cannot use.
-#[derive(Clone, Debug)]
-pub(super) struct Final {
-    pub logits: Tensor,
-    pub finish: Finish,
-    /// The names of the classes, if they are text. The output then holds their indices.
-    pub names: Option<Rc<[String]>>,
-    /// The node to blame if the tensor is used further.
-    pub origin: Rc<str>,
-}
-
 /// What is known of a tensor that follows a refused node. It lets the import go on to find the other refusals.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Lost {
     Public,
     Secret,
-    Final(Rc<str>),
 }
 
 #[derive(Clone, Debug)]
 pub(super) enum Item {
     Tensor(Tensor),
-    Final(Final),
-    /// Strings, which serve only to name classes.
+    /// Constant strings, which serve only to name classes.
     Texts(Rc<[String]>),
     Lost(Lost),
 }
 
 impl Item {
     pub fn is_secret(&self) -> bool {
-        matches!(self, Self::Tensor(Tensor::Secret { .. }) | Self::Final(_) | Self::Lost(Lost::Secret | Lost::Final(_)))
-    }
-
-    /// The node that left this tensor to the decryptor, if one did.
-    pub fn origin(&self) -> Option<&Rc<str>> {
-        match self {
-            Self::Final(Final { origin, .. }) | Self::Lost(Lost::Final(origin)) => Some(origin),
-            _ => None,
-        }
+        matches!(self, Self::Tensor(Tensor::Secret { .. }) | Self::Lost(Lost::Secret))
     }
 }

@@ -16,7 +16,7 @@ use crate::calibrate::annotate::{annotate, lacks_its_samples, rounded, samples_n
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
 use crate::calibrate::survey::Survey;
-use crate::calibrate::tolerance::{amplification, tolerances};
+use crate::calibrate::tolerance::{given_error, tolerances};
 use crate::context::{Context, Pass};
 use crate::model::estimate::Layers;
 use crate::model::noise::notes_by_value;
@@ -191,7 +191,8 @@ fn describe(search: &Search<'_>, trial: &Trial, tolerances: &[f64]) -> (String, 
     let excess = |&output: &usize| trial.expected[output] / tolerances[output];
     let output = (0..tolerances.len()).max_by(|a, b| excess(a).total_cmp(&excess(b))).unwrap_or(0);
     let shown = |error: f64| {
-        let error = error * amplification(&search.module.results[output].1);
+        let (value, port) = &search.module.results[output];
+        let error = given_error(port, search.module.ty(*value).shape(), error);
         format!("{:?}", format!("{error:.1e}").parse().unwrap_or(error))
     };
     let degree = trial.degrees.iter().copied().max().unwrap_or(1);

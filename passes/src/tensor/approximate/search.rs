@@ -124,7 +124,11 @@ impl<'a> Search<'a> {
     fn tops(&self, output: usize, tensor: &[f64]) -> Vec<usize> {
         let (value, port) = &self.module.results[output];
         let shape = self.module.ty(*value).shape();
-        let axis = port.finish.as_ref().map(|finish| finish.axis).or_else(|| shape.iter().rposition(|&size| size > 1));
+        let axis = port
+            .finish
+            .as_ref()
+            .and_then(|finish| finish.class_axis())
+            .or_else(|| shape.iter().rposition(|&size| size > 1));
         let top = |run: Vec<f64>| (0..run.len()).max_by(|&a, &b| run[a].total_cmp(&run[b]));
         axis.into_iter().flat_map(|axis| runs(tensor, shape, axis)).filter_map(top).collect()
     }

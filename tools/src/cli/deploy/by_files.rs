@@ -112,7 +112,7 @@ impl Encrypt {
         let inputs = [&self.client.client, &self.input].into_iter().chain(&self.secret_key).chain(&self.public_key);
         let outputs: Vec<_> = [&*self.output].into_iter().chain(self.report.as_deref()).collect();
         check_outputs(&inputs.map(PathBuf::as_path).collect::<Vec<_>>(), &outputs)?;
-        let samples = read_samples(&self.input, &client.interface().inputs)?;
+        let samples = read_samples(&self.input, &client.interface().inputs, self.refusals.keep_going)?;
         self.refusals.check(&screen(client.interface(), &samples)?, samples.len())?;
         samples::suggest_batch(client.batch(), samples.len());
 

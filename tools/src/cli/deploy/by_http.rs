@@ -49,7 +49,7 @@ impl Query {
         let outputs: Vec<_> = self.results.path().into_iter().chain(self.report.as_deref()).collect();
         check_outputs(&[&self.client.client, &self.secret_key, &self.eval_keys, &self.input], &outputs)?;
         self.results.check(&client)?;
-        let samples = read_samples(&self.input, &client.interface().inputs)?;
+        let samples = read_samples(&self.input, &client.interface().inputs, self.results.refusals.keep_going)?;
         self.results.refusals.check(&screen(client.interface(), &samples)?, samples.len())?;
         samples::suggest_batch(client.batch(), samples.len());
         let secret = reading(&self.secret_key, |file| client.read_secret_key(file))?;

@@ -1,4 +1,4 @@
-use chet_dialects::{Finish, FinishOp};
+use chet_dialects::{FinishOp, Step};
 
 use super::*;
 use crate::data::{Array, check_destination, read, render, write};
@@ -79,7 +79,7 @@ fn a_bad_array_is_refused_by_its_cause() {
 
 #[test]
 fn an_archive_gives_each_input_the_array_of_its_name() {
-    let load = |inputs: &[Endpoint]| read(&fixture("data/named.npz"), inputs).map_err(|error| error.to_string());
+    let load = |inputs: &[Endpoint]| read(&fixture("data/named.npz"), inputs, false).map_err(|error| error.to_string());
     let loaded = load(&[endpoint("a", &[1, 2]), endpoint("b", &[1, 1])]).unwrap();
     assert_eq!(loaded.samples, [[vec![1.0, 2.0], vec![5.0]], [vec![3.0, 4.0], vec![6.0]]]);
     assert!(load(&[endpoint("c", &[1, 2])]).unwrap_err().contains("no array is named `c`"));
@@ -99,7 +99,7 @@ fn an_archive_with_a_changed_value_fails_its_checksum() {
 #[test]
 fn results_are_joined_along_the_first_axis_in_every_format() {
     let mut label = endpoint("=class, \"best\"", &[1, 2]);
-    label.port.finish = Some(Finish { op: FinishOp::ArgMax, axis: 1, shape: vec![1], labels: Vec::new() });
+    label.port.finish = Some(Step::along(FinishOp::ArgMax, 1, &[1]).into());
     let (outputs, folder) = ([endpoint("y", &[1, 2]), label], tempfile::tempdir().unwrap());
     let results = [vec![vec![0.5, -1.0], vec![0.0]], vec![vec![1e-9, 3.0], vec![1.0]]];
     let written = |name: &str, outputs: &[Endpoint]| {
@@ -119,4 +119,36 @@ fn results_are_joined_along_the_first_axis_in_every_format() {
     }
     check_destination(&folder.path().join("b.csv"), &outputs).unwrap();
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 4);
+}
+
+#[test]
+fn the_columns_of_a_data_frame_serve_inputs_of_one_value_or_one_of_a_row() {
+    let column = |values: [f64; 2]| npy::encode(&Array { shape: vec![2], data: values.into() }, false);
+    let frame =
+        crate::data::npz::encode([("Mass (kg)", column([1.0, 2.0])), ("age", column([3.0, 4.0]))].into_iter()).unwrap();
+    let load = |inputs: &[Endpoint]| read_bytes("file", &frame, inputs).unwrap();
+    assert_eq!(
+        load(&[endpoint("age", &[1, 1]), endpoint("Mass__kg_", &[1, 1])]).samples,
+        [[[3.0], [1.0]], [[4.0], [2.0]]]
+    );
+    let mut row = [endpoint("x", &[1, 2])];
+    assert_eq!(load(&row).columns, ["Mass (kg)", "age"]);
+    row[0].port.columns = vec!["AGE".into(), "mass (kg)".into()];
+    assert_eq!(load(&row).samples, [[[3.0, 1.0]], [[4.0, 2.0]]]);
+}
+
+#[test]
+fn classes_are_written_by_name_and_stay_text() {
+    let mut outputs = [endpoint("label", &[1, 2]), endpoint("p", &[1, 2])];
+    outputs[0].port.finish = Some(Step::along(FinishOp::ArgMax, 1, &[1]).into());
+    outputs.iter_mut().for_each(|output| output.port.classes = vec!["cat".into(), "a;=1+1".into()]);
+    let results = [vec![vec![1.0], vec![0.25, 0.75]], vec![vec![f64::NAN], vec![f64::NAN; 2]]];
+    let folder = tempfile::tempdir().unwrap();
+    let written = |name: &str| {
+        write(&folder.path().join(name), &outputs, &results).unwrap();
+        std::fs::read(folder.path().join(name)).unwrap()
+    };
+    assert_eq!(written("a.csv"), b"label,p[cat],\"p[a;'=1+1]\"\n\"a;'=1+1\",0.25,0.75\n-1,NaN,NaN\n");
+    assert_eq!(written("a.json"), b"{\"label\":[\"a;=1+1\",null],\"p\":[[0.25,0.75],[null,null]]}\n");
+    assert_eq!(array(&unzip(&written("a.npz"))["label.npy"]).1, [1.0, -1.0]);
 }

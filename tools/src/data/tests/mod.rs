@@ -12,7 +12,11 @@ use chet_dialects::{Endpoint, Port};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::{MAX_VALUES, npy, read_bytes};
+use super::{Loaded, MAX_VALUES, npy};
+
+pub(crate) fn read_bytes(name: &str, bytes: &[u8], inputs: &[Endpoint]) -> chet_ir::Result<Loaded> {
+    super::read_bytes(name, bytes, inputs, false)
+}
 
 pub(crate) fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(name)
@@ -34,7 +38,7 @@ pub(crate) fn archive(name: &str) -> BTreeMap<String, Vec<u8>> {
 
 /// The shape and values of an `.npy` file.
 pub(crate) fn array(bytes: &[u8]) -> (Vec<usize>, Vec<f64>) {
-    let array = npy::read(bytes, MAX_VALUES).unwrap();
+    let array = npy::read(bytes, MAX_VALUES, None).unwrap();
     (array.shape, array.data)
 }
 

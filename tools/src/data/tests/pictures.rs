@@ -46,3 +46,18 @@ fn a_conversion_that_loses_something_is_noticed() {
     let notices = |name: &str| read_bytes(name, &files[name], &[endpoint("x", &[1, 1, 5, 6])]).unwrap().notices.len();
     assert_eq!(["L.png", "LA.png", "RGB.png", "RGBA.png"].map(notices), [0, 1, 1, 2]);
 }
+
+#[test]
+fn pixels_are_scaled_as_the_calibration_samples_were() {
+    let images = archive("data/images.zip");
+    let load = |low, high| {
+        let mut input = endpoint("x", &[1, 3, 5, 6]);
+        input.port.range = Some(chet_dialects::Range { low, high });
+        read_bytes("file", &images["P.png"], &[input])
+            .map(|loaded| (loaded.samples.concat().concat(), loaded.notices.len()))
+    };
+    let (unit, bytes) = (load(0.0, 0.98).unwrap(), load(3.0, 241.0).unwrap());
+    assert!(unit.0.iter().zip(&bytes.0).all(|(unit, byte)| (255.0 * unit - byte).abs() < 1e-9));
+    assert_eq!([bytes.1, load(-1.0, 1.0).unwrap().1], [unit.1 + 1; 2]);
+    assert!(load(-0.4242, 2.821).is_err() && load(0.0, 16.0).is_err());
+}

@@ -1,10 +1,9 @@
 //! Activations that are no polynomials. They stay exact here, and `--approximate` replaces them.
 
-use chet_dialects::tensor::{Function, TensorOp};
+use chet_dialects::tensor::Function;
 use chet_ir::{Result, ensure};
 
-use super::arithmetic::{apply, scale};
-use super::folding;
+use super::arithmetic::{activate, apply, scale};
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::Constant;
 use crate::onnx::node::Node;
@@ -33,19 +32,6 @@ pub(super) fn function(op: &str) -> Option<(Function, &'static [(&'static str, f
         "Cos" => (Function::Cos, &[]),
         _ => return None,
     })
-}
-
-pub(super) fn activate(
-    builder: &mut Builder<'_>,
-    x: &Tensor,
-    function: Function,
-    [alpha, beta]: [f64; 2],
-) -> Result<Tensor> {
-    ensure!(alpha.is_finite() && beta.is_finite(), "a parameter is not finite");
-    match x.known() {
-        Some(constant) => folding::map(builder, constant, |x| function.apply(x, alpha, beta)),
-        None => builder.emit(TensorOp::Activation { function, alpha, beta }, &[x]),
-    }
 }
 
 pub(super) fn plain(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {

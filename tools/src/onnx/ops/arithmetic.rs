@@ -3,12 +3,14 @@
 use chet_dialects::tensor::{Function, MAX_DEGREE, TensorOp};
 use chet_ir::{Result, bail, ensure};
 
-use super::activation::activate;
 use super::folding;
 use crate::onnx::builder::Builder;
-use crate::onnx::constant::{Constant, Element};
-use crate::onnx::node::{Node, required};
+use crate::onnx::constant::Constant;
+use crate::onnx::node::Node;
 use crate::onnx::value::Tensor;
+
+/// A score to which this much or less is added is masked: its exponential is nothing beside the others'.
+pub(super) const MASKED: f64 = -1e4;
 
 /// Refuses arithmetic that the model expects to wrap around.
 pub(super) fn check_wide(x: &Tensor) -> Result<()> {
@@ -24,6 +26,76 @@ pub(super) fn check_float(x: &Tensor) -> Result<()> {
     ensure!(x.known().is_some() || x.element().is_float(), "it rounds encrypted values to integers";
         help: "cast the input to float first");
     Ok(())
+}
+
+pub(super) fn activate(
+    builder: &mut Builder<'_>,
+    x: &Tensor,
+    function: Function,
+    [alpha, beta]: [f64; 2],
+) -> Result<Tensor> {
+    ensure!(alpha.is_finite() && beta.is_finite(), "a parameter is not finite");
+    match x.known() {
+        Some(constant) => folding::map(builder, constant, |x| function.apply(x, alpha, beta)),
+        None => builder.emit(TensorOp::Activation { function, alpha, beta }, &[x]),
+    }
+}
+
+/// The exponent of an op that is a negative or fractional power.
+pub(in crate::onnx) fn exponent_of(op: &TensorOp) -> Option<f64> {
+    match *op {
+        TensorOp::Activation { function: Function::Reciprocal, .. } => Some(-1.0),
+        TensorOp::Activation { function: Function::Sqrt, .. } => Some(0.5),
+        TensorOp::Activation { function: Function::Rsqrt, .. } => Some(-0.5),
+        TensorOp::Activation { function: Function::Pow, alpha, .. } => Some(alpha),
+        _ => None,
+    }
+}
+
+/// `x` to a constant power.
+pub(super) fn power(builder: &mut Builder<'_>, x: &Tensor, exponent: f64) -> Result<Tensor> {
+    ensure!(exponent.is_finite(), "its exponent is {exponent}");
+    if let Some(constant) = x.known() {
+        return folding::map(builder, constant, |x| x.powf(exponent));
+    }
+    if exponent.fract() == 0.0 && exponent >= 0.0 {
+        ensure!(exponent <= MAX_DEGREE as f64, "its exponent is past the limit of {MAX_DEGREE}";
+            help: "retrain with a lower power");
+        let coefficients = (0..=exponent as usize).map(|power| f64::from(power == exponent as usize)).collect();
+        return builder.emit(TensorOp::Poly { coefficients }, &[x]);
+    }
+    check_float(x)?;
+    // A power of a root is one power, and is approximated once.
+    let definition = x.value().and_then(|value| builder.definition(value));
+    let root = definition.and_then(|op| Some((op.operands[0], exponent_of(op.kind.tensor()?)?)));
+    let (base, exponent) = match root.filter(|(_, first)| first.fract() != 0.0 && (first * exponent).fract() != 0.0) {
+        Some((base, first)) => (builder.tensor(base).typed(x.element()), first * exponent),
+        None => (x.clone(), exponent),
+    };
+    let (function, alpha) = match exponent {
+        -1.0 => (Function::Reciprocal, 0.0),
+        0.5 => (Function::Sqrt, 0.0),
+        -0.5 => (Function::Rsqrt, 0.0),
+        _ => (Function::Pow, exponent),
+    };
+    activate(builder, &base, function, [alpha, 0.0])
+}
+
+pub(super) fn log(builder: &mut Builder<'_>, x: &Tensor) -> Result<Tensor> {
+    activate(builder, x, Function::Log, [0.0; 2])
+}
+
+/// `base` to the power `exponent`. Unless that is one constant, the base must be above zero.
+fn raise(builder: &mut Builder<'_>, base: &Tensor, exponent: &Tensor) -> Result<Tensor> {
+    if let Some(exponent) = exponent.known().and_then(Constant::uniform) {
+        return power(builder, base, exponent);
+    }
+    ensure!(base.element().is_float(), "it rounds encrypted values to integers"; help: "cast the base to float first");
+    let is_positive = base.known().is_none_or(|base| base.to_floats().iter().all(|&x| x > 0.0));
+    ensure!(is_positive, "its exponent is encrypted, and its base is not above zero"; help: "retrain with a constant exponent");
+    let logarithm = log(builder, &base.as_real())?;
+    let product = apply(builder, "Mul", &logarithm, &exponent.as_real())?;
+    Ok(activate(builder, &product, Function::Exp, [0.0; 2])?.typed(base.element()))
 }
 
 /// Applies the ONNX op of this name, with NumPy's broadcasting.
@@ -43,18 +115,20 @@ pub(super) fn apply(builder: &mut Builder<'_>, op: &str, a: &Tensor, b: &Tensor)
             ensure!(inverses.iter().all(|x| x.is_finite()), "it divides by zero");
             builder.emit(TensorOp::Mul, &[a, &Constant::floats(divisor.shape.clone(), inverses).into()])
         }
-        ("Div", None) => bail!("it divides by an encrypted value";
-            help: "divide before encryption or after decryption, or retrain with a constant divisor"),
-        ("Pow", exponent) => {
-            let whole = |degree: &f64| degree.fract() == 0.0 && (0.0..=MAX_DEGREE as f64).contains(degree);
-            let Some(degree) = exponent.and_then(Constant::uniform).filter(whole) else {
-                bail!("its exponent is not one constant whole number from 0 to {MAX_DEGREE}";
-                    help: "only whole powers are polynomials; retrain with one")
-            };
-            let coefficients = (0..=degree as usize).map(|power| f64::from(power == degree as usize)).collect();
-            let power = builder.emit(TensorOp::Poly { coefficients }, &[a])?;
+        ("Div", None) => {
+            check_float(b)?;
+            let divisor = b.value().and_then(|value| builder.definition(value)?.kind.tensor());
+            if a.known().is_none() && divisor.and_then(exponent_of).is_none() {
+                return builder.emit(TensorOp::Div, &[a, b]);
+            }
+            let inverse = power(builder, b, -1.0)?;
+            apply(builder, "Mul", a, &inverse)
+        }
+        ("Pow", _) => {
+            let power = raise(builder, a, b)?;
             builder.broadcast(&power, &shape)
         }
+        ("Max", None) if a.known().is_none() => builder.emit(TensorOp::Max, &[a, b]),
         ("Max" | "Min", _) => {
             let (x, bound) = if a.known().is_some() { (b, a) } else { (a, b) };
             let level = bound.known().and_then(Constant::uniform);
@@ -81,17 +155,14 @@ pub(super) fn scale(builder: &mut Builder<'_>, x: &Tensor, factor: f64) -> Resul
 }
 
 pub(super) fn binary(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let (a, mut b) = (node.input(0)?, node.input(1)?.clone());
-    // Before operator set 7, `axis` tells where in `a` the axes of `b` start.
-    if node.opset < 7 && node.flag("broadcast", false)? && node.int("axis")?.is_some() && b.count() > 1 {
-        let mut shape = b.shape().to_vec();
-        let rank = a.rank() - node.axis(0, a.rank())?;
-        ensure!(shape.len() <= rank, "{shape:?} does not fit into {:?} at `axis`", a.shape());
-        shape.resize(rank, 1);
-        b = builder.reshape(&b, &shape)?;
-    }
     let op = if node.op() == "Mod" && node.flag("fmod", false)? { "Fmod" } else { node.op() };
-    apply(builder, op, a, &b)
+    let b = node.aligned(builder)?;
+    apply(builder, op, node.input(0)?, &b)
+}
+
+/// `Sqrt` and `Reciprocal`.
+pub(super) fn fixed_power(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    power(builder, node.input(0)?, if node.op() == "Sqrt" { 0.5 } else { -1.0 })
 }
 
 pub(super) fn variadic(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
@@ -105,36 +176,36 @@ pub(super) fn negate(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tenso
     apply(builder, "Mul", node.input(0)?, &Constant::ints(Vec::new(), [-1]).into())
 }
 
-/// `Where`, with a public condition.
+/// `Where`.
 pub(super) fn choose(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let (condition, a, b) = (required(node.public(0, "condition")?, "condition")?, node.input(1)?, node.input(2)?);
+    let (condition, a, b) = (node.input(0)?, node.input(1)?, node.input(2)?);
+    let Some(condition) = condition.known() else {
+        let difference = apply(builder, "Sub", &a.as_real(), &b.as_real())?;
+        let chosen = apply(builder, "Mul", &condition.as_real(), &difference)?;
+        return Ok(apply(builder, "Add", &chosen, &b.as_real())?.typed(a.element()));
+    };
     let shape = Builder::common_shape(&[&condition.shape, a.shape(), b.shape()])?;
+    for (scores, fill, fills_when) in [(a, b, false), (b, a, true)] {
+        let is_mask = |fill: &f64| *fill <= MASKED && scores.known().is_none();
+        if let Some(fill) = fill.known().and_then(Constant::uniform).filter(is_mask) {
+            // This is exact, and a softmax finds its mask in it.
+            let by_flag = |filled: f64, kept: f64| {
+                let pick = |&flag: &f64| if (flag != 0.0) == fills_when { filled } else { kept };
+                Constant::floats(condition.shape.clone(), condition.to_floats().iter().map(pick).collect::<Vec<_>>())
+                    .into()
+            };
+            let scores = builder.broadcast(scores, &shape)?;
+            let cleared = apply(builder, "Mul", &scores, &by_flag(0.0, 1.0))?;
+            return apply(builder, "Add", &cleared, &by_flag(fill, 0.0));
+        }
+    }
+    if let Some(flag) = condition.uniform() {
+        return builder.broadcast(if flag == 0.0 { b } else { a }, &shape);
+    }
     let (mask, count) = (builder.spread(condition, &shape)?.to_floats(), shape.iter().product());
     let mut flat = |x: &Tensor| builder.broadcast(x, &shape).and_then(|x| builder.reshape(&x, &[count]));
     let (a, b) = (flat(a)?, flat(b)?);
     let both = builder.concat(&[&a, &b], 0)?;
     let chosen = builder.gather(&both, 0, count, |at| if mask[at] == 0.0 { count + at } else { at })?;
     builder.reshape(&chosen, &shape)
-}
-
-pub(super) fn cast(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let to = match node.op() {
-        "Cast" => Element::from_code(required(node.int("to")?, "to")?)?,
-        _ => node.input(1)?.element(),
-    };
-    let (value, from, shape) = match node.input(0)? {
-        Tensor::Known(constant) => return builder.reserve(&constant.shape).map(|()| constant.cast(to).into()),
-        Tensor::Secret { value, element, shape } => (*value, *element, shape.clone()),
-    };
-    let keeps_values = match (from, to) {
-        (Element::Int { bits, signed }, Element::Int { bits: room, signed: to_signed }) => {
-            (signed == to_signed && bits <= room) || (to_signed && bits < room)
-        }
-        _ => to.is_float() || from == Element::Bool,
-    };
-    ensure!(keeps_values, "it would round or wrap encrypted values"; help: "keep the model in floats, and round after decryption");
-    if to.is_float() && to.width() == 2 && from != to {
-        builder.notice("the model rounds its values to 16-bit floats; they are computed without that rounding".into());
-    }
-    Ok(Tensor::Secret { value, element: to, shape })
 }

@@ -1,26 +1,27 @@
 //! The `ai.onnx.ml` ops that skl2onnx writes for scalers and linear models.
 
-use chet_dialects::FinishOp;
 use chet_dialects::tensor::Function;
 use chet_ir::{Result, bail, ensure};
 
-use super::activation::activate;
-use super::arithmetic::{apply, scale};
-use super::finish::{as_softmax, sigmoid_input};
+use super::arithmetic::{activate, apply};
+use super::decision::{best_of_rows, compare, labelled};
 use super::linear::product;
+use super::norm::to_unit_length;
+use super::reduce::combine;
 use super::selection::pick;
-use crate::data::quoted;
+use super::softmax;
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::{Constant, Element};
 use crate::onnx::node::{Node, required};
-use crate::onnx::value::{Final, Item, Tensor};
+use crate::onnx::value::{Item, Tensor};
 
 /// The first input, which these ops take in any numeric type and treat as floats.
 fn features(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    Ok(match node.input(0)?.clone() {
-        Tensor::Known(constant) => builder.reserve(&constant.shape).map(|()| constant.cast(Element::Single).into())?,
-        Tensor::Secret { value, shape, .. } => Tensor::Secret { value, shape, element: Element::Single },
-    })
+    let x = node.input(0)?;
+    if x.known().is_some() {
+        builder.reserve(x.shape())?;
+    }
+    Ok(x.typed(Element::Single))
 }
 
 fn vector(node: &Node<'_>, name: &str) -> Result<Option<Tensor>> {
@@ -50,7 +51,11 @@ pub(super) fn imputer(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tens
 }
 
 pub(super) fn extract_features(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let x = as_rows(builder, node.input(0)?)?;
+    let indices = node.input(1)?;
+    if let Some(classes) = labelled(builder, indices, required(node.item(0), "X")?)? {
+        return builder.reshape(&classes, &[1, classes.count()]);
+    }
+    let x = as_rows(builder, node.operand(0)?)?;
     pick(builder, &x, x.rank() - 1, required(node.list(1, "indices")?, "indices")?)
 }
 
@@ -59,10 +64,17 @@ fn as_rows(builder: &mut Builder<'_>, x: &Tensor) -> Result<Tensor> {
     if x.rank() < 2 { builder.reshape(x, &[1, x.count()]) } else { Ok(x.clone()) }
 }
 
+/// The first input as a matrix with a row for each sample.
+pub(super) fn feature_rows(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let x = features(builder, node).and_then(|x| as_rows(builder, &x))?;
+    ensure!(matches!(x.shape(), [_, (1..)]), "its input has shape {:?}, and is no matrix", x.shape());
+    Ok(x)
+}
+
 /// One score for each row of `coefficients`.
 fn scores(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let x = features(builder, node).and_then(|x| as_rows(builder, &x))?;
-    let &[_, columns @ (1..)] = x.shape() else { bail!("its input has shape {:?}, and is no matrix", x.shape()) };
+    let x = feature_rows(builder, node)?;
+    let columns = x.shape()[1];
     let weights = required(vector(node, "coefficients")?, "coefficients")?;
     let weights = builder.reshape(&weights, &[weights.count() / columns, columns])?;
     let weights = builder.transpose(&weights, &[1, 0])?;
@@ -76,15 +88,6 @@ pub(super) fn regressor(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Te
     Ok(scores)
 }
 
-/// Whether a classifier's second score is always minus its first, which is how one of two classes is written.
-fn is_mirrored(node: &Node<'_>) -> Result<bool> {
-    let mirrored = |values: Option<&[f64]>| {
-        let (first, second) = values.map_or((&[][..], &[][..]), |values| values.split_at(values.len() / 2));
-        first.iter().map(|x| -x).eq(second.iter().copied())
-    };
-    Ok(mirrored(node.floats("coefficients")?) && mirrored(node.floats("intercepts")?))
-}
-
 /// The classes of a classifier or a map, whose attribute for integers has this name.
 fn classes(node: &Node<'_>, ints: &str) -> Result<Item> {
     if let Some(names) = node.texts("classlabels_strings")?.filter(|names| !names.is_empty()) {
@@ -94,59 +97,62 @@ fn classes(node: &Node<'_>, ints: &str) -> Result<Item> {
     Ok(Item::Tensor(Constant::ints(vec![labels.len()], labels).into()))
 }
 
+/// Notes the class of each column of `scores`, unless that is only its number.
+fn name_columns(builder: &mut Builder<'_>, scores: &Tensor, classes: &Item) {
+    let names: Vec<String> = match classes {
+        Item::Texts(names) => names.to_vec(),
+        Item::Tensor(Tensor::Known(labels)) => labels.to_floats().iter().map(f64::to_string).collect(),
+        _ => Vec::new(),
+    };
+    let says_more = names.iter().enumerate().any(|(at, name)| *name != at.to_string());
+    if let Some(value) = scores.value().filter(|_| says_more && scores.shape().last() == Some(&names.len())) {
+        builder.classes.insert(value, names.into());
+    }
+}
+
+/// The class with the largest score in each row.
+pub(super) fn label(builder: &mut Builder<'_>, node: &Node<'_>, scores: &Tensor) -> Result<Tensor> {
+    let best = best_of_rows(builder, scores)?;
+    match labelled(builder, &best, &classes(node, "classlabels_ints")?)? {
+        Some(label) => Ok(label),
+        None => bail!("it does not have one score for each class"; help: "export it with a current skl2onnx"),
+    }
+}
+
 pub(super) fn classifier(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
     let scores = scores(builder, node)?;
-    ensure!(scores.known().is_none(), "its input is constant");
-    let label = Final::new(&scores, FinishOp::ArgMax, 1, &scores.shape()[..1], &node.title);
-    let Some(label) = label.labelled(&classes(node, "classlabels_ints")?) else {
-        bail!("it does not have one row of `coefficients` for each class"; help: "export it with a current skl2onnx")
-    };
+    let label = label(builder, node, &scores)?;
     let transformed = match node.choice("post_transform", &["NONE", "SOFTMAX", "LOGISTIC"])? {
-        "NONE" => Item::Tensor(scores),
-        "SOFTMAX" => Item::Final(Final::new(&scores, FinishOp::Softmax, 1, scores.shape(), &node.title)),
-        _ => {
-            let chances = activate(builder, &scores, Function::Sigmoid, [0.0; 2])?;
-            // The sigmoids of -z and z are the softmax of -z/2 and z/2.
-            if let (Some(value), 2, true) = (chances.value(), scores.shape()[1], is_mirrored(node)?) {
-                let halved = scale(builder, &scores, 0.5)?;
-                builder.softmaxes.insert(value, halved);
-            }
-            Item::Tensor(chances)
-        }
+        "NONE" => scores,
+        "SOFTMAX" => softmax::along(builder, &scores, 1, false)?,
+        _ => activate(builder, &scores, Function::Sigmoid, [0.0; 2])?,
     };
-    Ok(vec![Item::Final(label), transformed])
+    name_columns(builder, &transformed, &classes(node, "classlabels_ints")?);
+    Ok(vec![Item::Tensor(label), Item::Tensor(transformed)])
 }
 
-pub(super) fn norm(node: &Node<'_>) -> Result<&'static str> {
-    node.choice("norm", &["MAX", "L1", "L2"])
+pub(super) fn normalizer(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let x = features(builder, node)?;
+    ensure!(matches!(x.rank(), 1 | 2), "its input has shape {:?}, and is no matrix", x.shape());
+    let axis = x.rank() - 1;
+    let normalized = match node.choice("norm", &["MAX", "L1", "L2"])? {
+        "L1" if softmax::scores_of(builder, &x).is_some_and(|(_, own)| own == axis) => x.clone(),
+        "MAX" => combine(builder, "Max", &x, &[axis]).and_then(|largest| apply(builder, "Div", &x, &largest))?,
+        norm => to_unit_length(builder, &x, axis, norm == "L2")?,
+    };
+    let classes = x.value().and_then(|value| builder.classes.get(&value)).cloned();
+    builder.classes.extend(normalized.value().zip(classes));
+    Ok(normalized)
 }
 
-/// Only as classifiers use it, to make their probabilities sum to one.
-pub(super) fn normalizer(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
+pub(super) fn binarizer(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let x = node.input(0)?;
-    let sums_rows = norm(node)? == "L1" && matches!(x.rank(), 1 | 2);
-    if sums_rows && as_softmax(builder, x, &node.title).is_some() {
-        return Ok(vec![Item::Tensor(x.clone())]);
-    }
-    let Some(z) = sigmoid_input(builder, x).filter(|_| sums_rows) else {
-        bail!("it divides by an encrypted value"; help: "normalize the samples before encryption")
-    };
-    // Shares of a sum are the softmax of the logarithms, and ln sigmoid(z) = -softplus(-z).
-    let opposite = scale(builder, &z, -1.0)?;
-    let loss = activate(builder, &opposite, Function::Softplus, [0.0; 2])?;
-    let logits = scale(builder, &loss, -1.0)?;
-    Ok(vec![Item::Final(Final::new(&logits, FinishOp::Softmax, x.rank() - 1, x.shape(), &node.title))])
+    Ok(compare(builder, "Greater", x, &Tensor::scalar(node.float("threshold", 0.0)?))?.typed(x.element()))
 }
 
 /// A list of maps from class to probability stays a matrix, with a column for each class.
-pub(super) fn zip_map(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
-    let columns = match classes(node, "classlabels_int64s")? {
-        Item::Texts(names) => names.to_vec(),
-        _ => node.ints("classlabels_int64s")?.unwrap_or_default().iter().map(i64::to_string).collect(),
-    };
-    if columns.iter().enumerate().any(|(at, class)| *class != at.to_string()) {
-        let name = quoted(node.proto.outputs.first().unwrap_or(&""));
-        builder.notice(format!("the columns of {name} are the classes {}", crate::data::quoted_list(columns)));
-    }
-    Ok(vec![required(node.item(0), "X")?.clone()])
+pub(super) fn zip_map(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let scores = node.input(0)?;
+    name_columns(builder, scores, &classes(node, "classlabels_int64s")?);
+    Ok(scores.clone())
 }

@@ -4,7 +4,6 @@ use std::cmp::Ordering;
 
 use chet_ir::{Result, bail, ensure};
 
-use super::arithmetic::apply;
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::{Constant, Data, Element};
 use crate::onnx::node::{Node, required, sizes};
@@ -21,9 +20,8 @@ fn on_ints(op: &str, a: i64, b: i64) -> Option<i64> {
         "Fmod" => a.checked_rem(b),
         "Mod" => a.checked_rem(b).map(|rest| if rest != 0 && (rest < 0) != (b < 0) { rest + b } else { rest }),
         "Pow" => a.checked_pow(b.try_into().ok()?),
-        "Max" | "Or" => Some(a.max(b)),
-        "Min" | "And" => Some(a.min(b)),
-        "Xor" => Some(a ^ b),
+        "Max" => Some(a.max(b)),
+        "Min" => Some(a.min(b)),
         _ => compare(op, Some(a.cmp(&b))).map(i64::from),
     }
 }
@@ -86,16 +84,11 @@ pub(super) fn map(builder: &mut Builder<'_>, x: &Constant, f: impl Fn(f64) -> f6
     Ok(Constant { data, ..x.clone() }.into())
 }
 
-pub(super) fn unary(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+pub(super) fn round(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let f: fn(f64) -> f64 = match node.op() {
-        "Not" => |x| f64::from(x == 0.0),
-        "Sign" => |x| if x == 0.0 { 0.0 } else { x.signum() },
         "Floor" => f64::floor,
         "Ceil" => f64::ceil,
-        "Round" => f64::round_ties_even,
-        "Sqrt" => f64::sqrt,
-        "Reciprocal" => f64::recip,
-        _ => f64::ln,
+        _ => f64::round_ties_even,
     };
     map(builder, required(node.public(0, "X")?, "X")?, f)
 }
@@ -140,17 +133,36 @@ pub(super) fn range(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor
 /// Weights that are stored as small integers, with one scale for all or one for each position of an axis.
 pub(super) fn dequantize(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     ensure!(node.int("block_size")?.unwrap_or(0) == 0, "it has a scale for each block"; help: "export the model in float32");
-    let (x, scale) = (required(node.public(0, "x")?, "x")?, node.input(1)?);
+    let (x, scale) = (required(node.public(0, "x")?, "x")?, required(node.public(1, "x_scale")?, "x_scale")?);
+    ensure!(scale.count() > 0, "`x_scale` is empty");
     let mut shape = vec![1; x.shape.len()];
     if scale.count() > 1 {
         shape[node.axis(1, x.shape.len())?] = scale.count();
     }
     builder.reserve(&x.shape)?;
-    let mut x = Tensor::Known(x.cast(Element::Double));
-    if let Some(zero) = node.optional(2)? {
-        let zero = builder.reshape(zero, &shape)?;
-        x = apply(builder, "Sub", &x, &zero)?;
+    let mut x = x.cast(Element::Double);
+    let along_axis = |constant: &Constant| {
+        ensure!(constant.count() == scale.count(), "`x_zero_point` and `x_scale` differ in size");
+        Ok(Constant { shape: shape.clone(), ..constant.clone() })
+    };
+    if let Some(zero) = node.public(2, "x_zero_point")? {
+        x = binary(builder, "Sub", &x, &along_axis(zero)?)?;
     }
-    let scale = builder.reshape(scale, &shape)?;
-    apply(builder, "Mul", &scale, &x)
+    binary(builder, "Mul", &along_axis(scale)?, &x).map(Tensor::Known)
+}
+
+/// `Trilu`, with which a causal mask is made.
+pub(super) fn triangle(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let x = required(node.public(0, "input")?, "input")?;
+    let &[.., rows, columns] = &x.shape[..] else { bail!("its input has shape {:?}, and is no matrix", x.shape) };
+    let diagonal = node.public_scalar(1, "k")?.unwrap_or(0.0);
+    let is_upper = node.flag("upper", true)?;
+    let is_kept = |at: usize| {
+        let offset = (at % columns) as f64 - (at / columns % rows) as f64;
+        if is_upper { offset >= diagonal } else { offset <= diagonal }
+    };
+    let flat = builder.reshape(node.input(0)?, &[x.count()])?;
+    let with_zero = builder.concat(&[&flat, &Constant::ints(vec![1], [0]).cast(x.element).into()], 0)?;
+    let kept = builder.gather(&with_zero, 0, x.count(), |at| if is_kept(at) { at } else { x.count() })?;
+    builder.reshape(&kept, &x.shape)
 }

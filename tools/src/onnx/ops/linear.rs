@@ -1,14 +1,12 @@
-//! Matrix products, batch normalization and reductions.
+//! Matrix products and batch normalization.
 
-use chet_dialects::tensor::{Function, TensorOp, broadcast_shapes};
+use chet_dialects::tensor::{TensorOp, broadcast_shapes};
 use chet_ir::{Result, ensure};
 
-use super::activation::activate;
 use super::arithmetic::{apply, check_float, check_wide, scale};
 use super::folding;
 use crate::onnx::builder::Builder;
-use crate::onnx::constant::Constant;
-use crate::onnx::node::{Node, axes, required};
+use crate::onnx::node::{Node, required};
 use crate::onnx::value::Tensor;
 
 /// NumPy's `matmul`, plus a bias.
@@ -84,68 +82,4 @@ pub(super) fn batch_norm(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<T
         let operand = builder.reshape(operand, &shape)?;
         apply(builder, op, &x, &operand)
     })
-}
-
-/// Combines elements in pairs, so that a product takes the least depth and integers stay exact.
-fn fold_axes(builder: &mut Builder<'_>, op: &str, mut x: Tensor, axes: &[usize]) -> Result<Tensor> {
-    for &axis in axes {
-        let mut shape = x.shape().to_vec();
-        if std::mem::replace(&mut shape[axis], 1) == 0 {
-            ensure!(matches!(op, "Add" | "Mul"), "it has no value for an empty tensor");
-            let neutral = Constant::ints(Vec::new(), [i64::from(op == "Mul")]).cast(x.element());
-            x = builder.spread(&neutral, &shape)?.into();
-        }
-        // Each round combines the first half with the second, and carries over an odd one.
-        while let size @ 2.. = x.shape()[axis] {
-            let half = size / 2;
-            let (a, b) = (builder.gather(&x, axis, half, |at| at)?, builder.gather(&x, axis, half, |at| half + at)?);
-            let (pairs, odd) = (apply(builder, op, &a, &b)?, builder.gather(&x, axis, size % 2, |_| size - 1)?);
-            x = builder.concat(&[&pairs, &odd], axis)?;
-        }
-    }
-    Ok(x)
-}
-
-/// Combines the elements along axes, which stay with size one, by the ONNX op of this name.
-pub(super) fn combine(builder: &mut Builder<'_>, op: &str, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
-    let mut axes: Vec<usize> = axes.iter().copied().filter(|&axis| x.shape()[axis] != 1).collect();
-    axes.sort_unstable();
-    if x.known().is_some() || op != "Add" || axes.is_empty() {
-        return fold_axes(builder, op, x.clone(), &axes);
-    }
-    check_wide(x)?;
-    builder.emit(TensorOp::Sum { axes }, &[x])
-}
-
-/// The average along axes, which stay with size one.
-pub(super) fn mean(builder: &mut Builder<'_>, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
-    check_float(x)?;
-    let count: usize = axes.iter().map(|&axis| x.shape()[axis]).product();
-    let sum = combine(builder, "Add", x, axes)?;
-    if count == 1 { Ok(sum) } else { apply(builder, "Div", &sum, &Constant::ints(Vec::new(), [count as i64]).into()) }
-}
-
-pub(super) fn reduce(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let x = node.input(0)?;
-    let mut axes = axes(node.list(1, "axes")?.unwrap_or_default(), x.rank())?;
-    if axes.is_empty() && !node.flag("noop_with_empty_axes", false)? {
-        axes.extend(0..x.rank());
-    }
-    let terms = match node.op() {
-        "ReduceSumSquare" => apply(builder, "Mul", x, x)?,
-        "ReduceL1" => activate(builder, x, Function::Abs, [0.0; 2])?,
-        _ => x.clone(),
-    };
-    let reduced = match node.op() {
-        "ReduceMean" => mean(builder, x, &axes)?,
-        "ReduceProd" => combine(builder, "Mul", x, &axes)?,
-        "ReduceMax" => combine(builder, "Max", x, &axes)?,
-        "ReduceMin" => combine(builder, "Min", x, &axes)?,
-        _ => combine(builder, "Add", &terms, &axes)?,
-    };
-    if node.flag("keepdims", true)? {
-        return Ok(reduced);
-    }
-    let kept = (0..x.rank()).filter(|axis| !axes.contains(axis));
-    builder.reshape(&reduced, &kept.map(|axis| x.shape()[axis]).collect::<Vec<_>>())
 }

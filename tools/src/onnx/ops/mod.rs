@@ -2,22 +2,32 @@
 
 mod activation;
 mod arithmetic;
+mod attention;
+mod cast;
 mod classic;
-mod finish;
+mod decision;
 mod folding;
 mod linear;
+mod lookup;
+mod norm;
+mod quotient;
+mod recurrent;
+mod reduce;
 mod resize;
 mod selection;
 mod shape;
+mod softmax;
+mod svm;
 mod window;
 
 use chet_ir::Result;
+
+pub(super) use arithmetic::exponent_of;
 
 use super::builder::Builder;
 use super::node::Node;
 use super::refusal;
 use super::value::{Item, Lost, Tensor};
-pub(super) use finish::{after_final, may_follow_final, output};
 
 /// How to import an op.
 pub(super) enum Import {
@@ -52,17 +62,29 @@ fn of_any_input(op: &str) -> Option<Import> {
     Some(match op {
         "Conv" => One(window::conv),
         "ConvTranspose" => One(window::conv_transpose),
-        "AveragePool" => One(window::average_pool),
-        "GlobalAveragePool" => One(window::global_average_pool),
+        "AveragePool" | "MaxPool" => One(window::pool),
+        "GlobalAveragePool" | "GlobalMaxPool" => One(window::global_pool),
         "Gemm" => One(linear::gemm),
         "MatMul" => One(linear::matmul),
         "BatchNormalization" => One(linear::batch_norm),
-        "ReduceSum" | "ReduceMean" | "ReduceSumSquare" | "ReduceL1" | "ReduceProd" => One(linear::reduce),
-        "Add" | "Sub" | "Mul" | "Div" | "Pow" => One(arithmetic::binary),
+        "ReduceSum" | "ReduceMean" | "ReduceSumSquare" | "ReduceL1" | "ReduceProd" | "ReduceMax" | "ReduceMin"
+        | "ReduceL2" | "ReduceLogSum" | "ReduceLogSumExp" => One(reduce::reduce),
+        "LayerNormalization" | "RMSNormalization" => Any(norm::layer),
+        "InstanceNormalization" | "GroupNormalization" => One(norm::group),
+        "MeanVarianceNormalization" => One(norm::mean_variance),
+        "LpNormalization" => One(norm::unit),
+        "Sqrt" | "Reciprocal" => One(arithmetic::fixed_power),
+        "Log" => One(softmax::logarithm),
+        "Add" | "Sub" | "Pow" => One(arithmetic::binary),
+        "Mul" => One(quotient::multiply),
+        "Div" => One(quotient::divide),
+        "Attention" => Any(attention::attention),
+        "RotaryEmbedding" => One(attention::rotary_embedding),
+        "IsNaN" | "IsInf" => One(decision::is_not_finite),
         "Sum" | "Mean" | "Max" | "Min" => One(arithmetic::variadic),
         "Neg" => One(arithmetic::negate),
         "Where" => One(arithmetic::choose),
-        "Cast" | "CastLike" => One(arithmetic::cast),
+        "Cast" | "CastLike" => One(cast::cast),
         "Clip" => One(activation::clip),
         "PRelu" => One(activation::prelu),
         "Swish" => One(activation::swish),
@@ -78,11 +100,17 @@ fn of_any_input(op: &str) -> Option<Import> {
         "Split" => Any(selection::split),
         "Slice" => One(selection::slice),
         "Gather" => One(selection::gather),
+        "GatherND" => One(lookup::gather_nd),
+        "OneHot" => One(lookup::one_hot),
+        "RNN" | "GRU" | "LSTM" => Any(recurrent::unroll),
         "Pad" => One(selection::pad),
         "Tile" => One(selection::tile),
         "Resize" | "Upsample" => One(resize::resize),
-        "Softmax" | "LogSoftmax" => Any(finish::softmax),
-        "ArgMax" | "ArgMin" => Any(finish::argmax),
+        "Softmax" | "LogSoftmax" => One(softmax::softmax),
+        "ArgMax" | "ArgMin" => One(decision::argmax),
+        "TopK" => Any(decision::top_k),
+        "Equal" | "Less" | "LessOrEqual" | "Greater" | "GreaterOrEqual" => One(decision::comparison),
+        "Sign" | "Not" | "And" | "Or" | "Xor" => One(decision::logic),
         _ => return None,
     })
 }
@@ -94,11 +122,9 @@ fn of_public_inputs(op: &str) -> Option<Import> {
         "ConstantOfShape" => One(folding::constant_of_shape),
         "Range" => One(folding::range),
         "DequantizeLinear" => One(folding::dequantize),
-        "ReduceMax" | "ReduceMin" => One(linear::reduce),
-        "Equal" | "Less" | "LessOrEqual" | "Greater" | "GreaterOrEqual" | "And" | "Or" | "Xor" | "Mod" => {
-            One(arithmetic::binary)
-        }
-        "Not" | "Sign" | "Floor" | "Ceil" | "Round" | "Sqrt" | "Reciprocal" | "Log" => One(folding::unary),
+        "Trilu" => One(folding::triangle),
+        "Mod" => One(arithmetic::binary),
+        "Floor" | "Ceil" | "Round" => One(folding::round),
         _ => return None,
     })
 }
@@ -111,20 +137,19 @@ fn of_classic_model(op: &str) -> Option<Import> {
         "ArrayFeatureExtractor" => One(classic::extract_features),
         "LinearRegressor" => One(classic::regressor),
         "LinearClassifier" => Any(classic::classifier),
-        "Normalizer" => Any(classic::normalizer),
-        "ZipMap" => Any(classic::zip_map),
+        "Normalizer" => One(classic::normalizer),
+        "OneHotEncoder" => One(lookup::one_hot_encoder),
+        "LabelEncoder" => One(lookup::label_encoder),
+        "Binarizer" => One(classic::binarizer),
+        "SVMClassifier" => Any(svm::classifier),
+        "SVMRegressor" => One(svm::regressor),
+        "ZipMap" => One(classic::zip_map),
         _ => return None,
     })
 }
 
 /// What the results of a node are, if an earlier refusal keeps them from being known.
 pub(super) fn lost(node: &Node<'_>) -> Lost {
-    let inputs = || node.inputs.iter().flatten();
-    match (node.op(), inputs().find_map(Item::origin)) {
-        ("Shape" | "Size", _) => Lost::Public,
-        (_, Some(origin)) if may_follow_final(node) => Lost::Final(origin.clone()),
-        _ if !inputs().any(Item::is_secret) => Lost::Public,
-        ("Softmax" | "LogSoftmax" | "ArgMax" | "ArgMin", _) => Lost::Final(node.title.clone()),
-        _ => Lost::Secret,
-    }
+    let is_secret = node.inputs.iter().flatten().any(Item::is_secret);
+    if is_secret && !matches!(node.op(), "Shape" | "Size") { Lost::Secret } else { Lost::Public }
 }

@@ -1,10 +1,13 @@
-//! Nearest-neighbour `Resize`, and the `Upsample` that came before it.
+//! `Resize`, and the `Upsample` that came before it.
 //!
 //! Coordinates are computed in `f32`, as ONNX Runtime computes them: which neighbour is nearest can hang on the rounding.
 
 use chet_ir::{Result, ensure};
 
+use super::arithmetic::check_float;
+use super::linear::product;
 use crate::onnx::builder::Builder;
+use crate::onnx::constant::Constant;
 use crate::onnx::node::{Node, axes, sizes};
 use crate::onnx::value::Tensor;
 
@@ -66,8 +69,76 @@ fn stretches(node: &Node<'_>, shape: &[usize], is_early: bool) -> Result<Vec<Str
     axes.iter().enumerate().map(stretch).collect()
 }
 
+/// How the neighbours of a coordinate are weighed.
+struct Filter {
+    /// The coefficient of a cubic filter. Without one it is linear.
+    cubic: Option<f64>,
+    /// Whether it widens with the step, when an axis shrinks.
+    antialiases: bool,
+    /// Whether neighbours past the edge count for nothing. Otherwise they repeat the edge.
+    excludes_outside: bool,
+}
+
+impl Filter {
+    fn read(node: &Node<'_>, is_cubic: bool) -> Result<Self> {
+        let cubic = is_cubic.then(|| node.float("cubic_coeff_a", -0.75)).transpose()?;
+        Ok(Self {
+            cubic,
+            antialiases: node.flag("antialias", false)?,
+            excludes_outside: node.flag("exclude_outside", false)?,
+        })
+    }
+
+    /// A triangle, or Keys's cubic.
+    fn weight(&self, distance: f64) -> f64 {
+        match (self.cubic, distance.abs()) {
+            (None, d) => (1.0 - d).max(0.0),
+            (Some(a), d @ ..=1.0) => ((a + 2.0) * d - (a + 3.0)) * d * d + 1.0,
+            (Some(a), d @ ..2.0) => a * (d - 1.0) * (d - 2.0) * (d - 2.0),
+            _ => 0.0,
+        }
+    }
+
+    /// Fills in the weight of each position of an axis, for one coordinate.
+    fn fill(&self, weights: &mut [f64], source: f64, scale: f64) {
+        let length = weights.len() as f64;
+        let narrowing = if self.antialiases { scale.clamp(0.5 / length, 1.0) } else { 1.0 };
+        let reach = if self.cubic.is_some() { 2.0 } else { 1.0 } / narrowing;
+        let source = source.clamp(-length, 2.0 * length);
+        for neighbour in (source - reach).ceil() as i64..=(source + reach).floor() as i64 {
+            let inside = neighbour.clamp(0, weights.len() as i64 - 1);
+            if inside == neighbour || !self.excludes_outside {
+                weights[inside as usize] += self.weight((neighbour as f64 - source) * narrowing);
+            }
+        }
+        let total: f64 = weights.iter().sum();
+        weights.iter_mut().for_each(|weight| *weight /= total);
+    }
+
+    /// Resizes one axis, by a product with a matrix.
+    fn apply(&self, builder: &mut Builder<'_>, x: &Tensor, stretch: &Stretch, transform: &str) -> Result<Tensor> {
+        check_float(x)?;
+        let &Stretch { axis, from, to, scale } = stretch;
+        builder.reserve(&[to, from])?;
+        let mut matrix = vec![0.0; to * from];
+        for (at, weights) in matrix.chunks_mut(from).enumerate() {
+            self.fill(weights, stretch.source(transform, at).into(), scale.into());
+        }
+        let matrix = Constant::floats(vec![to, from], matrix).into();
+        if axis + 1 == x.rank() {
+            let matrix = builder.transpose(&matrix, &[1, 0])?;
+            return product(builder, x, &matrix, None);
+        }
+        let (outer, inner) = (&x.shape()[..axis], &x.shape()[axis + 1..]);
+        let columns = builder.reshape(x, &[outer, &[from, inner.iter().product()]].concat())?;
+        let resized = product(builder, &matrix, &columns, None)?;
+        builder.reshape(&resized, &[outer, &[to], inner].concat())
+    }
+}
+
 pub(super) fn resize(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    node.choice("mode", &["nearest"])?;
+    let mode = node.choice("mode", &["nearest", "linear", "cubic", "bilinear"])?;
+    let filter = (mode != "nearest").then(|| Filter::read(node, mode == "cubic")).transpose()?;
     let (mut x, is_early) = (node.input(0)?.clone(), node.op() == "Upsample" || node.opset < 11);
     let stretches = stretches(node, x.shape(), is_early)?;
     let transform = if is_early { "asymmetric" } else { node.choice("coordinate_transformation_mode", &TRANSFORMS)? };
@@ -77,6 +148,10 @@ pub(super) fn resize(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tenso
         return Ok(x);
     }
     for stretch in stretches.iter().filter(|stretch| stretch.scale != 1.0) {
+        if let Some(filter) = &filter {
+            x = filter.apply(builder, &x, stretch, transform)?.typed(x.element());
+            continue;
+        }
         let last = stretch.from - 1;
         let nearest = |at: usize| {
             let source = stretch.source(transform, at);

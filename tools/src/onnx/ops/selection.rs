@@ -3,16 +3,16 @@
 use chet_dialects::tensor::TensorOp;
 use chet_ir::{Result, bail, ensure};
 
-use super::finish;
+use super::decision::labelled;
+use super::lookup;
 use crate::onnx::builder::Builder;
+use crate::onnx::constant::Element;
 use crate::onnx::node::{Node, axes, required, sizes};
 use crate::onnx::value::{Item, Tensor};
 
 pub(super) fn concat(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let parts = node.all_inputs()?;
-    let joined = builder.concat(&parts, node.axis(required(node.int("axis")?, "axis")?, parts[0].rank())?)?;
-    finish::note_two_classes(builder, &parts, &joined)?;
-    Ok(joined)
+    let parts = (0..node.inputs.len().max(1)).map(|at| node.operand(at)).collect::<Result<Vec<_>>>()?;
+    builder.concat(&parts, node.axis(required(node.int("axis")?, "axis")?, parts[0].rank())?)
 }
 
 pub(super) fn split(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
@@ -44,7 +44,7 @@ fn listed_axes(node: &Node<'_>, at: usize, count: usize, rank: usize) -> Result<
 }
 
 pub(super) fn slice(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let mut x = node.input(0)?.clone();
+    let mut x = node.operand(0)?.clone();
     let (starts, ends) = (required(node.list(1, "starts")?, "starts")?, required(node.list(2, "ends")?, "ends")?);
     let (axes, steps) = (listed_axes(node, 3, starts.len(), x.rank())?, node.list(4, "steps")?);
     let lengths = [starts.len(), ends.len(), steps.map_or(axes.len(), <[_]>::len)];
@@ -77,11 +77,23 @@ pub(super) fn pick(builder: &mut Builder<'_>, x: &Tensor, axis: usize, indices: 
 }
 
 pub(super) fn gather(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let (x, indices) = (node.input(0)?, node.input(1)?);
-    ensure!(indices.known().is_some(), "it looks up rows by an encrypted index";
-        help: "look up embeddings before encryption, or give the index one-hot to a MatMul");
-    let axis = node.axis(0, x.rank())?;
-    let picked = pick(builder, x, axis, required(node.list(1, "indices")?, "indices")?)?;
+    let indices = node.input(1)?;
+    if let Some(classes) = labelled(builder, indices, required(node.item(0), "data")?)? {
+        return Ok(classes);
+    }
+    let x = node.operand(0)?;
+    rows(builder, node, x, node.axis(0, x.rank())?, 1)
+}
+
+/// The positions along an axis that input `at` of a node lists, in the shape of that input.
+pub(super) fn rows(builder: &mut Builder<'_>, node: &Node<'_>, x: &Tensor, axis: usize, at: usize) -> Result<Tensor> {
+    let indices = node.input(at)?;
+    ensure!(axis < x.rank(), "it looks up rows of a single number");
+    if indices.known().is_none() {
+        ensure!(x.element() != Element::Text, "it looks up text");
+        return lookup::rows(builder, x, axis, indices);
+    }
+    let picked = pick(builder, x, axis, required(node.list(at, "indices")?, "indices")?)?;
     builder.reshape(&picked, &[&x.shape()[..axis], indices.shape(), &x.shape()[axis + 1..]].concat())
 }
 

@@ -25,7 +25,7 @@ pub(super) fn dropout(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<
 }
 
 /// The result of `Shape` or `Size` for a tensor of this shape.
-pub(super) fn measured(node: &Node<'_>, shape: &[usize]) -> Result<Tensor> {
+fn measured(node: &Node<'_>, shape: &[usize]) -> Result<Tensor> {
     if node.op() == "Size" {
         return Ok(Constant::ints(Vec::new(), [shape.iter().product::<usize>() as i64]).into());
     }
@@ -37,7 +37,7 @@ pub(super) fn measured(node: &Node<'_>, shape: &[usize]) -> Result<Tensor> {
 }
 
 pub(super) fn measure(_: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    measured(node, node.input(0)?.shape())
+    measured(node, node.operand(0)?.shape())
 }
 
 fn requested_shape(node: &Node<'_>, old: &[usize]) -> Result<Vec<usize>> {
@@ -58,11 +58,11 @@ fn requested_shape(node: &Node<'_>, old: &[usize]) -> Result<Vec<usize>> {
         }
     }
     bail!("cannot reshape {old:?} into {request:?}";
-        help: "a symbolic batch size is read as 1, so export with a batch of 1 if the model assumes a size")
+        help: "a symbolic first axis is read as 1; if the model assumes another size, give it with --size")
 }
 
 /// The shape that `Reshape`, `Flatten`, `Squeeze` or `Unsqueeze` gives to a tensor of shape `old`.
-pub(super) fn reshaped(node: &Node<'_>, old: &[usize]) -> Result<Vec<usize>> {
+fn reshaped(node: &Node<'_>, old: &[usize]) -> Result<Vec<usize>> {
     let rank = old.len();
     match node.op() {
         "Reshape" => requested_shape(node, old),
@@ -93,17 +93,17 @@ pub(super) fn reshaped(node: &Node<'_>, old: &[usize]) -> Result<Vec<usize>> {
 }
 
 pub(super) fn reshape(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let x = node.input(0)?;
+    let x = node.operand(0)?;
     builder.reshape(x, &reshaped(node, x.shape())?)
 }
 
 /// The permutation of a `Transpose`.
-pub(super) fn permutation(node: &Node<'_>, rank: usize) -> Result<Vec<usize>> {
+fn permutation(node: &Node<'_>, rank: usize) -> Result<Vec<usize>> {
     node.ints("perm")?.map_or_else(|| Ok((0..rank).rev().collect()), |listed| axes(listed, rank))
 }
 
 pub(super) fn transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let x = node.input(0)?;
+    let x = node.operand(0)?;
     builder.transpose(x, &permutation(node, x.rank())?)
 }
 

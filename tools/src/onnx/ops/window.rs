@@ -1,9 +1,11 @@
 //! Convolutions and pools.
 
-use chet_dialects::tensor::TensorOp;
+use chet_dialects::tensor::{TensorOp, Window};
 use chet_ir::{Result, ensure};
 
-use super::linear::mean;
+use super::arithmetic::apply;
+use super::linear::product;
+use super::reduce::mean;
 use crate::onnx::builder::Builder;
 use crate::onnx::node::{Node, required, sizes};
 use crate::onnx::value::Tensor;
@@ -92,21 +94,67 @@ impl<'a> Geometry<'a> {
 
 /// The input, the weights and any bias, and the number of groups.
 fn conv_operands<'a>(node: &'a Node<'_>) -> Result<(Vec<&'a Tensor>, usize)> {
-    node.public(1, "W").and_then(|_| node.public(2, "B"))?;
     let operands = [node.input(0)?, node.input(1)?].into_iter().chain(node.optional(2)?).collect();
     Ok((operands, sizes("group", &[node.int("group")?.unwrap_or(1)])?[0]))
+}
+
+/// A convolution whose weights are encrypted: the windows of `x` are laid out as columns, and multiplied by them.
+fn conv_by_product(
+    builder: &mut Builder<'_>,
+    op: &TensorOp,
+    x: &Tensor,
+    weights: &Tensor,
+    groups: usize,
+) -> Result<Tensor> {
+    let (batch, channels, filters) = (x.shape()[0], x.shape()[1], weights.shape()[0]);
+    ensure!(
+        weights.shape()[1].checked_mul(groups) == Some(channels) && filters % groups == 0,
+        "weights of shape {:?} do not fit {channels} channels in {groups} groups",
+        weights.shape()
+    );
+    let windows = Window::of(op, &[x.shape(), weights.shape()])?;
+    let ends = [0, 1].map(|end| [0, 0].into_iter().chain(windows.iter().map(move |window| window.pads[end])));
+    let pads: Vec<usize> = ends.into_iter().flatten().collect();
+    let mut patches = x.clone();
+    if pads.iter().any(|&pad| pad > 0) {
+        patches = builder.emit(TensorOp::Pad { pads, value: 0.0 }, &[x])?;
+    }
+    // Each spatial axis becomes two, for the tap and for the position of the window.
+    let mut split = vec![batch, channels];
+    for (at, window) in windows.iter().enumerate() {
+        let source = |at: usize| at / window.output * window.dilation + at % window.output * window.stride;
+        patches = builder.gather(&patches, 2 + at, window.taps.saturating_mul(window.output), source)?;
+        split.extend([window.taps, window.output]);
+    }
+    let patches = builder.reshape(&patches, &split)?;
+    let taps_first: Vec<usize> = (0..2).chain((2..split.len()).step_by(2)).chain((3..split.len()).step_by(2)).collect();
+    let patches = builder.transpose(&patches, &taps_first)?;
+    let outputs: Vec<usize> = windows.iter().map(|window| window.output).collect();
+    let terms = weights.count() / filters;
+    let columns = builder.reshape(&patches, &[batch, groups, terms, outputs.iter().product()])?;
+    let rows = builder.reshape(weights, &[groups, filters / groups, terms])?;
+    let result = product(builder, &rows, &columns, None)?;
+    builder.reshape(&result, &[&[batch, filters], &outputs[..]].concat())
 }
 
 pub(super) fn conv(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let (operands, groups) = conv_operands(node)?;
     let [strides, pads, dilations] = Geometry::read(node, Some(operands[1]))?.padded().attributes();
-    builder.emit(
-        TensorOp::Conv { strides: strides.into(), pads: pads.into(), dilations: dilations.into(), groups },
-        &operands,
-    )
+    let op = TensorOp::Conv { strides: strides.into(), pads: pads.into(), dilations: dilations.into(), groups };
+    if operands[1..].iter().all(|operand| operand.known().is_some()) {
+        return builder.emit(op, &operands);
+    }
+    let result = match operands[1].known() {
+        Some(_) => builder.emit(op, &operands[..2])?,
+        None => conv_by_product(builder, &op, operands[0], operands[1], groups)?,
+    };
+    let Some(bias) = operands.get(2) else { return Ok(result) };
+    let bias = builder.reshape(bias, &[&result.shape()[1..2], &vec![1; result.rank() - 2]].concat())?;
+    apply(builder, "Add", &result, &bias)
 }
 
 pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    node.public(1, "W").and_then(|_| node.public(2, "B"))?;
     let (operands, groups) = conv_operands(node)?;
     let mut geometry = Geometry::read(node, Some(operands[1]))?;
     let (input, rank) = (geometry.input, geometry.input.len());
@@ -139,7 +187,7 @@ pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Resu
     )
 }
 
-pub(super) fn average_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+pub(super) fn pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     required(node.ints("kernel_shape")?.and_then(<[_]>::first), "kernel_shape")?;
     let geometry = Geometry::read(node, None)?.padded();
     if geometry.auto_pad.starts_with("SAME") && geometry.dilations.iter().any(|&dilation| dilation > 1) {
@@ -149,20 +197,21 @@ pub(super) fn average_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result
     let (window, [strides, pads, dilations]) = (geometry.kernel.clone(), geometry.attributes());
     let ceil_mode = node.flag("ceil_mode", false)?;
     let count_include_pad = node.flag("count_include_pad", false)? && !pads.is_empty();
-    builder.emit(
-        TensorOp::AvgPool {
-            window: window.into(),
-            strides: strides.into(),
-            pads: pads.into(),
-            dilations: dilations.into(),
-            ceil_mode,
-            count_include_pad,
-        },
-        &[node.input(0)?],
-    )
+    let [window, strides, pads, dilations] = [window, strides, pads, dilations].map(Into::into);
+    if node.op() == "AveragePool" {
+        let op = TensorOp::AvgPool { window, strides, pads, dilations, ceil_mode, count_include_pad };
+        return builder.emit(op, &[node.input(0)?]);
+    }
+    ensure!(node.proto.outputs.iter().skip(1).all(|name| name.is_empty()), "it gives the positions of its maxima";
+        help: "export it without `return_indices`, and upsample in place of unpooling");
+    builder.emit(TensorOp::MaxPool { window, strides, pads, dilations, ceil_mode }, &[node.input(0)?])
 }
 
-pub(super) fn global_average_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+pub(super) fn global_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let x = node.input(0)?;
-    mean(builder, x, &(2..x.rank()).collect::<Vec<_>>())
+    if node.op() == "GlobalAveragePool" || x.rank() <= 2 {
+        return mean(builder, x, &(2..x.rank()).collect::<Vec<_>>());
+    }
+    let [strides, pads, dilations] = Default::default();
+    builder.emit(TensorOp::MaxPool { window: x.shape()[2..].into(), strides, pads, dilations, ceil_mode: false }, &[x])
 }

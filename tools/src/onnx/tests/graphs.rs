@@ -6,20 +6,23 @@ use crate::onnx::proto::NodeProto;
 #[test]
 fn one_error_lists_every_node_in_the_way_and_no_other() {
     let nodes = [
-        "pool1 MaxPool x",
+        "pool1 LpPool x",
         "size Shape pool1",
         "half Floor size",
         "act Relu pool1",
-        "weights Softmax act",
-        "mixed Mul weights act",
-        "pool2 MaxPool mixed",
-        "root Sqrt pool2",
-        "unused LSTM root",
-        "y Reshape root half",
+        "weights Sign x",
+        "mixed Mul weights gains",
+        "pool2 LpPool act",
+        "root Tan pool2",
+        "unused Loop root",
+        "sum Add root mixed",
+        "y Reshape sum half",
     ];
-    let error = refusal(&graph(nodes.map(node), "y").input("x", &[1, 1, 4, 4]).model(17));
+    let error = refusal(
+        &graph(nodes.map(node), "y").input("x", &[1, 1, 4, 4]).floats("gains", &[4], &[1.0, 2.0, 3.0, 4.0]).model(17),
+    );
     assert!(error.starts_with("cannot import 4 parts"), "{error}");
-    for part in ["`pool1` (MaxPool), `pool2` (MaxPool)", "AveragePool", "`weights` (Softmax)", "`root` (Sqrt)"] {
+    for part in ["`pool1` (LpPool), `pool2` (LpPool)", "AveragePool", "`weights` (Sign)", "`root` (Tan)"] {
         assert!(error.contains(part), "{error}");
     }
 }
@@ -27,27 +30,24 @@ fn one_error_lists_every_node_in_the_way_and_no_other() {
 #[test]
 fn what_would_change_the_answer_is_refused() {
     let refused = |nodes: &[_], cause| {
-        let graph = graph(nodes.iter().cloned(), "y").input("x", &[2, 2]).list("one", &[1]).list("zero", &[0]);
+        let graph = graph(nodes.iter().cloned(), "y")
+            .input("x", &[2, 2])
+            .list("one", &[1])
+            .list("zero", &[0])
+            .list("pair", &[1, 2]);
         assert_refused(&graph.model(17), cause);
     };
     refused(&[node("y Cast x").with("to", &[7])], "round or wrap");
-    refused(&[node("y Cast x").with("to", &[9])], "round or wrap");
-    refused(&[node("y Div one x")], "divides by an encrypted value");
     refused(&[node("y Div x zero")], "divides by zero");
-    refused(&[node("y Pow x x")], "exponent");
+    refused(&[node("y Pow zero x")], "cast the base");
     refused(&[node("y Dropout x  one")], "training mode");
     refused(&[node("y BatchNormalization x one one one one").with("training_mode", &[1])], "training mode");
     refused(&[node("y Relu x").bytes(7, "com.example")], "domain `com.example`");
-    refused(&[node("p Softmax x"), node("y Neg p")], "`p` (Softmax): it can only be a model's last step");
-    refused(&[node("p Softmax x"), node("y ArgMax p").with("axis", &[0])], "last step");
-    refused(&[node("p Softmax x"), node("y Cast p").with("to", &[7])], "last step");
-}
-
-#[test]
-fn only_the_first_axis_may_be_symbolic() {
-    let model = |shape| graph([node("y Neg x")], "y").input("x", shape).model(13);
-    assert_eq!(result(&model(&[0, 2]), &[1.0, 2.0]), [-1.0, -2.0]);
-    assert_refused(&model(&[1, 0]), "input `x`: axis 1 has no fixed size");
+    refused(
+        &[node("p Greater x zero"), node("f Cast p").with("to", &[1]), node("y MatMul f pair")],
+        "`p` (Greater): it can only be a model's last step",
+    );
+    refused(&[node("p Softmax x"), node("y Cast p").with("to", &[7])], "round or wrap");
 }
 
 #[test]

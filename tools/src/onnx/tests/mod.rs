@@ -2,14 +2,24 @@
 
 mod files;
 mod graphs;
+mod inputs;
+mod last_steps;
 mod writer;
 
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Interface, Module};
 use chet_runtime::{Backend, Options, Sample};
 
-use super::{import, import_bytes};
+use super::{ImportOptions, Imported};
 use crate::data::tests::{archive, array, damaged, fixture, unzip};
+
+fn import(path: &std::path::Path) -> chet_ir::Result<Imported> {
+    super::import(path, &ImportOptions::new())
+}
+
+fn import_bytes(bytes: &[u8]) -> chet_ir::Result<Imported> {
+    super::import_bytes(bytes, &ImportOptions::new())
+}
 
 fn run(module: &Module, samples: &[Sample]) -> Vec<Sample> {
     chet_runtime::run(module, samples, &Options::new(Backend::Plain)).unwrap().outputs
@@ -18,7 +28,7 @@ fn run(module: &Module, samples: &[Sample]) -> Vec<Sample> {
 /// Checks a module against the `.npz` files of its inputs and of ONNX Runtime's outputs.
 fn check(name: &str, module: &Module, inputs: &[u8], outputs: &[u8]) {
     let (interface, folder) = (Interface::of(module).unwrap(), tempfile::tempdir().unwrap());
-    let samples = crate::data::read_bytes(name, inputs, &interface.inputs).unwrap().samples;
+    let samples = crate::data::tests::read_bytes(name, inputs, &interface.inputs).unwrap().samples;
     let path = folder.path().join("outputs.npz");
     crate::data::write(&path, &interface.outputs, &run(module, &samples)).unwrap();
     let (actual, expected) = (unzip(&std::fs::read(path).unwrap()), unzip(outputs));
@@ -48,7 +58,7 @@ fn exported_models_match_onnx_runtime() {
 #[test]
 fn ops_with_random_attributes_match_onnx_runtime() {
     let files = archive("models/ops.zip");
-    assert!(files.len() > 900);
+    assert!(files.len() > 1400);
     for name in files.keys().filter_map(|name| name.strip_suffix(".onnx")) {
         let file = |end: &str| &files[&format!("{name}.{end}")];
         let module = import_bytes(file("onnx")).unwrap_or_else(|error| panic!("{name}: {error}")).module;

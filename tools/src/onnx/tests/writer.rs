@@ -36,9 +36,14 @@ impl Message {
 
     /// Gives a graph a float input. A size of zero is symbolic.
     pub fn input(self, name: &str, shape: &[i64]) -> Self {
+        self.typed_input(name, 1, shape)
+    }
+
+    /// Gives a graph an input whose element type has this code.
+    pub fn typed_input(self, name: &str, element: i64, shape: &[i64]) -> Self {
         let axis = |size| if size == 0 { Self::default().bytes(2, "n") } else { Self::default().ints(1, &[size]) };
         let shape = shape.iter().fold(Self::default(), |shape, &size| shape.bytes(1, axis(size).0));
-        let ty = Self::default().bytes(1, Self::default().ints(1, &[1]).bytes(2, shape.0).0);
+        let ty = Self::default().bytes(1, Self::default().ints(1, &[element]).bytes(2, shape.0).0);
         self.bytes(11, Self::default().bytes(1, name).bytes(2, ty.0).0)
     }
 
@@ -50,6 +55,11 @@ impl Message {
     /// Gives a graph an initializer that lists int64 values.
     pub fn list(self, name: &str, values: &[i64]) -> Self {
         self.weight(tensor(name, 7, &[values.len() as i64]).ints(7, values))
+    }
+
+    /// Gives a graph an initializer of floats.
+    pub fn floats(self, name: &str, shape: &[i64], values: &[f32]) -> Self {
+        self.weight(tensor(name, 1, shape).bytes(9, values.iter().flat_map(|x| x.to_le_bytes()).collect::<Vec<_>>()))
     }
 
     /// A graph as a model file.

@@ -1,0 +1,150 @@
+//! CSV files with one sample a row, under any title and header.
+
+mod body;
+mod head;
+mod rows;
+mod values;
+
+use chet_dialects::Endpoint;
+use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_runtime::check_memory;
+
+use super::array::shape_text;
+use super::{Array, Reading, names, needs_npz, quoted, quoted_list, vocabulary};
+use body::Body;
+use head::{Expected, Head, MOST_TITLES, row_of_names};
+use rows::{Row, SEPARATORS};
+use values::Column;
+
+fn size(input: &Endpoint) -> usize {
+    input.given_shape().iter().product()
+}
+
+/// The values of an input in one row. A model with a fixed batch axis takes several rows at once.
+fn width(input: &Endpoint) -> usize {
+    match input.given_shape() {
+        _ if !input.port.columns.is_empty() => input.port.columns.len(),
+        [batch, _, ..] => size(input) / batch,
+        _ => size(input),
+    }
+}
+
+/// The separator under which some line near the top holds all of the names.
+fn separator_of_names(text: &str, wanted: &[String]) -> Option<u8> {
+    let top = &text[..text.split_inclusive('\n').take(MOST_TITLES).map(str::len).sum()];
+    // A single name is found under any separator that is not there.
+    let is_header = |row: &Row| wanted.len() > 1 || row.cells.len() > 1;
+    let has_names = |rows: Vec<Row>| row_of_names(&rows, wanted).is_some_and(|at| is_header(&rows[at]));
+    let separators = SEPARATORS.into_iter().filter(|&separator| wanted.len() > 1 || separator != b' ');
+    separators.into_iter().find(|&separator| rows::split(top, separator).is_ok_and(has_names))
+}
+
+/// Refuses a table that names its columns, but not as the program does.
+fn check_unnamed(rows: &[Row], head: &Head, wanted: &[String]) -> Result<()> {
+    for (at, row) in rows[..head.start].iter().enumerate().rev().take(MOST_TITLES) {
+        let is_header = Some(at) == head.header;
+        let has_some = names::search(wanted, &row.all())?.iter().flatten().count() * 2 >= wanted.len();
+        if has_some || (is_header && !head.is_numbered && !row.is_comment) {
+            names::find(wanted, &row.all(), "column").map_err(|error| error.context(&format!("line {}", row.line)))?;
+        }
+    }
+    Ok(())
+}
+
+fn no_values(rows: &[Row]) -> Diagnostic {
+    let last =
+        rows.last().and_then(|row| Some(format!("line {} starts with {}", row.line, quoted(row.filled().next()?.1))));
+    let error = last.into_iter().fold(Diagnostic::new("the file has no row of numbers"), Diagnostic::note);
+    error.help("give .npy, .npz, PNG, JPEG, or CSV with one sample a row")
+}
+
+/// The columns that a header gives these names.
+fn by_name(body: &Body<'_>, wanted: &[String], separator: u8, notices: &mut Vec<String>) -> Result<Vec<usize>> {
+    let given = body.header.map(Row::all).unwrap_or_default();
+    let found = names::find(wanted, &given, "column")?;
+    let columns: Vec<usize> = found.iter().map(|column| column + body.shift).collect();
+    body.check_named(&columns, separator, notices)?;
+    let renamed = wanted.iter().zip(found).filter(|(name, at)| name.to_lowercase() != given[*at].to_lowercase());
+    let (own, theirs): (Vec<_>, Vec<_>) = renamed.map(|(name, at)| (name, given[at])).unzip();
+    if !own.is_empty() {
+        notices.push(format!("reading {} as {}", quoted_list(theirs), quoted_list(own)));
+    }
+    Ok(columns)
+}
+
+/// The columns of a program's only input, in the order of the file.
+fn by_order(body: &Body<'_>, head: &Head, input: &Endpoint, reading: &mut Reading) -> Result<Vec<usize>> {
+    let columns = body.value_columns(width(input), &mut reading.notices)?;
+    ensure!(columns.len() == width(input) || columns.len() == size(input),
+        "the rows have {} values, but input {} has shape {} and needs {}",
+        columns.len(), quoted(&input.name), shape_text(input.given_shape()), width(input);
+        help: "put one sample in each row, with no column for labels or row numbers");
+    let given: Vec<&str> = columns.iter().map(|&column| body.name(column)).collect();
+    if !input.port.columns.is_empty() {
+        let order = quoted_list(&input.port.columns);
+        reading.notices.push(format!("the file does not name its columns, so they are taken to be {order}"));
+    } else if !head.is_numbered && names::are_usable(&given) {
+        reading.columns = given.into_iter().map(Into::into).collect();
+    }
+    Ok(columns)
+}
+
+/// Deals rows of values out to the inputs, which take `widths` of each.
+fn deal(values: &[f64], inputs: &[Endpoint], widths: &[usize]) -> Result<Vec<Array>> {
+    check_memory(size_of_val(values) as u64, "the table's values")?;
+    let rows = values.chunks(widths.iter().sum());
+    let mut arrays = Vec::new();
+    let mut start = 0;
+    for (input, &width) in inputs.iter().zip(widths) {
+        let batch = size(input) / width;
+        ensure!(rows.len().is_multiple_of(batch),
+            "there are {} rows, but input {} takes {batch} at a time", rows.len(), quoted(&input.name);
+            help: "give a multiple of {batch} rows, or export the model with a batch size of 1");
+        let mut data = Vec::with_capacity(rows.len() * width);
+        rows.clone().for_each(|row| data.extend(&row[start..start + width]));
+        arrays.push(Array { shape: [&[rows.len() / batch], input.given_shape()].concat(), data });
+        start += width;
+    }
+    Ok(arrays)
+}
+
+/// One array for each input. Columns go by their names if the program knows them, as it must for several inputs.
+pub(super) fn read(text: &str, inputs: &[Endpoint], reading: &mut Reading) -> Result<Vec<Array>> {
+    let wanted = names::of_inputs(inputs);
+    if wanted.is_none() && inputs.len() > 1 {
+        return Err(needs_npz(inputs));
+    }
+    let mut widths: Vec<usize> = inputs.iter().map(width).collect();
+    let vocabularies: Vec<_> = inputs.iter().map(vocabulary).collect();
+    let words = vocabularies.iter().flatten().flat_map(|words| words.keys().copied()).collect();
+    let expected = Expected { width: widths.iter().sum(), words };
+
+    let (separator, text) = rows::declared_separator(text).unwrap_or_else(|| {
+        let named = wanted.as_ref().and_then(|wanted| separator_of_names(text, wanted));
+        (named.unwrap_or_else(|| rows::likely_separator(text, expected.width)), text)
+    });
+    let rows = rows::split(text, separator)?;
+    let header = wanted.as_ref().and_then(|wanted| row_of_names(&rows, wanted));
+    let head = match header {
+        Some(header) => expected.under(&rows, header),
+        None => expected.guess(&rows, &mut reading.notices)?,
+    };
+    let mut body = Body::new(&rows, &head, &mut reading.notices).ok_or_else(|| no_values(&rows))?;
+    let wanted = wanted.unwrap_or_default();
+    // The name of an only input need not be that of its column.
+    if header.is_none() && (inputs.len() > 1 || !inputs[0].port.columns.is_empty()) {
+        check_unnamed(&rows, &head, &wanted)?;
+    }
+    let positions = match inputs {
+        _ if header.is_some() => by_name(&body, &wanted, separator, &mut reading.notices)?,
+        [input] => by_order(&body, &head, input, reading).inspect(|columns| widths[0] = columns.len())?,
+        _ => bail!("the file needs a header with columns named {}", quoted_list(&wanted);
+            help: "a program with several inputs takes each from the column of its name"),
+    };
+    body.drop_totals(&positions, &mut reading.notices);
+
+    let words = vocabularies.iter().zip(&widths).flat_map(|(words, &width)| std::iter::repeat_n(words.as_ref(), width));
+    let columns: Vec<_> =
+        positions.into_iter().zip(words).map(|(position, words)| Column { position, words }).collect();
+    deal(&values::read(&body.rows, &columns, separator, reading)?, inputs, &widths)
+}
