@@ -2,6 +2,7 @@
 
 mod activations;
 mod array;
+mod distances;
 mod elementwise;
 mod polynomial;
 mod shapes;
@@ -18,7 +19,7 @@ pub(crate) const PASS: Pass = Pass {
     name: "canonicalize",
     doc: "Simplifies a `tensor` module. It folds constants, drops identities, merges reshapes, recognises polynomials \
           and activations however they are spelled, and folds batch norms and other affine steps into neighbouring \
-          weights. A public result becomes secret. Once layouts are assigned it does nothing.",
+          weights. Distances from one vector to many become a matrix product. A public result becomes secret. Once layouts are assigned it does nothing.",
     options: &[],
     run,
 };
@@ -29,6 +30,10 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
     }
     remove_dead_ops(module);
     shapes::simplify(module)?;
+    if distances::expand(module)? {
+        remove_dead_ops(module);
+        shapes::simplify(module)?;
+    }
     remove_dead_ops(module);
     *module = elementwise::gather(module)?;
     remove_dead_ops(module);

@@ -24,6 +24,8 @@ pub(super) enum Demand {
     Factor,
     /// Any without junk.
     Clean,
+    /// Any with few ciphertexts.
+    Packed,
     /// The paper's HW.
     Hw,
     /// The paper's CHW.

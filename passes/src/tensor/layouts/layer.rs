@@ -8,6 +8,7 @@ use indexmap::IndexSet;
 
 use super::candidates::{Finish, Room, fill, placements};
 use super::follow::{follow, slides};
+use super::packing::most_ciphertexts;
 use super::problem::Problem;
 use crate::kernels::diagonal::{self, Rough};
 use crate::kernels::{Inquiry, Offer, reduce, replicate, shift, spread, total};
@@ -31,6 +32,7 @@ const SHORT_ROW: f64 = 64.0;
 pub(super) enum Want<'a> {
     Any,
     Clean,
+    Packed,
     Like(&'a Layout),
 }
 
@@ -114,7 +116,10 @@ impl Layer {
         let layer = &self.inquiry;
         let is_fixed = matches!(want, Want::Like(_));
         let needs_clean = matches!(want, Want::Clean);
-        let allowed = |offer: &Offer| !(needs_clean && offer.choice.layout.junk);
+        let most =
+            if matches!(want, Want::Packed) { most_ciphertexts(layer.matrix.rows, layer.slots) } else { usize::MAX };
+        let allowed =
+            |offer: &Offer| !(needs_clean && offer.choice.layout.junk) && offer.choice.layout.ciphertexts() <= most;
         let alike: IndexSet<&Layout> = match want {
             Want::Like(layout) => IndexSet::from([layout]),
             _ => inputs.iter().copied().take(MAX_ANCHORS).filter(|x| x.elements() == layer.matrix.rows).collect(),
@@ -128,7 +133,7 @@ impl Layer {
             return found;
         }
         let drafts = if is_fixed { Vec::new() } else { self.drafts(inputs) };
-        let rough = Shortlist::new(layer, inputs, needs_clean).of(inputs[0], &alike, &drafts);
+        let rough = Shortlist { most, ..Shortlist::new(layer, inputs, needs_clean) }.of(inputs[0], &alike, &drafts);
         let cheapest = rough.first().map_or(f64::INFINITY, |rough| rough.seconds);
         for (draft, anchor) in &drafts {
             found.extend(self.hw(inputs, draft, anchor, cheapest).filter(allowed));
@@ -179,6 +184,8 @@ struct Shortlist<'a> {
     layer: &'a Inquiry,
     reads: Reads,
     needs_clean: bool,
+    /// The most ciphertexts that the result may take.
+    most: usize,
     found: Vec<Rough>,
     /// The seconds past which a choice is hopeless.
     limit: f64,
@@ -186,7 +193,14 @@ struct Shortlist<'a> {
 
 impl<'a> Shortlist<'a> {
     fn new(layer: &'a Inquiry, inputs: &[&Layout], needs_clean: bool) -> Self {
-        Self { layer, reads: layer.excerpt().reads(inputs), needs_clean, found: Vec::new(), limit: f64::INFINITY }
+        Self {
+            layer,
+            reads: layer.excerpt().reads(inputs),
+            needs_clean,
+            most: usize::MAX,
+            found: Vec::new(),
+            limit: f64::INFINITY,
+        }
     }
 
     /// Among the layouts that are `alike` an input's, and those that complete a draft. The cheapest comes first.
@@ -234,7 +248,7 @@ impl<'a> Shortlist<'a> {
     }
 
     fn consider(&mut self, writes: &[Position], layout: Layout, fold: usize) {
-        if self.needs_clean && diagonal::leaves_junk(&layout, fold) {
+        if layout.ciphertexts() > self.most || (self.needs_clean && diagonal::leaves_junk(&layout, fold)) {
             return;
         }
         if let Some(rough) = diagonal::rough_price(self.layer, &self.reads, writes, layout, fold, self.limit) {

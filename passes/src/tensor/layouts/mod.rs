@@ -6,6 +6,7 @@ mod follow;
 mod fusion;
 mod inputs;
 mod layer;
+mod packing;
 mod padding;
 mod paper;
 mod problem;
@@ -37,7 +38,7 @@ const RISK: f64 = 1.4;
 pub(crate) const PASS: Pass = Pass {
     name: "assign-layouts",
     doc: "Notes each layer's layout and kernel. It also chooses the slots, fuses neighbouring linear ops, \
-          selects padding, and inserts conversions where layouts must agree.",
+          selects padding, inserts conversions where layouts must agree, and packs a result that is spread thin.",
     options: &["layout", "slots", "batch", "security", "bootstrap"],
     run,
 };
@@ -55,15 +56,26 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         return Ok(());
     }
     check(module)?;
+    let (assigned, sparse) = assign(module, &[], context)?;
+    // Packing takes a level. A program that has none to spare sends its results as they are.
+    let packed = (!sparse.is_empty() && context.options.layout == LayoutPolicy::Auto)
+        .then(|| assign(&packing::with_conversions(module, &sparse)?, &sparse, context));
+    *module = packed.and_then(Result::ok).map_or(assigned, |(packed, _)| packed);
+    Ok(())
+}
+
+/// The module with its layouts, and the results that those spread too thin. The results `packed` must not be.
+fn assign(module: &Module, packed: &[usize], context: &Context) -> Result<(Module, Vec<usize>)> {
     let options = &context.options;
-    let (mut prepared, roles) = fusion::prepare(module, options.layout)?;
+    let (mut prepared, mut roles) = fusion::prepare(module, options.layout)?;
+    packed.iter().for_each(|&at| roles.demands[prepared.results[at].0.index()] = Demand::Packed);
     prepared.header.batch = options.batch.or(module.header.batch).filter(|&batch| batch > 1);
     prepared.header.layout = Some(options.layout.to_string());
     let problem = Problem::new(&prepared, &roles)?;
     context.check_depth(&prepared, &problem.depths)?;
     let best = best_ring(&problem, context)?;
-    *module = annotate(&problem, &best.assignment, best.slots);
-    Ok(())
+    let sparse = packing::sparse_results(&prepared, &best.assignment, best.slots);
+    Ok((annotate(&problem, &best.assignment, best.slots), sparse))
 }
 
 /// The least slots that a sample needs, and the most that it can use.

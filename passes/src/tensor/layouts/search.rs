@@ -274,6 +274,7 @@ impl Search<'_> {
         let want = match self.problem.roles.demands[op.results[0].index()] {
             Demand::Like(other) => self.layout(state, other).map_or(Want::Any, |layout| Want::Like(layout)),
             Demand::Clean => Want::Clean,
+            Demand::Packed => Want::Packed,
             _ => Want::Any,
         };
         let inputs = self.layouts(state, &layer.inquiry.matrix.inputs);
