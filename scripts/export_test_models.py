@@ -68,6 +68,44 @@ def pytorch() -> Exported:
         yield path.stem, onnx.load(path, load_external_data=False), inputs
 
 
+def pytorch_sequences() -> Exported:
+    """Transformer layers and recurrent layers over embedded tokens, at sizes that are no power of two."""
+    import torch
+    from torch import nn
+
+    class Encoder(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.embedding, self.head = nn.Embedding(7, 6), nn.Linear(6, 3)
+            self.first, self.second = (
+                nn.TransformerEncoderLayer(6, 2, 5, batch_first=True, norm_first=first) for first in (True, False)
+            )
+
+        def forward(self, tokens: torch.Tensor) -> torch.Tensor:
+            mask = torch.full((5, 5), -torch.inf).triu(1)
+            return self.head(self.second(self.first(self.embedding(tokens), mask)))
+
+    class Recurrent(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.embedding, self.head = nn.Embedding(7, 3), nn.Linear(5, 3)
+            self.lstm = nn.LSTM(3, 3, bidirectional=True, batch_first=True)
+            self.gru = nn.GRU(6, 5, batch_first=True)
+
+        def forward(self, tokens: torch.Tensor) -> torch.Tensor:
+            states = self.gru(self.lstm(self.embedding(tokens))[0])[0]
+            return nn.functional.normalize(self.head(states[:, -1]))
+
+    torch.manual_seed(0)
+    tokens = np.random.default_rng(0).integers(0, 7, (3, 5))
+    for name, network in ("encoder", Encoder()), ("recurrent", Recurrent()):
+        for exporter in "torchscript", "dynamo":
+            path, is_dynamo = FOLDER / f"{exporter}-{name}.onnx", exporter == "dynamo"
+            example = (torch.from_numpy(tokens),)
+            torch.onnx.export(network.eval(), example, path, dynamo=is_dynamo, external_data=False, verbose=False)
+            yield path.stem, onnx.load(path), [tokens]
+
+
 def tensorflow() -> Exported:
     import keras
     import tensorflow as tf
@@ -130,6 +168,34 @@ def scikit_learn() -> Exported:
         yield f"skl2onnx-{name}", to_onnx(make_pipeline(*steps).fit(x, target), x[:1]), [x[[7, 77, 120]]]
 
 
+def scikit_learn_tables() -> Exported:
+    """Classifiers whose last steps are spelled out, and a pipeline with a column of categories."""
+    from skl2onnx import to_onnx
+    from sklearn.compose import make_column_transformer
+    from sklearn.datasets import load_iris
+    from sklearn.linear_model import LogisticRegression, SGDClassifier
+    from sklearn.multiclass import OneVsRestClassifier
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import OneHotEncoder, StandardScaler
+    from sklearn.svm import SVC
+
+    iris = load_iris()
+    x, y = iris.data.astype("float32"), iris.target
+    coded = np.column_stack([x[:, :2], x[:, 2].round()])
+    columns = make_column_transformer((OneHotEncoder(), [2]), (StandardScaler(), [0, 1]))
+    estimators = {
+        "float64": (LogisticRegression(), iris.data, y // 2),
+        "one-vs-rest": (OneVsRestClassifier(LogisticRegression()), x, y),
+        "sgd": (make_pipeline(StandardScaler(), SGDClassifier("log_loss", random_state=0)), x, y),
+        "svc": (SVC(kernel="linear"), x, 2 * y + 1),
+        "categories": (make_pipeline(columns, LogisticRegression()), coded, y),
+    }
+    for name, (estimator, rows, target) in estimators.items():
+        # ONNX Runtime has no map of float64.
+        options = {"zipmap": False} if rows.dtype == np.float64 else None
+        yield f"skl2onnx-{name}", to_onnx(estimator.fit(rows, target), rows[:1], options=options), [rows[[7, 77, 120]]]
+
+
 def as_array(value: Any, classes: list[str]) -> np.ndarray:
     """As chet-run gives it: maps from class to probability as rows, and names of classes as their indices."""
     if isinstance(value, list):
@@ -139,6 +205,7 @@ def as_array(value: Any, classes: list[str]) -> np.ndarray:
 
 def main() -> None:
     frameworks = {"pytorch": pytorch, "tensorflow": tensorflow, "scikit-learn": scikit_learn}
+    frameworks |= {"pytorch-sequences": pytorch_sequences, "scikit-learn-tables": scikit_learn_tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("framework", choices=frameworks)
     FOLDER.mkdir(parents=True, exist_ok=True)

@@ -45,7 +45,7 @@ fn check(name: &str, module: &Module, inputs: &[u8], outputs: &[u8]) {
 fn exported_models_match_onnx_runtime() {
     let paths = std::fs::read_dir(fixture("models")).unwrap().map(|entry| entry.unwrap().path());
     let models: Vec<_> = paths.filter(|path| path.extension().is_some_and(|end| end == "onnx")).collect();
-    assert_eq!(models.len(), 13);
+    assert_eq!(models.len(), 22);
     for path in models {
         let module = import(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display())).module;
         let [inputs, outputs] =
