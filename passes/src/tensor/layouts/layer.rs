@@ -39,7 +39,7 @@ pub(super) enum Want<'a> {
 impl Want<'_> {
     fn admits(self, layout: &Layout) -> bool {
         match self {
-            Self::Any => true,
+            Self::Any | Self::Packed => true,
             Self::Clean => !layout.junk,
             Self::Like(other) => other.places_like(layout),
         }

@@ -13,31 +13,11 @@ use crate::onnx::value::Tensor;
 pub(super) fn product(builder: &mut Builder<'_>, a: &Tensor, b: &Tensor, bias: Option<&Tensor>) -> Result<Tensor> {
     check_wide(a).and_then(|()| check_wide(b))?;
     let both_secret = a.known().is_none() && b.known().is_none();
-    let result = match bias {
-        Some(bias @ Tensor::Known(_)) if !both_secret => return builder.emit(TensorOp::MatMul, &[a, b, bias]),
-        _ if both_secret => secret_product(builder, a, b)?,
-        _ => builder.emit(TensorOp::MatMul, &[a, b])?,
-    };
-    bias.map_or(Ok(result.clone()), |bias| apply(builder, "Add", &result, bias))
-}
-
-/// Forms every product of two elements, as (stack, rows, inner, columns), and sums over the inner axis.
-fn secret_product(builder: &mut Builder<'_>, a: &Tensor, b: &Tensor) -> Result<Tensor> {
-    let (mut left, mut right) = (a.shape().to_vec(), b.shape().to_vec());
-    let inner = right.get(right.len().saturating_sub(2));
-    ensure!(inner.is_some() && left.last() == inner, "cannot multiply matrices of shapes {left:?} and {right:?}");
-    left.extend((b.rank() > 1).then_some(1));
-    if a.rank() > 1 && b.rank() > 1 {
-        right.insert(b.rank() - 2, 1);
+    if let Some(bias @ Tensor::Known(_)) = bias.filter(|_| !both_secret) {
+        return builder.emit(TensorOp::MatMul, &[a, b, bias]);
     }
-    let mut shape = Builder::common_shape(&[&left, &right])?;
-    let mut spread = |x, own: &[usize]| builder.reshape(x, own).and_then(|x| builder.broadcast(&x, &shape));
-    let (left, right) = (spread(a, &left)?, spread(b, &right)?);
-    let terms = builder.emit(TensorOp::Mul, &[&left, &right])?;
-    let inner = shape.len() - b.rank().min(2);
-    let sums = builder.emit(TensorOp::Sum { axes: vec![inner] }, &[&terms])?;
-    shape.remove(inner);
-    builder.reshape(&sums, &shape)
+    let result = builder.emit(TensorOp::MatMul, &[a, b])?;
+    bias.map_or(Ok(result.clone()), |bias| apply(builder, "Add", &result, bias))
 }
 
 pub(super) fn matmul(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {

@@ -1,10 +1,8 @@
 //! Convolutions and pools.
 
-use chet_dialects::tensor::{TensorOp, Window};
+use chet_dialects::tensor::TensorOp;
 use chet_ir::{Result, ensure};
 
-use super::arithmetic::apply;
-use super::linear::product;
 use super::reduce::mean;
 use crate::onnx::builder::Builder;
 use crate::onnx::node::{Node, required, sizes};
@@ -98,59 +96,11 @@ fn conv_operands<'a>(node: &'a Node<'_>) -> Result<(Vec<&'a Tensor>, usize)> {
     Ok((operands, sizes("group", &[node.int("group")?.unwrap_or(1)])?[0]))
 }
 
-/// A convolution whose weights are encrypted: the windows of `x` are laid out as columns, and multiplied by them.
-fn conv_by_product(
-    builder: &mut Builder<'_>,
-    op: &TensorOp,
-    x: &Tensor,
-    weights: &Tensor,
-    groups: usize,
-) -> Result<Tensor> {
-    let (batch, channels, filters) = (x.shape()[0], x.shape()[1], weights.shape()[0]);
-    ensure!(
-        weights.shape()[1].checked_mul(groups) == Some(channels) && filters % groups == 0,
-        "weights of shape {:?} do not fit {channels} channels in {groups} groups",
-        weights.shape()
-    );
-    let windows = Window::of(op, &[x.shape(), weights.shape()])?;
-    let ends = [0, 1].map(|end| [0, 0].into_iter().chain(windows.iter().map(move |window| window.pads[end])));
-    let pads: Vec<usize> = ends.into_iter().flatten().collect();
-    let mut patches = x.clone();
-    if pads.iter().any(|&pad| pad > 0) {
-        patches = builder.emit(TensorOp::Pad { pads, value: 0.0 }, &[x])?;
-    }
-    // Each spatial axis becomes two, for the tap and for the position of the window.
-    let mut split = vec![batch, channels];
-    for (at, window) in windows.iter().enumerate() {
-        let source = |at: usize| at / window.output * window.dilation + at % window.output * window.stride;
-        patches = builder.gather(&patches, 2 + at, window.taps.saturating_mul(window.output), source)?;
-        split.extend([window.taps, window.output]);
-    }
-    let patches = builder.reshape(&patches, &split)?;
-    let taps_first: Vec<usize> = (0..2).chain((2..split.len()).step_by(2)).chain((3..split.len()).step_by(2)).collect();
-    let patches = builder.transpose(&patches, &taps_first)?;
-    let outputs: Vec<usize> = windows.iter().map(|window| window.output).collect();
-    let terms = weights.count() / filters;
-    let columns = builder.reshape(&patches, &[batch, groups, terms, outputs.iter().product()])?;
-    let rows = builder.reshape(weights, &[groups, filters / groups, terms])?;
-    let result = product(builder, &rows, &columns, None)?;
-    builder.reshape(&result, &[&[batch, filters], &outputs[..]].concat())
-}
-
 pub(super) fn conv(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let (operands, groups) = conv_operands(node)?;
     let [strides, pads, dilations] = Geometry::read(node, Some(operands[1]))?.padded().attributes();
     let op = TensorOp::Conv { strides: strides.into(), pads: pads.into(), dilations: dilations.into(), groups };
-    if operands[1..].iter().all(|operand| operand.known().is_some()) {
-        return builder.emit(op, &operands);
-    }
-    let result = match operands[1].known() {
-        Some(_) => builder.emit(op, &operands[..2])?,
-        None => conv_by_product(builder, &op, operands[0], operands[1], groups)?,
-    };
-    let Some(bias) = operands.get(2) else { return Ok(result) };
-    let bias = builder.reshape(bias, &[&result.shape()[1..2], &vec![1; result.rank() - 2]].concat())?;
-    apply(builder, "Add", &result, &bias)
+    builder.emit(op, &operands)
 }
 
 pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
