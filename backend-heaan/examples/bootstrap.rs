@@ -1,8 +1,9 @@
 //! Bootstraps random reals from -1 to 1 at 128-bit security, on one thread. The last line is JSON.
 //!
-//!     cargo run --release -p chet-backend-heaan --example bootstrap [BITS [PERIOD [USABLE_BITS [LOG_N]]]]
+//!     cargo run --release -p chet-backend-heaan --example bootstrap [BITS [PERIOD [USABLE_BITS [LOG_N [BABY_STEPS]]]]]
 //!
-//! The defaults are 16 bits in the worst slot, all 65,536 slots, and 500 bits of modulus left to compute with.
+//! The defaults are 16 bits in the worst slot, all 65,536 slots, 500 bits of modulus left to compute with,
+//! log N 16, and 8 baby steps.
 //! It fails if the worst slot keeps fewer bits than were asked for.
 
 use std::error::Error;
@@ -33,7 +34,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     // The chain starts with the primes that the bootstrap asks for. Ours go on top. The result has a larger scale than
     // the operand, and the bits that it takes to undo that are not counted as usable.
     let start = Instant::now();
-    let design = BootstrapDesign::new(&BootstrapRequest::new(log_n, bits, &[period], 1))?;
+    let mut request = BootstrapRequest::new(log_n, bits, &[period], 1);
+    request.baby_steps = argument(4, 8) as usize;
+    let design = BootstrapDesign::new(&request)?;
     let gain_bits = design.gain_bits().max(0.0);
     let own_bits = wanted_bits + gain_bits + SPARE_BITS;
     let count = (own_bits / PRIME_BITS).ceil();

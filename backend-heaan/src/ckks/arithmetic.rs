@@ -78,7 +78,7 @@ impl Context {
         self.check(a)?;
         self.check_plain(b, a.level())?;
         check_same_scale(a.scale, b.scale)?;
-        self.scheme().ring.apply(op, [(&mut a.parts_mut()[0], &b.poly)]);
+        self.apply_plain(op, &mut a.parts_mut()[..1], b);
         Ok(())
     }
 
@@ -87,9 +87,20 @@ impl Context {
         self.check(a)?;
         self.check_plain(b, a.level())?;
         a.scale = check_scale(a.scale * b.scale)?;
-        self.scheme().count_streamed((a.level() + 1) * size_of_val(&*b.poly.limbs[0]));
-        self.scheme().ring.apply(Op::Mul, a.parts_mut().iter_mut().map(|part| (part, &b.poly)));
+        self.scheme().count_streamed(b.poly.bytes(a.level() + 1));
+        self.apply_plain(Op::Mul, a.parts_mut(), b);
         Ok(())
+    }
+
+    /// `part = part op plain` for each part, a prime at a time.
+    fn apply_plain(&self, op: Op, parts: &mut [Poly], plain: &Plaintext) {
+        let ring = &self.scheme().ring;
+        let mut columns: Vec<_> = parts.iter_mut().map(|part| part.limbs.iter_mut()).collect();
+        let rows = std::iter::from_fn(|| columns.iter_mut().map(Iterator::next).collect::<Option<Vec<_>>>());
+        parallel::map(rows, |limbs| {
+            let operand = plain.poly.limb(ring, limbs[0].prime);
+            limbs.into_iter().for_each(|limb| ring.apply_limb(op, limb, &operand));
+        });
     }
 
     /// Adds `value` to every slot.

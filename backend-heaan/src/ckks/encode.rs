@@ -4,9 +4,10 @@ use zeroize::Zeroizing;
 
 use super::embedding::{self, Complex};
 use super::{Context, Plaintext, check_scale};
-use crate::ring::MIN_LEN;
 use crate::ring::buffer::Buffer;
 use crate::ring::integers::Integers;
+use crate::ring::poly::Stored;
+use crate::ring::{MIN_LEN, compact};
 use crate::{Error, Result, RingKind};
 
 /// [`Context::encode_secret`] makes room for coefficients of this size, whatever they are. It takes two digits.
@@ -50,6 +51,20 @@ impl Context {
         self.plaintext(&self.complex_integers(values, scale)?, scale, level, true)
     }
 
+    /// The same plaintext with each residue in only the bytes that its prime needs, for one that will be kept.
+    /// Products with it are then faster too. One that repeats eight times or more is left as it is.
+    pub fn compact(&self, mut plain: Plaintext) -> Result<Plaintext> {
+        let ring = &self.scheme().ring;
+        self.scheme().check_owns("plaintext", plain.fingerprint)?;
+        match &plain.poly {
+            Stored::Wide(poly) if compact::is_worthwhile(poly.limbs[0].len(), ring.n) => {
+                plain.poly = Stored::Compact(ring.compact(poly));
+            }
+            _ => {}
+        }
+        Ok(plain)
+    }
+
     /// The real part of every slot.
     pub fn decode(&self, plain: &Plaintext) -> Result<Vec<f64>> {
         self.decode_with(plain, |slot| slot.re)
@@ -64,7 +79,8 @@ impl Context {
     fn decode_with<T>(&self, plain: &Plaintext, read: impl Fn(Complex) -> T) -> Result<Vec<T>> {
         let scheme = self.scheme();
         scheme.check_owns("plaintext", plain.fingerprint)?;
-        let mut a = Integers::from_limbs(&scheme.ring, &plain.poly.limbs[..=plain.level], |_| 1).into_doubles();
+        let mut a = Integers::from_limbs(&scheme.ring, &plain.poly.widen(&scheme.ring, plain.level).limbs, |_| 1)
+            .into_doubles();
         a.iter_mut().for_each(|coefficient| *coefficient /= plain.scale);
         let real = self.params().ring == RingKind::Real;
         let n = if real { a.len() } else { a.len() / 2 };
@@ -75,7 +91,7 @@ impl Context {
     fn plaintext(&self, integers: &Integers, scale: f64, level: usize, extended: bool) -> Result<Plaintext> {
         let scheme = self.scheme();
         scheme.check_level(level)?;
-        let poly = scheme.transform(integers, scheme.primes(level, extended));
+        let poly = Stored::Wide(scheme.transform(integers, scheme.primes(level, extended)));
         Ok(Plaintext { fingerprint: scheme.fingerprint, poly, level, scale })
     }
 

@@ -185,7 +185,7 @@ impl Context {
                     plan.babies.insert((baby.rem_euclid(self.slots() as i64), *input), key(*baby)?);
                     if let Weight::Encoded(plain) = weight {
                         self.check_plain(plain, level)?;
-                        if self.moves(*baby) && plain.poly.limbs.len() == plain.level + 1 {
+                        if self.moves(*baby) && plain.poly.limb_count() == plain.level + 1 {
                             return Err(refuse(format!("has baby step {baby}, whose weight needs encode_extended")));
                         }
                     }

@@ -24,7 +24,7 @@ pub use linear::{Group, Term, Weight};
 pub use values::{Ciphertext, Plaintext};
 
 use crate::ring::buffer::Buffer;
-use crate::ring::poly::Poly;
+use crate::ring::poly::{Poly, Stored};
 use crate::ring::sample;
 use crate::ring::simd::Isa;
 use crate::rlwe::{Scheme, check_reaches};
@@ -123,7 +123,8 @@ impl Context {
         scheme.check_owns("secret key", secret.fingerprint)?;
         scheme.check_owns("plaintext", plain.fingerprint)?;
         let seed = sample::fresh_seed()?;
-        let parts = scheme.encrypt_row(&secret.poly, &seed, 0, plain.level, false, |prime| plain.poly.get(prime))?;
+        let message = plain.poly.widen(&scheme.ring, plain.level);
+        let parts = scheme.encrypt_row(&secret.poly, &seed, 0, plain.level, false, |prime| message.get(prime))?;
         Ok(Ciphertext { seed: Some(seed), ..self.ciphertext(parts, plain.scale) })
     }
 
@@ -133,14 +134,15 @@ impl Context {
         scheme.check_owns("public key", key.0.fingerprint)?;
         scheme.check_owns("plaintext", plain.fingerprint)?;
         check_reaches("public key", key.level(), plain.level)?;
-        Ok(self.ciphertext(scheme.encrypt_public(key, &plain.poly, plain.level)?, plain.scale))
+        let message = plain.poly.widen(&scheme.ring, plain.level);
+        Ok(self.ciphertext(scheme.encrypt_public(key, &message, plain.level)?, plain.scale))
     }
 
     /// Decrypts at degree 1 or 2. Whoever sees both a ciphertext and its unrounded slots can recover the key.
     pub fn decrypt(&self, secret: &SecretKey, cipher: &Ciphertext) -> Result<Plaintext> {
         self.scheme().check_owns("secret key", secret.fingerprint)?;
         self.check(cipher)?;
-        let poly = self.scheme().decrypt(secret, &cipher.parts);
+        let poly = Stored::Wide(self.scheme().decrypt(secret, &cipher.parts));
         Ok(Plaintext { fingerprint: cipher.fingerprint, poly, level: cipher.level(), scale: cipher.scale })
     }
 

@@ -5,10 +5,11 @@
 
 use super::Context;
 use crate::ring::buffer::Buffer;
+use crate::ring::compact::Compact;
+use crate::ring::dot::{self, Product, Start};
 use crate::ring::integers::Integers;
-use crate::ring::kernels::{self, Product, Start};
 use crate::ring::parallel;
-use crate::ring::poly::{Limb, Poly};
+use crate::ring::poly::{Limb, Poly, Stored};
 use crate::rlwe::switch::{Decomposition, LimbSwitch, Switch};
 
 /// Values of a limb that are summed at a time. Shorter runs of weights and keys stream too slowly from memory.
@@ -31,7 +32,7 @@ pub(super) struct Operands<'a> {
 
 /// A weight, as far encoded as it can be without choosing a prime.
 pub(super) enum Factor<'a> {
-    Values(&'a Poly),
+    Values(&'a Stored),
     Coefficients(Integers),
     Scalar(f64),
 }
@@ -41,15 +42,26 @@ enum LimbFactor<'a> {
     Borrowed(&'a [f64]),
     Owned(Buffer),
     Scalar([f64; 1]),
+    Compact(&'a Compact),
 }
 
 impl LimbFactor<'_> {
-    fn values(&self) -> &[f64] {
+    /// None if it is compact.
+    fn doubles(&self) -> &[f64] {
         match self {
             Self::Borrowed(values) => values,
             Self::Owned(values) => values,
             Self::Scalar(value) => value,
+            Self::Compact(_) => &[],
         }
+    }
+
+    fn len(&self) -> usize {
+        if let Self::Compact(values) = self { values.len() } else { self.doubles().len() }
+    }
+
+    fn bytes(&self) -> usize {
+        if let Self::Compact(values) = self { values.bytes() } else { size_of_val(self.doubles()) }
     }
 }
 
@@ -69,29 +81,42 @@ impl Context {
         sums: &[Vec<(usize, Factor)>],
         level: usize,
     ) -> Vec<[Poly; 2]> {
-        let by_prime = parallel::map(self.scheme().primes(level, true), |prime| self.limb_sums(operands, sums, prime));
-        let mut by_prime: Vec<_> = by_prime.into_iter().map(Vec::into_iter).collect();
+        let (scheme, primes) = (self.scheme(), self.scheme().primes(level, true));
+        let batch = operands.decompositions.iter().flatten().map(Decomposition::batch).max().unwrap_or(1);
+        let batches = parallel::map(primes.chunks(batch), |primes| {
+            let raised = parallel::map(&operands.decompositions, |digits| Some(scheme.raise(digits.as_ref()?, primes)));
+            parallel::map(primes, |&prime| self.limb_sums(operands, &raised, sums, prime))
+        });
+        let mut by_prime: Vec<_> = batches.into_iter().flatten().map(Vec::into_iter).collect();
         sums.iter().map(|_| Poly::unzip(by_prime.iter_mut().filter_map(|limbs| limbs.next()?))).collect()
     }
 
-    fn limb_sums(&self, operands: &Operands, sums: &[Vec<(usize, Factor)>], prime: usize) -> Vec<Option<[Limb; 2]>> {
+    /// `raised` holds the digits of each input that is decomposed.
+    fn limb_sums(
+        &self,
+        operands: &Operands,
+        raised: &[Option<Vec<Poly>>],
+        sums: &[Vec<(usize, Factor)>],
+        prime: usize,
+    ) -> Vec<Option<[Limb; 2]>> {
         let (scheme, ring) = (self.scheme(), &self.scheme().ring);
         let mut used = vec![false; operands.babies.len()];
         sums.iter().flatten().for_each(|&(baby, _)| used[baby] = true);
-        let raised = parallel::map(&operands.decompositions, |digits| digits.as_ref().map(|d| scheme.raise(d, prime)));
         let babies = operands.babies.iter().zip(used).map(|(baby, used)| match baby {
             Baby::Whole([a, b]) if used && a.get(prime).is_some() => LimbBaby::Whole([a.limb(prime), b.limb(prime)]),
-            Baby::Tiled { input, switch } if used => {
-                LimbBaby::Tiled(scheme.limb_switch(*switch, raised[*input].as_ref().expect("its input is decomposed")))
-            }
+            Baby::Tiled { input, switch } if used => LimbBaby::Tiled(scheme.limb_switch(
+                *switch,
+                raised[*input].as_ref().expect("its input is decomposed"),
+                prime,
+            )),
             _ => LimbBaby::Absent,
         });
         let babies: Vec<_> = babies.collect();
         let sums = parallel::map(sums, |terms| {
             let present = terms.iter().filter(|(baby, _)| !matches!(babies[*baby], LimbBaby::Absent));
             let mut terms: Vec<_> = present.map(|(baby, factor)| (*baby, self.limb_factor(factor, prime))).collect();
-            terms.sort_by_key(|(baby, factor)| (baby / BLOCK, factor.values().len()));
-            scheme.count_streamed(terms.iter().map(|(_, factor)| size_of_val(factor.values())).sum());
+            terms.sort_by_key(|(baby, factor)| (baby / BLOCK, factor.len()));
+            scheme.count_streamed(terms.iter().map(|(_, factor)| factor.bytes()).sum());
             terms
         });
 
@@ -112,7 +137,8 @@ impl Context {
     fn limb_factor<'a>(&self, factor: &Factor<'a>, prime: usize) -> LimbFactor<'a> {
         let ring = &self.scheme().ring;
         match factor {
-            Factor::Values(poly) => LimbFactor::Borrowed(poly.limb(prime)),
+            Factor::Values(Stored::Wide(poly)) => LimbFactor::Borrowed(poly.limb(prime)),
+            Factor::Values(Stored::Compact(poly)) => LimbFactor::Compact(poly.limb(prime).stored()),
             Factor::Coefficients(integers) => LimbFactor::Owned(integers.transform(ring, prime, 1)),
             Factor::Scalar(whole) => LimbFactor::Scalar([ring.modulus(prime).residue(*whole)]),
         }
@@ -142,19 +168,28 @@ impl Context {
                         values.split_at(tile).into()
                     }
                 });
-                let (pairs, mut products): (Vec<_>, _) = (pairs.collect(), Vec::new());
+                let pairs: Vec<_> = pairs.collect();
+                let (mut wide, mut compact) = (Vec::new(), Vec::new());
                 for ((terms, done), (a, b)) in sums.iter().zip(&mut done).zip(&mut out) {
-                    products.clear();
                     for (baby, factor) in terms[*done..].iter().take_while(|(baby, _)| baby / BLOCK == block) {
-                        let stretch = ring.n.ilog2() - factor.values().len().ilog2();
-                        let factor = &factor.values()[start >> stretch..][..(tile >> stretch).max(1)];
-                        products.push(Product { factor, pair: pairs[baby % BLOCK] });
+                        let stretch = ring.n.ilog2() - factor.len().ilog2();
+                        let (start, len, pair) = (start >> stretch, (tile >> stretch).max(1), pairs[baby % BLOCK]);
+                        match factor {
+                            LimbFactor::Compact(values) => {
+                                compact.push(Product { factor: values.tile(start, len), pair })
+                            }
+                            _ => wide.push(Product { factor: &factor.doubles()[start..][..len], pair }),
+                        }
                     }
-                    if !products.is_empty() {
-                        let first = if *done == 0 { Start::Zero } else { Start::Output };
-                        let out = [&mut a[index * tile..][..tile], &mut b[index * tile..][..tile]];
-                        kernels::dot(ring.isa, ring.modulus(prime), [first; 2], &products, None, out);
-                        *done += products.len();
+                    let (a, b) = (&mut a[index * tile..][..tile], &mut b[index * tile..][..tile]);
+                    let first = |done: usize| if done == 0 { Start::Zero } else { Start::Output };
+                    if !wide.is_empty() {
+                        dot::wide(ring.isa, ring.modulus(prime), first(*done), &wide, [a, b]);
+                        *done += wide.drain(..).len();
+                    }
+                    if !compact.is_empty() {
+                        dot::weights(ring.isa, ring.modulus(prime), first(*done), &compact, [a, b]);
+                        *done += compact.drain(..).len();
                     }
                 }
             }

@@ -59,7 +59,7 @@ impl Context {
         match (form.degree, form.seeded) {
             (1, true) => {
                 let seed = read_seed(&mut input)?;
-                let parts = scheme.read_row(&seed, 0, &primes, &mut input)?;
+                let parts = scheme.read_row(&seed, 0, &primes, &mut input, |limb| limb)?;
                 Ok(Ciphertext { seed: Some(seed), ..self.ciphertext(parts, scale) })
             }
             (1 | 2, false) => {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::CiphertextForm;
-use crate::ring::poly::Poly;
+use crate::ring::poly::{Poly, Stored};
 use crate::ring::sample::Seed;
 use crate::rlwe::Fingerprint;
 
@@ -12,7 +12,7 @@ use crate::rlwe::Fingerprint;
 pub struct Plaintext {
     pub(crate) fingerprint: Fingerprint,
     /// Shorter than the ring if the slots are periodic. Special limbs, if any, hold plain residues.
-    pub(crate) poly: Poly,
+    pub(crate) poly: Stored,
     pub(crate) level: usize,
     pub(crate) scale: f64,
 }
@@ -29,8 +29,9 @@ impl Plaintext {
     }
 
     /// The memory that it takes: eight bytes for each prime and each coefficient of a period, of at least 32.
+    /// [`Context::compact`](crate::Context::compact) makes it less.
     pub fn memory_bytes(&self) -> usize {
-        self.poly.bytes()
+        self.poly.bytes(self.poly.limb_count())
     }
 }
 

@@ -19,10 +19,21 @@ const STAGGER: usize = 5 * 64;
 const IDLE_BYTES: usize = 2047 << 20;
 const IDLE_BUFFERS: usize = 16384;
 
-/// Idle buffers by log2 of their length, the most recently used last.
-static IDLE: [Mutex<Vec<Piece>>; 18] = [const { Mutex::new(Vec::new()) }; 18];
-/// By log2 of the length: whether a slab has been made.
-static USED: [AtomicBool; 18] = [const { AtomicBool::new(false) }; 18];
+/// Bytes past its end that each buffer owns, so that a whole vector can be loaded from any place in it.
+pub(crate) const SLACK: usize = 64;
+/// A length is 1, 3, 5 or 7 times a power of two, up to 2^17.
+const CLASSES: usize = 4 * 18;
+
+/// Idle buffers by the class of their length, the most recently used last.
+static IDLE: [Mutex<Vec<Piece>>; CLASSES] = [const { Mutex::new(Vec::new()) }; CLASSES];
+/// By class: whether a slab has been made.
+static USED: [AtomicBool; CLASSES] = [const { AtomicBool::new(false) }; CLASSES];
+
+fn class(len: usize) -> usize {
+    let odd = len >> len.trailing_zeros();
+    assert!(odd < 8);
+    4 * len.trailing_zeros() as usize + odd / 2
+}
 
 struct Slab {
     /// Held for as long as any piece is.
@@ -42,14 +53,14 @@ unsafe impl Send for Piece {}
 unsafe impl Sync for Piece {}
 
 fn idle(len: usize) -> MutexGuard<'static, Vec<Piece>> {
-    IDLE[len.ilog2() as usize].lock().unwrap_or_else(PoisonError::into_inner)
+    IDLE[class(len)].lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn new_slab(len: usize) -> Vec<Piece> {
     let bytes = len * size_of::<f64>();
-    let stride = if bytes >= 4096 { bytes + STAGGER } else { bytes };
+    let stride = bytes.next_multiple_of(64) + if bytes >= 4096 { STAGGER } else { SLACK };
     // A length that is used only a few times is not worth the clearing of a huge page.
-    let is_common = 32 * bytes >= HUGE_PAGE || USED[len.ilog2() as usize].swap(true, Relaxed);
+    let is_common = 32 * bytes >= HUGE_PAGE || USED[class(len)].swap(true, Relaxed);
     let align = if bytes >= 4096 && is_common { HUGE_PAGE } else { 64 };
     let size = (32 * bytes).next_multiple_of(align);
     // The system zeroes a mapping page by page as it is first touched, so a short-lived client pays for what it uses.
@@ -67,7 +78,7 @@ fn new_slab(len: usize) -> Vec<Piece> {
     (0..slab.pieces).rev().map(piece).collect()
 }
 
-/// A power of two of doubles, aligned to a cache line.
+/// Doubles, aligned to a cache line.
 pub(crate) struct Buffer {
     piece: Piece,
     len: usize,
@@ -82,7 +93,6 @@ impl Buffer {
 
     /// A buffer that is wiped when dropped, if `secret`.
     pub fn with_secrecy(len: usize, secret: bool) -> Self {
-        assert!(len.is_power_of_two());
         let mut pool = idle(len);
         loop {
             if let Some(piece) = pool.pop() {
@@ -94,6 +104,17 @@ impl Buffer {
             pool = idle(len);
             pool.extend(fresh);
         }
+    }
+
+    /// Its bytes, and then its [`SLACK`].
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: the piece holds these initialised bytes, and nothing else refers to them.
+        unsafe { std::slice::from_raw_parts(self.piece.start.as_ptr().cast(), self.len * size_of::<f64>() + SLACK) }
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `bytes`.
+        unsafe { std::slice::from_raw_parts_mut(self.piece.start.as_ptr().cast(), self.len * size_of::<f64>() + SLACK) }
     }
 
     pub fn is_secret(&self) -> bool {

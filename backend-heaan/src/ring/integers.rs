@@ -4,6 +4,8 @@
 //! are exactly the integers between `-Q/2` and `Q/2`. So a change of basis is never off by a multiple of `Q`.
 
 use super::buffer::Buffer;
+use super::kernels::Target;
+use super::modulus::Modulus;
 use super::poly::Limb;
 use super::{RnsRing, kernels, parallel};
 
@@ -11,6 +13,10 @@ use super::{RnsRing, kernels, parallel};
 const RADIX: u64 = 1 << 49;
 /// Coefficients that one task converts. Their digits stay in cache together.
 const TILE: usize = 2048;
+/// From this many digits on, reading them takes longer than their products, and is best shared between primes.
+const MANY_DIGITS: usize = 4;
+/// The primes that then share them. More would leave too few tasks for the threads.
+const BATCH: usize = 4;
 
 /// The coefficients of a polynomial.
 pub(crate) struct Integers {
@@ -81,14 +87,58 @@ impl Integers {
             ring.forward(prime, Some(lowest), &mut values, scale);
             return values;
         }
-        let mut unit = 1;
-        let terms = self.digits.windows(2).map(|pair| {
-            unit = m.mul(unit, pair[0].1);
-            (&*pair[1].0, m.centre(unit))
-        });
+        let terms = self.digits[1..].iter().map(|(digit, _)| &**digit).zip(self.units(m));
         kernels::combine(ring.isa, m, Some(lowest), &terms.collect::<Vec<_>>(), false, &mut values);
         ring.forward(prime, None, &mut values, scale);
         values
+    }
+
+    /// What each digit but the lowest stands for.
+    fn units(&self, m: Modulus) -> impl Iterator<Item = f64> {
+        self.digits[..self.digits.len() - 1].iter().scan(1, move |unit, (_, radix)| {
+            *unit = m.mul(*unit, *radix);
+            Some(m.centre(*unit))
+        })
+    }
+
+    /// How many primes [`Self::transforms`] is best given at a time.
+    pub fn batch(&self) -> usize {
+        match parallel::threads() {
+            _ if self.digits.len() < MANY_DIGITS => 1,
+            1 => 2 * BATCH,
+            _ => BATCH,
+        }
+    }
+
+    /// [`Self::transform`] for each `(prime, scale)` in turn. The digits are read from memory once for all.
+    pub fn transforms(&self, ring: &RnsRing, targets: Vec<(usize, u64)>) -> impl Iterator<Item = Buffer> {
+        let paired = if self.digits.len() >= MANY_DIGITS { targets.len() & !1 } else { 0 };
+        let moduli: Vec<_> = targets[..paired].iter().map(|&(prime, _)| ring.modulus(prime)).collect();
+        let mut residues = self.residues(ring, &moduli).into_iter();
+        targets.into_iter().map(move |(prime, scale)| match residues.next() {
+            Some(mut values) => {
+                ring.forward(prime, None, &mut values, scale);
+                values
+            }
+            None => self.transform(ring, prime, scale),
+        })
+    }
+
+    /// The coefficients modulo each of an even number of primes.
+    fn residues(&self, ring: &RnsRing, moduli: &[Modulus]) -> Vec<Buffer> {
+        let (lowest, len) = (&self.digits[0].0, self.digits[0].0.len());
+        let units: Vec<Vec<f64>> = moduli.iter().map(|&m| self.units(m).collect()).collect();
+        let mut residues: Vec<_> = moduli.iter().map(|_| Buffer::with_secrecy(len, lowest.is_secret())).collect();
+        for start in (0..len).step_by(TILE).filter(|_| !moduli.is_empty()) {
+            let tile = start..len.min(start + TILE);
+            let terms: Vec<_> = self.digits[1..].iter().map(|(digit, _)| &digit[tile.clone()]).collect();
+            let targets = moduli.iter().zip(&units).zip(&mut residues);
+            let mut targets = targets.map(|((&m, weights), out)| Target { m, weights, out: &mut out[tile.clone()] });
+            while let (Some(a), Some(b)) = (targets.next(), targets.next()) {
+                kernels::combine_twice(ring.isa, &lowest[tile.clone()], &terms, [a, b]);
+            }
+        }
+        residues
     }
 
     /// The nearest doubles, to a few units in the last place. Infinite if they are too large.

@@ -4,11 +4,8 @@
 //! neighbours, which is how a periodic plaintext or a scalar looks in the transform's order.
 #![allow(unsafe_code, reason = "outputs may overwrite inputs, and inner loops cannot afford bounds checks")]
 
-use super::modulus::{Field, Modulus, SUM_TERMS};
-use super::simd::{LANES, Vector, dispatch};
-
-/// Terms that [`dot`] reads at once when factors are long. With more streams, hardware prefetching falls behind.
-const STREAMED_TERMS: usize = 4;
+use super::modulus::{Modulus, SUM_TERMS};
+use super::simd::{Bundle, LANES, Lanes, Vector, dispatch};
 
 /// What [`pointwise`] computes from `a` and `b`.
 #[derive(Clone, Copy, Debug)]
@@ -24,16 +21,16 @@ pub(crate) enum Op {
     SubProduct,
 }
 
-/// log2 of the run that each value of `operand` stands for.
-fn stretch(operand: &[f64], len: usize) -> u32 {
-    let stretch = len.trailing_zeros().wrapping_sub(operand.len().trailing_zeros());
-    assert!(len.is_multiple_of(LANES) && operand.len().checked_shl(stretch) == Some(len));
+/// log2 of the run that each of `values` stands for, in an output of `len`.
+pub(super) fn stretch(values: usize, len: usize) -> u32 {
+    let stretch = len.trailing_zeros().wrapping_sub(values.trailing_zeros());
+    assert!(len.is_multiple_of(LANES) && values.checked_shl(stretch) == Some(len));
     stretch
 }
 
 /// Positions `at..at + 8` of a stretched operand. They must be within its stretched length.
 #[inline(always)]
-unsafe fn load_stretched<V: Vector>(operand: *const f64, stretch: u32, at: usize) -> V {
+pub(super) unsafe fn load_stretched<V: Vector>(operand: *const f64, stretch: u32, at: usize) -> V {
     unsafe {
         match stretch {
             0 => V::load(operand.add(at)),
@@ -51,7 +48,7 @@ dispatch!(
 
 #[inline(always)]
 fn pointwise_kernel<V: Vector>(m: Modulus, op: Op, a: Option<&[f64]>, b: &[f64], out: &mut [f64]) {
-    let (f, len, stretch) = (m.splat::<V>(), out.len(), stretch(b, out.len()));
+    let (f, len, stretch) = (m.splat::<V>(), out.len(), stretch(b.len(), out.len()));
     assert!(a.is_none_or(|a| a.len() == len));
     let out = out.as_mut_ptr();
     let a = a.map_or(out.cast_const(), <[f64]>::as_ptr);
@@ -119,9 +116,11 @@ fn combine_kernel<V: Vector>(
     canonical: bool,
     out: &mut [f64],
 ) {
-    let (f, len) = (m.splat::<V>(), out.len());
+    let (f, len) = (m.splat::<V::Bundle>(), out.len());
     assert!(
-        len.is_multiple_of(LANES) && first.is_none_or(|x| x.len() == len) && terms.iter().all(|(x, _)| x.len() == len)
+        len.is_multiple_of(V::Bundle::LEN)
+            && first.is_none_or(|x| x.len() == len)
+            && terms.iter().all(|(x, _)| x.len() == len)
     );
     assert!(!terms.is_empty());
     let out = out.as_mut_ptr();
@@ -129,40 +128,65 @@ fn combine_kernel<V: Vector>(
     // SAFETY: every slice has `len` values.
     unsafe {
         if let [(x, c)] = terms {
-            let c = f.factor(V::splat(*c));
-            for at in (0..len).step_by(LANES) {
-                let sum = V::load(first.add(at)).add(f.mul_by(V::load(x.as_ptr().add(at)), c));
-                (if canonical { f.reduce(sum) } else { sum }).store(out.add(at));
+            let c = f.factor(V::Bundle::splat(*c));
+            for at in (0..len).step_by(V::Bundle::LEN) {
+                let sum = V::Bundle::load_all(first.add(at)).add(f.mul_by(V::Bundle::load_all(x.as_ptr().add(at)), c));
+                (if canonical { f.reduce(sum) } else { sum }).store_all(out.add(at));
             }
             return;
         }
         for chunk in terms.chunks(SUM_TERMS) {
-            for at in (0..len).step_by(LANES) {
-                let mut sum = f.start(V::load(first.add(at)));
+            for at in (0..len).step_by(V::Bundle::LEN) {
+                let mut sum = f.start(V::Bundle::load_all(first.add(at)));
                 for (x, c) in chunk {
-                    sum = f.accumulate(sum, V::load(x.as_ptr().add(at)), V::splat(*c));
+                    sum = f.accumulate(sum, V::Bundle::load_all(x.as_ptr().add(at)), V::Bundle::splat(*c));
                 }
                 let sum = f.finish(sum);
-                (if canonical { f.reduce(sum) } else { sum }).store(out.add(at));
+                (if canonical { f.reduce(sum) } else { sum }).store_all(out.add(at));
             }
             first = out;
         }
     }
 }
 
-/// One term of [`dot`]: a factor, which may be short, times both parts of a ciphertext or key.
-#[derive(Clone, Copy)]
-pub(crate) struct Product<'a> {
-    pub factor: &'a [f64],
-    pub pair: [&'a [f64]; 2],
+/// One of the two results of [`combine_twice`].
+pub(crate) struct Target<'a> {
+    pub m: Modulus,
+    /// The constant of each term.
+    pub weights: &'a [f64],
+    pub out: &'a mut [f64],
 }
 
-/// What a sum in [`dot`] starts from.
-#[derive(Clone, Copy)]
-pub(crate) enum Start<'a> {
-    Zero,
-    Output,
-    From(&'a [f64]),
+dispatch!(
+    /// [`combine`] of the same terms modulo two primes, reduced. Each term is read once, and the two sums overlap.
+    pub(crate) fn combine_twice(first: &[f64], terms: &[&[f64]], targets: [Target; 2]) = combine_twice_kernel
+);
+
+#[inline(always)]
+fn combine_twice_kernel<V: Vector>(first: &[f64], terms: &[&[f64]], [a, b]: [Target; 2]) {
+    let (len, f, g) = (first.len(), a.m.splat::<V::Bundle>(), b.m.splat::<V::Bundle>());
+    assert!(len.is_multiple_of(V::Bundle::LEN) && terms.iter().all(|x| x.len() == len));
+    assert!([&a, &b].iter().all(|target| target.out.len() == len && target.weights.len() == terms.len()));
+    for at in (0..len).step_by(V::Bundle::LEN) {
+        // SAFETY: the lengths were checked above.
+        unsafe {
+            let mut x = V::Bundle::load_all(first.as_ptr().add(at));
+            let mut y = x;
+            let mut done = 0;
+            while done < terms.len() {
+                let end = terms.len().min(done + SUM_TERMS);
+                let (mut sum_x, mut sum_y) = (f.start(x), g.start(y));
+                for index in done..end {
+                    let term = V::Bundle::load_all(terms.get_unchecked(index).as_ptr().add(at));
+                    sum_x = f.accumulate(sum_x, term, V::Bundle::splat(*a.weights.get_unchecked(index)));
+                    sum_y = g.accumulate(sum_y, term, V::Bundle::splat(*b.weights.get_unchecked(index)));
+                }
+                (x, y, done) = (f.finish(sum_x), g.finish(sum_y), end);
+            }
+            x.store_all(a.out.as_mut_ptr().add(at));
+            y.store_all(b.out.as_mut_ptr().add(at));
+        }
+    }
 }
 
 /// A rotation of one aligned tile, which lands on another.
@@ -177,14 +201,20 @@ pub(crate) struct Rotation<'a> {
 }
 
 impl Rotation<'_> {
-    fn check(&self, len: usize) {
+    pub(super) fn check(&self, len: usize) {
         assert!(len.is_power_of_two() && len >= LANES);
         assert!(self.reversal.len().is_power_of_two() && self.first + len / 4 <= self.reversal.len());
     }
 
     /// Stores the line at `at` of each of `lines` where it lands in a tile of `len`, which [`Self::check`] passed.
     #[inline(always)]
-    unsafe fn scatter<V: Vector, const K: usize>(&self, lines: [V; K], at: usize, len: usize, out: [*mut f64; K]) {
+    pub(super) unsafe fn scatter<V: Vector, const K: usize>(
+        &self,
+        lines: [V; K],
+        at: usize,
+        len: usize,
+        out: [*mut f64; K],
+    ) {
         let (reversal, groups) = (self.reversal.as_ptr(), self.reversal.len());
         unsafe {
             // A slot's low bits choose its group, and its top two bits its lane.
@@ -210,84 +240,5 @@ fn rotate_kernel<V: Vector>(rotation: Rotation, source: &[f64], out: &mut [f64])
     for (i, &line) in source[..out.len()].as_chunks().0.iter().enumerate() {
         // SAFETY: checked above.
         unsafe { rotation.scatter([V::from_array(line)], i * LANES, out.len(), [out.as_mut_ptr()]) };
-    }
-}
-
-/// A rotation to apply to a result, and room for two tiles of partial sums.
-pub(crate) type Rotated<'a> = Option<(Rotation<'a>, &'a mut [f64])>;
-
-dispatch!(
-    /// `out[p] = start[p] + sum of factor * pair[p]`, over at least one term, and rotated as it is stored if asked.
-    /// Factors of one length should be adjacent.
-    pub(crate) fn dot(m: Modulus, start: [Start; 2], terms: &[Product], rotated: Rotated, out: [&mut [f64]; 2])
-        = dot_kernel
-);
-
-#[inline(always)]
-fn dot_kernel<V: Vector>(m: Modulus, start: [Start; 2], terms: &[Product], rotated: Rotated, out: [&mut [f64]; 2]) {
-    let len = out[0].len();
-    assert!(!terms.is_empty() && out[1].len() == len);
-    let out = out.map(<[f64]>::as_mut_ptr);
-    let mut first = [0, 1].map(|p| match start[p] {
-        Start::Zero => None,
-        Start::Output => Some(out[p].cast_const()),
-        Start::From(values) => Some(values[..len].as_ptr()),
-    });
-    let (rotation, partial) = rotated.map_or((None, out), |(rotation, scratch)| {
-        rotation.check(len);
-        let (low, high) = scratch[..2 * len].split_at_mut(len);
-        (Some(rotation), [low.as_mut_ptr(), high.as_mut_ptr()])
-    });
-    let runs = terms.chunk_by(|a, b| a.factor.len() == b.factor.len());
-    let most = |run: &[Product]| if run[0].factor.len() * LANES > len { STREAMED_TERMS } else { SUM_TERMS };
-    let mut left = terms.len();
-    for chunk in runs.flat_map(|run| run.chunks(run.len().div_ceil(run.len().div_ceil(most(run))))) {
-        assert!(chunk.iter().all(|term| term.pair[0].len() == len && term.pair[1].len() == len));
-        left -= chunk.len();
-        let f = m.splat::<V>();
-        // SAFETY: `stretch` and the assertions checked every length. Constant arguments specialise the loop.
-        unsafe {
-            match (stretch(chunk[0].factor, len), rotation.filter(|_| left == 0)) {
-                (stretch, Some(rotation)) => {
-                    assert_eq!(stretch, 0, "only key products are rotated");
-                    dot_chunk(f, first, chunk, 0, len, Some(rotation), out)
-                }
-                (0, _) => dot_chunk(f, first, chunk, 0, len, None, partial),
-                (1, _) => dot_chunk(f, first, chunk, 1, len, None, partial),
-                (2, _) => dot_chunk(f, first, chunk, 2, len, None, partial),
-                (stretch, _) => dot_chunk(f, first, chunk, stretch.max(3), len, None, partial),
-            }
-        }
-        first = partial.map(|sum| Some(sum.cast_const()));
-    }
-}
-
-#[inline(always)]
-unsafe fn dot_chunk<V: Vector>(
-    f: Field<V>,
-    first: [Option<*const f64>; 2],
-    terms: &[Product],
-    stretch: u32,
-    len: usize,
-    rotation: Option<Rotation>,
-    out: [*mut f64; 2],
-) {
-    for at in (0..len).step_by(LANES) {
-        unsafe {
-            let mut sum0 = f.start(if let Some(x) = first[0] { V::load(x.add(at)) } else { V::splat(0.0) });
-            let mut sum1 = f.start(if let Some(x) = first[1] { V::load(x.add(at)) } else { V::splat(0.0) });
-            for Product { factor, pair } in terms {
-                let factor = load_stretched::<V>(factor.as_ptr(), stretch, at);
-                sum0 = f.accumulate(sum0, factor, V::load(pair[0].as_ptr().add(at)));
-                sum1 = f.accumulate(sum1, factor, V::load(pair[1].as_ptr().add(at)));
-            }
-            let lines = [f.finish(sum0), f.finish(sum1)];
-            if let Some(rotation) = rotation {
-                rotation.scatter(lines, at, len, out);
-            } else {
-                lines[0].store(out[0].add(at));
-                lines[1].store(out[1].add(at));
-            }
-        }
     }
 }

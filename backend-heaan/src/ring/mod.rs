@@ -2,6 +2,8 @@
 
 pub(crate) mod buffer;
 mod butterflies;
+pub(crate) mod compact;
+pub(crate) mod dot;
 pub(crate) mod integers;
 pub(crate) mod kernels;
 pub(crate) mod modulus;
@@ -19,6 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub(crate) use butterflies::MIN_LEN;
+use compact::Compact;
 use kernels::{Op, Rotation};
 use modulus::Modulus;
 use ntt::{Ntt, reverse_bits};
@@ -123,6 +126,19 @@ impl RnsRing {
         parallel::map(polys.iter_mut().flat_map(|poly| &mut poly.limbs), |limb| {
             self.apply_limb(op, limb, &[self.modulus(limb.prime).residue(whole)]);
         });
+    }
+
+    /// The same polynomial in fewer bytes.
+    pub fn compact(&self, poly: &Poly) -> Poly<Compact> {
+        Poly { limbs: parallel::map(&poly.limbs, |limb| self.compact_limb(limb)) }
+    }
+
+    pub fn compact_limb(&self, limb: &Limb) -> Limb<Compact> {
+        Limb::new(limb.prime, Compact::new(self.modulus(limb.prime), limb.stored()))
+    }
+
+    pub fn widen_limb(&self, limb: &Limb<Compact>) -> Limb {
+        Limb::new(limb.prime, limb.stored().widen(self.isa))
     }
 
     /// Where the tile `start..start + len` of a permuted limb comes from, and how its values move if they do.

@@ -4,7 +4,7 @@
 //! Each function states the range that it takes and the range that it gives; the callers' bounds follow from these.
 
 use super::primes::{mul_mod, pow_mod};
-use super::simd::{LANES, Vector};
+use super::simd::Lanes;
 
 /// Adding this to a number below 2^51 in size leaves it rounded to an integer.
 const ROUNDER: f64 = (3u64 << 51) as f64;
@@ -55,7 +55,7 @@ impl Modulus {
     }
 
     #[inline(always)]
-    pub fn splat<V: Vector>(self) -> Field<V> {
+    pub fn splat<V: Lanes>(self) -> Field<V> {
         Field { q: V::splat(self.q as f64), reciprocal: V::splat(self.reciprocal), whole: self.q as i64 }
     }
 }
@@ -83,17 +83,17 @@ pub(crate) struct Sum<V> {
 }
 
 #[inline(always)]
-fn rounded_product<V: Vector>(a: V, b: V) -> V {
+fn rounded_product<V: Lanes>(a: V, b: V) -> V {
     a.mul_add(b, V::splat(ROUNDER)).sub(V::splat(ROUNDER))
 }
 
 /// Rounds once more than [`rounded_product`], but needs no constant. Targets without FMA lack its instruction.
 #[inline(always)]
-fn loosely_rounded_product<V: Vector>(a: V, b: V) -> V {
+fn loosely_rounded_product<V: Lanes>(a: V, b: V) -> V {
     if V::FUSED { a.mul(b).round() } else { rounded_product(a, b) }
 }
 
-impl<V: Vector> Field<V> {
+impl<V: Lanes> Field<V> {
     /// Takes `|x| <= 2^53 - q` and gives a reduced residue, which is canonical if `|x| < 2^51`.
     ///
     /// The quotient is off by at most `|x/q| 2^-52` before it is rounded, so the result is within `q/2 + |x| 2^-52`.
@@ -134,12 +134,10 @@ impl<V: Vector> Field<V> {
             return quotient.neg_mul_add(self.q, high).add(a.mul_sub(b, high));
         }
         // Without FMA the low 64 bits decide. The quotient was rounded once more, which the reduction makes up for.
-        let (a, b, quotient, mut lanes) = (a.to_array(), b.to_array(), quotient.to_array(), [0.0; LANES]);
-        for (i, lane) in lanes.iter_mut().enumerate() {
-            let product = to_integer(a[i]).wrapping_mul(to_integer(b[i]));
-            *lane = product.wrapping_sub(to_integer(quotient[i]).wrapping_mul(self.whole)) as f64;
-        }
-        self.reduce(V::from_array(lanes))
+        self.reduce(a.zip(b, quotient, |a, b, quotient| {
+            let product = to_integer(a).wrapping_mul(to_integer(b));
+            product.wrapping_sub(to_integer(quotient).wrapping_mul(self.whole)) as f64
+        }))
     }
 
     /// Starts a sum from `|first| <= 2^50`.

@@ -3,13 +3,40 @@
 //! Kernels are written once against [`Vector`] and compiled per instruction set by [`dispatch!`].
 #![allow(unsafe_code, reason = "intrinsics and unchecked loads are what make the kernels fast")]
 
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod avx2;
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod avx512;
+mod bundle;
+mod portable;
+
 use std::sync::OnceLock;
+
+pub(crate) use bundle::Bundle;
+pub(crate) use portable::Portable;
 
 /// Doubles in a vector: one cache line. Two 256-bit halves give the processor two chains to overlap.
 pub(crate) const LANES: usize = 8;
 
 /// Where each of four lanes comes from when slots in bit-reversed order move left by 0, 1, 2 or 3.
 const LANE_SOURCES: [[usize; 4]; 4] = [[0, 1, 2, 3], [2, 3, 1, 0], [1, 0, 3, 2], [3, 2, 0, 1]];
+
+/// The bits of 2^52. Bytes put under them read as that plus their value.
+const EXPONENT: u64 = 0x433 << 52;
+
+/// By width and stretch: where each byte of a vector comes from in [`Vector::load_bytes`], or -1 for none.
+#[cfg(target_arch = "x86_64")]
+static BYTE_SOURCES: [[[i8; 64]; 4]; 8] = {
+    let (mut sources, mut i) = ([[[-1; 64]; 4]; 8], 0);
+    while i < 8 * 4 * 64 {
+        let (width, stretch, lane, byte) = (i / 256, i / 64 % 4, i / 8 % 8, i % 8);
+        if byte < width {
+            sources[width][stretch][i % 64] = ((lane >> stretch) * width + byte) as i8;
+        }
+        i += 1;
+    }
+    sources
+};
 
 /// An instruction set that this processor has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,11 +89,11 @@ macro_rules! dispatch {
             match isa {
                 #[cfg(target_arch = "x86_64")]
                 Isa::Avx512(_) => {
-                    #[target_feature(enable = "avx512f,avx512dq")]
+                    #[target_feature(enable = "avx512f,avx512dq,avx512bw,avx512vbmi")]
                     fn run($($arg: $ty),*) $(-> $ret)? {
                         $kernel::<simd::avx512::Avx512>($($arg),*)
                     }
-                    // SAFETY: this variant holds the proof that both features were detected.
+                    // SAFETY: this variant holds the proof that these features were detected.
                     unsafe { run($($arg),*) }
                 }
                 #[cfg(target_arch = "x86_64")]
@@ -90,18 +117,12 @@ pub(crate) use dispatch;
 /// Whether `f64::mul_add` is one instruction on the compilation target.
 pub(crate) const NATIVE_FMA: bool = cfg!(any(target_arch = "aarch64", target_feature = "fma"));
 
-/// Eight doubles, seen as two halves of four.
-pub(crate) trait Vector: Copy {
+/// Arithmetic on any number of doubles at once.
+pub(crate) trait Lanes: Copy {
     /// Whether `mul_add` and its kin round once. If not, they are a product and then a sum.
     const FUSED: bool;
 
-    fn splat_halves(low: f64, high: f64) -> Self;
-    /// # Safety
-    /// Four doubles must be readable at each pointer.
-    unsafe fn load_halves(low: *const f64, high: *const f64) -> Self;
-    /// # Safety
-    /// Four doubles must be writable at each pointer.
-    unsafe fn store_halves(self, low: *mut f64, high: *mut f64);
+    fn splat(x: f64) -> Self;
     fn add(self, other: Self) -> Self;
     fn sub(self, other: Self) -> Self;
     fn mul(self, other: Self) -> Self;
@@ -112,6 +133,31 @@ pub(crate) trait Vector: Copy {
     /// `c - self * b`
     fn neg_mul_add(self, b: Self, c: Self) -> Self;
     fn round(self) -> Self;
+    /// `f` of each lane, one at a time.
+    fn zip(self, b: Self, c: Self, f: impl Fn(f64, f64, f64) -> f64) -> Self;
+}
+
+/// Eight doubles, seen as two halves of four.
+pub(crate) trait Vector: Lanes {
+    /// As many of them as the long loops take at once.
+    type Bundle: Bundle<Self>;
+    /// What [`Self::load_bytes`] needs to know.
+    type Spread: Copy;
+
+    /// For numbers of `width` bytes, from 1 to 7, each of which fills `2^stretch` lanes, up to all.
+    fn spread(width: usize, stretch: u32) -> Self::Spread;
+    /// In each lane, its number's bytes and then the higher bytes of [`EXPONENT`].
+    ///
+    /// # Safety
+    /// 64 bytes must be readable.
+    unsafe fn load_bytes(from: *const u8, spread: Self::Spread) -> Self;
+    fn splat_halves(low: f64, high: f64) -> Self;
+    /// # Safety
+    /// Four doubles must be readable at each pointer.
+    unsafe fn load_halves(low: *const f64, high: *const f64) -> Self;
+    /// # Safety
+    /// Four doubles must be writable at each pointer.
+    unsafe fn store_halves(self, low: *mut f64, high: *mut f64);
     fn reverse(self) -> Self;
     /// Each lane of the low half, twice.
     fn double_low(self) -> Self;
@@ -120,10 +166,9 @@ pub(crate) trait Vector: Copy {
     /// Transposes the 4x4 matrix of low halves, and that of high halves.
     fn transpose(rows: [Self; 4]) -> [Self; 4];
 
+    /// Asks for the cache line of any address, where that helps.
     #[inline(always)]
-    fn splat(x: f64) -> Self {
-        Self::splat_halves(x, x)
-    }
+    fn prefetch(_: *const u8) {}
 
     /// # Safety
     /// Eight doubles must be readable.
@@ -154,90 +199,12 @@ pub(crate) trait Vector: Copy {
     }
 }
 
-/// Plain Rust, which the compiler vectorises for the target: NEON on aarch64, SSE2 on x86.
-#[derive(Clone, Copy)]
-pub(crate) struct Portable<const FUSED: bool>([f64; LANES]);
-
-macro_rules! lanes {
-    ($i:ident => $lane:expr) => {{
-        let mut lanes = [0.0; LANES];
-        for ($i, lane) in lanes.iter_mut().enumerate() {
-            *lane = $lane;
-        }
-        Portable(lanes)
-    }};
+/// [`Lanes::zip`] for a vector.
+#[inline(always)]
+fn zip<V: Vector>(a: V, b: V, c: V, f: impl Fn(f64, f64, f64) -> f64) -> V {
+    let (mut a, b, c) = (a.to_array(), b.to_array(), c.to_array());
+    for (i, lane) in a.iter_mut().enumerate() {
+        *lane = f(*lane, b[i], c[i]);
+    }
+    V::from_array(a)
 }
-
-impl<const FUSED: bool> Vector for Portable<FUSED> {
-    const FUSED: bool = FUSED;
-
-    #[inline(always)]
-    fn splat_halves(low: f64, high: f64) -> Self {
-        lanes!(i => if i < 4 { low } else { high })
-    }
-    #[inline(always)]
-    unsafe fn load_halves(low: *const f64, high: *const f64) -> Self {
-        lanes!(i => unsafe { *(if i < 4 { low } else { high }).add(i % 4) })
-    }
-    #[inline(always)]
-    unsafe fn store_halves(self, low: *mut f64, high: *mut f64) {
-        unsafe {
-            low.copy_from_nonoverlapping(self.0.as_ptr(), 4);
-            high.copy_from_nonoverlapping(self.0[4..].as_ptr(), 4);
-        }
-    }
-    #[inline(always)]
-    fn add(self, other: Self) -> Self {
-        lanes!(i => self.0[i] + other.0[i])
-    }
-    #[inline(always)]
-    fn sub(self, other: Self) -> Self {
-        lanes!(i => self.0[i] - other.0[i])
-    }
-    #[inline(always)]
-    fn mul(self, other: Self) -> Self {
-        lanes!(i => self.0[i] * other.0[i])
-    }
-    #[inline(always)]
-    fn mul_add(self, b: Self, c: Self) -> Self {
-        lanes!(i => if FUSED { self.0[i].mul_add(b.0[i], c.0[i]) } else { self.0[i] * b.0[i] + c.0[i] })
-    }
-    #[inline(always)]
-    fn mul_sub(self, b: Self, c: Self) -> Self {
-        self.mul_add(b, lanes!(i => -c.0[i]))
-    }
-    #[inline(always)]
-    fn neg_mul_add(self, b: Self, c: Self) -> Self {
-        lanes!(i => -self.0[i]).mul_add(b, c)
-    }
-    #[inline(always)]
-    fn round(self) -> Self {
-        lanes!(i => self.0[i].round_ties_even())
-    }
-    #[inline(always)]
-    fn reverse(self) -> Self {
-        lanes!(i => self.0[LANES - 1 - i])
-    }
-    #[inline(always)]
-    fn double_low(self) -> Self {
-        lanes!(i => self.0[i / 2])
-    }
-    #[inline(always)]
-    fn shift_halves(self, low: usize, high: usize) -> Self {
-        lanes!(i => self.0[(i & 4) + LANE_SOURCES[(if i < 4 { low } else { high }) % 4][i % 4]])
-    }
-    #[inline(always)]
-    fn transpose(rows: [Self; 4]) -> [Self; 4] {
-        [
-            lanes!(i => rows[i % 4].0[i & 4]),
-            lanes!(i => rows[i % 4].0[(i & 4) + 1]),
-            lanes!(i => rows[i % 4].0[(i & 4) + 2]),
-            lanes!(i => rows[i % 4].0[(i & 4) + 3]),
-        ]
-    }
-}
-
-#[cfg(target_arch = "x86_64")]
-pub(crate) mod avx2;
-#[cfg(target_arch = "x86_64")]
-pub(crate) mod avx512;

@@ -4,8 +4,9 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::buffer::Buffer;
+use super::dot::{Product, Start};
 use super::integers::Integers;
-use super::kernels::{Product, Start};
+use super::kernels::Target;
 use super::primes::nearest_prime;
 use super::*;
 
@@ -113,6 +114,26 @@ fn pointwise_kernels_match_integers() {
     }
 }
 
+fn compact(m: Modulus, values: &[f64]) -> Compact {
+    let mut buffer = Buffer::new(values.len());
+    buffer.copy_from_slice(values);
+    Compact::new(m, &buffer)
+}
+
+#[test]
+fn residues_of_every_width_are_compacted_exactly() {
+    let rng = &mut ChaCha8Rng::seed_from_u64(6);
+    // The largest numbers of each width that could be one of our primes.
+    for q in [16, 24, 32, 40, 48, 50].map(|bits| (1 << bits) - 63) {
+        for (isa, style) in Isa::all().flat_map(|isa| (0..3).map(move |style| (isa, style))) {
+            let values = reduced(rng, 32, q, style);
+            let compact = compact(Modulus::new(q), &values);
+            assert_eq!(compact.bytes(), 32 * (q.ilog2() as usize / 8 + 1));
+            assert_eq!(*compact.widen(isa), values[..]);
+        }
+    }
+}
+
 #[test]
 fn sums_of_products_match_integers() {
     let rng = &mut ChaCha8Rng::seed_from_u64(3);
@@ -121,14 +142,27 @@ fn sums_of_products_match_integers() {
         for (count, style) in [1, 2, 5, 8, 9, 16, 27].into_iter().flat_map(|count| (0..18).map(move |s| (count, s))) {
             let (m, n, stretch) = (Modulus::new(q), 64, style / 3);
             let rows: Vec<_> = (0..count).map(|_| [(); 3].map(|()| reduced(rng, n, q, style))).collect();
-            let terms = rows.iter().map(|[x, a, b]| Product { factor: &x[..n >> stretch], pair: [a, b] });
             let (first, mut out) = (reduced(rng, n, q, style), [(); 2].map(|()| vec![0.0; n]));
-            let (start, terms) = ([Start::From(&first), Start::Zero], terms.collect::<Vec<_>>());
-            kernels::dot(isa, m, start, &terms, None, out.each_mut().map(|out| &mut out[..]));
-            let sum =
-                |p: usize, i: usize| rows.iter().map(|r| r[0][i >> stretch] as i128 * r[p][i] as i128).sum::<i128>();
-            assert_residues(q, 2, &out[0], |i| first[i] as i128 + sum(1, i));
-            assert_residues(q, 2, &out[1], |i| sum(2, i));
+            let sum = |p: usize, i: usize, stretch: usize| {
+                rows.iter().map(|r| r[0][i >> stretch] as i128 * r[p][i] as i128).sum::<i128>()
+            };
+            let terms = rows.iter().map(|[x, a, b]| Product { factor: &x[..n >> stretch], pair: [&a[..], b] });
+            dot::wide(isa, m, Start::Zero, &terms.collect::<Vec<_>>(), out.each_mut().map(|out| &mut out[..]));
+            (0..2).for_each(|p| assert_residues(q, 2, &out[p], |i| sum(1 + p, i, stretch)));
+
+            let stored: Vec<_> = rows.iter().map(|row| row.each_ref().map(|values| compact(m, values))).collect();
+            let terms = rows.iter().zip(&stored);
+            let weights = terms
+                .clone()
+                .map(|([_, a, b], [x, ..])| Product { factor: x.tile(0, n >> stretch), pair: [&a[..], b] });
+            dot::weights(isa, m, Start::Output, &weights.collect::<Vec<_>>(), out.each_mut().map(|out| &mut out[..]));
+            (0..2).for_each(|p| assert_residues(q, 2, &out[p], |i| 2 * sum(1 + p, i, stretch)));
+
+            let keys = terms.map(|([x, ..], [_, a, b])| Product { factor: &x[..], pair: [a.tile(0, n), b.tile(0, n)] });
+            let start = [Start::From(&first), Start::Zero];
+            dot::keys(isa, m, start, &keys.collect::<Vec<_>>(), None, out.each_mut().map(|out| &mut out[..]));
+            assert_residues(q, 2, &out[0], |i| first[i] as i128 + sum(1, i, 0));
+            assert_residues(q, 2, &out[1], |i| sum(2, i, 0));
 
             // Digits come from other primes, which may be far larger.
             let digits: Vec<_> = (0..=count).map(|_| reduced(rng, n, primes[0], style)).collect();
@@ -137,6 +171,16 @@ fn sums_of_products_match_integers() {
             kernels::combine(isa, m, Some(&digits[0]), &terms, true, &mut out[0]);
             let sum = |i: usize| terms.iter().map(|(x, c)| x[i] as i128 * *c as i128).sum::<i128>();
             assert_residues(q, 0, &out[0], |i| digits[0][i] as i128 + sum(i));
+
+            let (xs, weights): (Vec<_>, Vec<_>) = terms.iter().copied().unzip();
+            let [a, b] = &mut out;
+            let targets = [
+                Target { m: Modulus::new(primes[0]), weights: &weights, out: a },
+                Target { m, weights: &weights, out: b },
+            ];
+            kernels::combine_twice(isa, &digits[0], &xs, targets);
+            assert_residues(primes[0], 2, a, |i| digits[0][i] as i128 + sum(i));
+            assert_residues(q, 2, b, |i| digits[0][i] as i128 + sum(i));
         }
     }
 }

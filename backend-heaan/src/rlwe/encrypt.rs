@@ -46,7 +46,14 @@ impl Scheme {
             let (m, mask) = (ring.modulus(prime), mask.transform(ring, prime, 1));
             [0, 1].map(|part| {
                 let mut sum = errors[part].transform(ring, prime, self.extended_scale(prime));
-                kernels::pointwise(ring.isa, m, Op::SubProduct, Some(&mask), row[part].limb(prime), &mut sum);
+                kernels::pointwise(
+                    ring.isa,
+                    m,
+                    Op::SubProduct,
+                    Some(&mask),
+                    &ring.widen_limb(row[part].limb(prime)),
+                    &mut sum,
+                );
                 Limb::new(prime, sum)
             })
         }));

@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 
 use super::{Fingerprint, KeyKind, Scheme, check_reaches};
 use crate::ring::buffer::Buffer;
+use crate::ring::compact::Compact;
 use crate::ring::integers::Integers;
 use crate::ring::kernels::Op;
 use crate::ring::poly::{Limb, Poly};
@@ -30,7 +31,7 @@ pub(crate) struct Rows {
     pub fingerprint: Fingerprint,
     pub level: usize,
     pub seed: Seed,
-    pub rows: Vec<[Poly; 2]>,
+    pub rows: Vec<[Poly<Compact>; 2]>,
 }
 
 /// Lets anyone encrypt, at levels up to its own.
@@ -155,6 +156,7 @@ impl Scheme {
         self.check_level(level)?;
         let seed = sample::fresh_seed()?;
         let row = self.encrypt_row(self.extended(secret), &seed, 0, level, true, |_| None)?;
+        let row = row.map(|part| self.ring.compact(&part));
         Ok(PublicKey(Rows { fingerprint: self.fingerprint, level, seed, rows: vec![row] }))
     }
 
@@ -205,7 +207,8 @@ impl Scheme {
         };
         let seed = sample::fresh_seed()?;
         let rows = parallel::map(digits.into_iter().enumerate(), |(row, digit)| {
-            self.encrypt_row(&new, &seed, row, level, true, |i| digit.contains(&i).then(|| old.limb(i)))
+            let row = self.encrypt_row(&new, &seed, row, level, true, |i| digit.contains(&i).then(|| old.limb(i)))?;
+            Ok(row.map(|part| self.ring.compact(&part)))
         });
         let rows = Rows { fingerprint: self.fingerprint, level, seed, rows: rows.into_iter().collect::<Result<_>>()? };
         Ok(SwitchingKey { kind, slots, rows })

@@ -110,12 +110,15 @@ impl Scheme {
         let p = |prime: usize| self.special_product.get(prime).filter(|_| extended).copied().unwrap_or([1, 1]);
         let remainder = Integers::from_limbs(&self.ring, &removed, |prime| p(prime)[0]);
         let divisors: Vec<_> = removed.into_iter().map(|limb| limb.prime).filter(|&i| !self.is_special(i)).collect();
-        parallel::map(&mut poly.limbs, |limb| {
-            let m = self.ring.modulus(limb.prime);
-            let inverse = divisors.iter().fold(1, |product, &i| m.mul(product, self.ring.inverse_of(i, limb.prime)));
-            let op = if inverse == 1 { Op::Sub } else { Op::SubMul(m.centre(inverse)) };
-            let remainder = remainder.transform(&self.ring, limb.prime, p(limb.prime)[1]);
-            self.ring.apply_limb(op, limb, &remainder);
+        parallel::map(poly.limbs.chunks_mut(remainder.batch()), |limbs| {
+            let targets = limbs.iter().map(|limb| (limb.prime, p(limb.prime)[1])).collect();
+            for (limb, remainder) in limbs.iter_mut().zip(remainder.transforms(&self.ring, targets)) {
+                let m = self.ring.modulus(limb.prime);
+                let inverse =
+                    divisors.iter().fold(1, |product, &i| m.mul(product, self.ring.inverse_of(i, limb.prime)));
+                let op = if inverse == 1 { Op::Sub } else { Op::SubMul(m.centre(inverse)) };
+                self.ring.apply_limb(op, limb, &remainder);
+            }
         });
     }
 

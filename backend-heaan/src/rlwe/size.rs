@@ -1,6 +1,8 @@
 //! The exact stored size of each object, from the literal parameters alone.
 
 use super::ParametersLiteral;
+use crate::ring::primes::MAX_LOG_N;
+use crate::ring::{MIN_LEN, compact};
 
 /// The bytes of a seed that stands for a uniformly random polynomial.
 pub(crate) const SEED_BYTES: usize = 32;
@@ -50,8 +52,16 @@ impl ParametersLiteral {
     }
 
     pub(crate) fn rows_memory_bytes(&self, rows: usize, level: usize) -> u64 {
-        let limbs = level.saturating_add(1).min(self.data_primes.len()) + self.special_primes.len();
-        self.packed_bytes(2 * (rows * limbs) as u64 * u64::from(u64::BITS))
+        let widths: usize = self.primes_at(level, true).map(|&q| compact::width(q)).sum();
+        self.packed_bytes(16 * (rows * widths) as u64)
+    }
+
+    /// The memory that a plaintext of this period takes after [`Context::compact`](crate::Context::compact).
+    pub fn plaintext_memory_bytes(&self, period: usize, level: usize, extended: bool) -> u64 {
+        let n = 1usize << self.log_n.min(MAX_LOG_N);
+        let len = period.saturating_mul(n / self.slots().clamp(1, n)).clamp(MIN_LEN.min(n), n);
+        let width = |&q: &u64| if compact::is_worthwhile(len, n) { compact::width(q) } else { size_of::<f64>() };
+        (len * self.primes_at(level, extended).map(width).sum::<usize>()) as u64
     }
 
     /// The stored size of a ciphertext.
@@ -60,10 +70,13 @@ impl ParametersLiteral {
         if form.seeded { SEED_BYTES as u64 + poly } else { poly.saturating_mul((form.degree as u64).saturating_add(1)) }
     }
 
-    fn poly_bytes(&self, level: usize, extended: bool) -> u64 {
+    fn primes_at(&self, level: usize, extended: bool) -> impl Iterator<Item = &u64> {
         let special = if extended { &self.special_primes[..] } else { &[] };
-        let primes = self.data_primes.iter().take(level.saturating_add(1)).chain(special);
-        self.packed_bytes(primes.map(|q| u64::from(u64::BITS - q.leading_zeros())).sum())
+        self.data_primes.iter().take(level.saturating_add(1)).chain(special)
+    }
+
+    fn poly_bytes(&self, level: usize, extended: bool) -> u64 {
+        self.packed_bytes(self.primes_at(level, extended).map(|q| u64::from(u64::BITS - q.leading_zeros())).sum())
     }
 
     fn packed_bytes(&self, bits_per_coefficient: u64) -> u64 {

@@ -23,31 +23,52 @@ impl Scheme {
         Ok(packed.iter().try_for_each(|packed| output.write_all(packed.bytes()))?)
     }
 
-    pub fn read_poly(&self, primes: &[usize], input: &mut dyn Read) -> Result<Poly> {
+    /// Reads a polynomial, and gives each limb to `keep` while it is in cache.
+    fn read_limbs<T: Send>(
+        &self,
+        primes: &[usize],
+        input: &mut dyn Read,
+        keep: impl Fn(Limb) -> T + Sync,
+    ) -> Result<Vec<T>> {
         let ring = &self.ring;
         let packed = primes.iter().map(|&prime| Ok((prime, pack::read(ring.modulus(prime), ring.n, input)?)));
         let limbs = parallel::map(packed.collect::<Result<Vec<_>>>()?, |(prime, bytes)| {
-            pack::unpack(ring.modulus(prime), &bytes).map(|values| Limb::new(prime, values))
+            pack::unpack(ring.modulus(prime), &bytes).map(|values| keep(Limb::new(prime, values)))
         });
-        Ok(Poly { limbs: limbs.into_iter().collect::<Result<_>>()? })
+        limbs.into_iter().collect()
     }
 
-    /// Reads the first half of a row, and expands the second from its seed.
-    pub fn read_row(&self, seed: &Seed, row: usize, primes: &[usize], input: &mut dyn Read) -> Result<[Poly; 2]> {
-        let stored = self.read_poly(primes, input)?;
-        Ok([stored, Poly { limbs: parallel::map(primes, |&prime| self.expand(seed, row, prime)) }])
+    pub fn read_poly(&self, primes: &[usize], input: &mut dyn Read) -> Result<Poly> {
+        Ok(Poly { limbs: self.read_limbs(primes, input, |limb| limb)? })
+    }
+
+    /// Reads the first half of a row, and expands the second from its seed. Each limb goes through `keep`.
+    pub fn read_row<T: Send + Sync>(
+        &self,
+        seed: &Seed,
+        row: usize,
+        primes: &[usize],
+        input: &mut dyn Read,
+        keep: impl Fn(Limb) -> Limb<T> + Sync,
+    ) -> Result<[Poly<T>; 2]> {
+        let pair = |stored: Limb| [self.expand(seed, row, stored.prime), stored].map(&keep);
+        let [expanded, stored] = Poly::unzip(self.read_limbs(primes, input, pair)?);
+        Ok([stored, expanded])
     }
 
     pub fn write_rows(&self, what: &'static str, rows: &Rows, output: &mut dyn Write) -> Result<()> {
         self.check_owns(what, rows.fingerprint)?;
         output.write_all(&rows.seed)?;
-        rows.rows.iter().try_for_each(|[stored, _]| self.write_poly(stored, output))
+        rows.rows.iter().try_for_each(|[stored, _]| {
+            self.write_poly(&Poly { limbs: parallel::map(&stored.limbs, |limb| self.ring.widen_limb(limb)) }, output)
+        })
     }
 
     pub fn read_rows(&self, count: usize, level: usize, input: &mut dyn Read) -> Result<Rows> {
         self.check_level(level)?;
         let (seed, primes) = (read_seed(input)?, self.primes(level, true));
-        let rows = (0..count).map(|row| self.read_row(&seed, row, &primes, input)).collect::<Result<_>>()?;
+        let compact = |limb: Limb| self.ring.compact_limb(&limb);
+        let rows = (0..count).map(|row| self.read_row(&seed, row, &primes, input, compact)).collect::<Result<_>>()?;
         Ok(Rows { fingerprint: self.fingerprint, level, seed, rows })
     }
 

@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use super::{KeyKind, Scheme, SwitchingKey};
 use crate::ring::buffer::Buffer;
+use crate::ring::compact::Compact;
+use crate::ring::dot::{self, Product, Start};
 use crate::ring::integers::Integers;
-use crate::ring::kernels::{self, Product, Start};
 use crate::ring::poly::{Limb, Poly};
 use crate::ring::{Automorphism, parallel};
 
@@ -18,6 +19,16 @@ pub(crate) enum Decomposition<'a> {
     Coefficients { poly: &'a Poly, digits: Vec<(Range<usize>, Integers)> },
     /// Each digit modulo all primes, for more uses than one.
     Raised(Vec<Poly>),
+}
+
+impl Decomposition<'_> {
+    /// How many primes it is best raised to at a time.
+    pub fn batch(&self) -> usize {
+        match self {
+            Self::Coefficients { digits, .. } => digits.iter().map(|(_, digit)| digit.batch()).max().unwrap_or(1),
+            Self::Raised(_) => 1,
+        }
+    }
 }
 
 /// One key switch: the key's automorphism, if any, of `addends + digits * key`.
@@ -33,7 +44,7 @@ pub(crate) struct LimbSwitch<'a> {
     prime: usize,
     map: Option<Automorphism>,
     addends: [Option<&'a Limb>; 2],
-    products: Vec<Product<'a>>,
+    products: Vec<Product<&'a [f64], &'a Compact>>,
 }
 
 impl Scheme {
@@ -44,43 +55,51 @@ impl Scheme {
         Decomposition::Coefficients { poly, digits }
     }
 
-    /// Every digit modulo `prime`.
-    pub fn raise(&self, decomposition: &Decomposition, prime: usize) -> Vec<Limb> {
+    /// Every digit, modulo each of `primes`.
+    pub fn raise(&self, decomposition: &Decomposition, primes: &[usize]) -> Vec<Poly> {
         match decomposition {
-            Decomposition::Raised(digits) => digits.iter().map(|digit| digit.limb(prime).clone()).collect(),
-            Decomposition::Coefficients { poly, digits } => parallel::map(digits, |(primes, digit)| {
-                if primes.contains(&prime) {
-                    poly.limb(prime).clone()
-                } else {
-                    Limb::new(prime, digit.transform(&self.ring, prime, 1))
-                }
+            Decomposition::Raised(digits) => {
+                let part =
+                    |digit: &Poly| Poly { limbs: primes.iter().map(|&prime| digit.limb(prime).clone()).collect() };
+                digits.iter().map(part).collect()
+            }
+            Decomposition::Coefficients { poly, digits } => parallel::map(digits, |(own, digit)| {
+                let others = primes.iter().filter(|prime| !own.contains(prime)).map(|&prime| (prime, 1));
+                let mut others = digit.transforms(&self.ring, others.collect());
+                let limb = |&prime: &usize| {
+                    if own.contains(&prime) {
+                        Some(poly.limb(prime).clone())
+                    } else {
+                        Some(Limb::new(prime, others.next()?))
+                    }
+                };
+                Poly { limbs: primes.iter().filter_map(limb).collect() }
             }),
         }
     }
 
     /// The digits of `poly`, raised to all primes now.
     pub fn raise_all(&self, poly: &Poly) -> Decomposition<'static> {
-        let decomposition = self.decompose(poly);
-        let by_prime =
-            parallel::map(self.primes(poly.limbs.len() - 1, true), |prime| self.raise(&decomposition, prime));
-        let digit = |digit: usize| Poly { limbs: by_prime.iter().map(|limbs| limbs[digit].clone()).collect() };
-        Decomposition::Raised((0..by_prime[0].len()).map(digit).collect())
+        let (decomposition, primes) = (self.decompose(poly), self.primes(poly.limbs.len() - 1, true));
+        let batches = parallel::map(primes.chunks(decomposition.batch()), |primes| self.raise(&decomposition, primes));
+        let digit =
+            |digit: usize| Poly { limbs: batches.iter().flat_map(|batch| batch[digit].limbs.clone()).collect() };
+        Decomposition::Raised((0..batches[0].len()).map(digit).collect())
     }
 
-    /// Prepares `switch` for digits that were raised to one prime.
-    pub fn limb_switch<'a>(&self, switch: Switch<'a>, raised: &'a [Limb]) -> LimbSwitch<'a> {
-        let prime = raised[0].prime;
+    /// Prepares `switch` modulo one prime, to which the digits were raised.
+    pub fn limb_switch<'a>(&self, switch: Switch<'a>, raised: &'a [Poly], prime: usize) -> LimbSwitch<'a> {
         let map = match switch.key.kind {
             KeyKind::Relinearize => None,
             KeyKind::Rotate(step) => Some(Automorphism::Rotate(step as usize)),
             KeyKind::Conjugate => Some(Automorphism::Conjugate),
         };
-        let product = |(digit, [b, a]): (&'a Limb, &'a [Poly; 2])| Product {
-            factor: digit,
-            pair: [b.limb(prime), a.limb(prime)],
+        let product = |(digit, row): (&'a Poly, &'a [Poly<Compact>; 2])| Product {
+            factor: &**digit.limb(prime),
+            pair: row.each_ref().map(|part| part.limb(prime).stored()),
         };
-        let products = raised.iter().zip(&switch.key.rows.rows).map(product).collect();
-        self.count_streamed(2 * raised.len() * self.ring.n * size_of::<f64>());
+        let products: Vec<_> = raised.iter().zip(&switch.key.rows.rows).map(product).collect();
+        self.count_streamed(products.iter().flat_map(|product| product.pair).map(Compact::bytes).sum());
         LimbSwitch { prime, map, addends: switch.addends.map(|poly| poly?.get(prime)), products }
     }
 
@@ -89,11 +108,14 @@ impl Scheme {
         let (ring, len) = (&self.ring, out[0].len());
         let (source, rotation) = switch.map.map_or((start, None), |map| ring.source_tile(map, start, len));
         let tile = |values| <[f64]>::split_at(values, source).1.split_at(len).0;
-        let terms = switch.products.iter().map(|term| Product { factor: tile(term.factor), pair: term.pair.map(tile) });
+        let terms = switch
+            .products
+            .iter()
+            .map(|term| Product { factor: tile(term.factor), pair: term.pair.map(|row| row.tile(source, len)) });
         let terms: Vec<_> = terms.collect();
         let addends = switch.addends.map(|limb| limb.map_or(Start::Zero, |limb| Start::From(tile(limb))));
         let rotated = rotation.map(|rotation| (rotation, scratch));
-        kernels::dot(ring.isa, ring.modulus(switch.prime), addends, &terms, rotated, out);
+        dot::keys(ring.isa, ring.modulus(switch.prime), addends, &terms, rotated, out);
     }
 
     /// Each switch of `poly`, as an extended ciphertext.
@@ -106,20 +128,25 @@ impl Scheme {
 
     /// As [`Self::switch_all`], for a polynomial at `level` that is already decomposed.
     pub fn switch_digits(&self, decomposition: &Decomposition, level: usize, switches: &[Switch]) -> Vec<[Poly; 2]> {
-        let tile = TILE.min(self.ring.slots);
-        let by_prime = parallel::map(self.primes(level, true), |prime| {
-            let raised = self.raise(decomposition, prime);
-            parallel::map(switches, |&switch| {
-                let (switch, mut scratch) = (self.limb_switch(switch, &raised), Buffer::new(2 * tile));
-                let [mut first, mut second] = [(); 2].map(|()| Buffer::new(self.ring.n));
-                for (i, out) in first.chunks_mut(tile).zip(second.chunks_mut(tile)).enumerate() {
-                    self.switch_tile(&switch, i * tile, &mut scratch, out.into());
-                }
-                [first, second].map(|values| Limb::new(prime, values))
+        let primes = self.primes(level, true);
+        let batches = parallel::map(primes.chunks(decomposition.batch()), |primes| {
+            let raised = self.raise(decomposition, primes);
+            parallel::map(primes, |&prime| {
+                parallel::map(switches, |&switch| self.switch_limb(&self.limb_switch(switch, &raised, prime)))
             })
         });
-        let mut by_prime: Vec<_> = by_prime.into_iter().map(Vec::into_iter).collect();
+        let mut by_prime: Vec<_> = batches.into_iter().flatten().map(Vec::into_iter).collect();
         switches.iter().map(|_| Poly::unzip(by_prime.iter_mut().filter_map(Iterator::next))).collect()
+    }
+
+    fn switch_limb(&self, switch: &LimbSwitch) -> [Limb; 2] {
+        let tile = TILE.min(self.ring.slots);
+        let mut scratch = Buffer::new(2 * tile);
+        let [mut first, mut second] = [(); 2].map(|()| Buffer::new(self.ring.n));
+        for (i, out) in first.chunks_mut(tile).zip(second.chunks_mut(tile)).enumerate() {
+            self.switch_tile(switch, i * tile, &mut scratch, out.into());
+        }
+        [first, second].map(|values| Limb::new(switch.prime, values))
     }
 
     /// One switch of `poly`, as an extended ciphertext.

@@ -4,7 +4,7 @@ use chet_backend_heaan::{
     BootstrapKey, Bootstrapper, Ciphertext, CiphertextForm, Context, EvaluationKeys, Group, KeyKind, Parameters,
     Plaintext, PublicKey, SecretKey, Term, Weight,
 };
-use chet_dialects::hisa::{Ct, Keys, Place, Ring, Scale};
+use chet_dialects::hisa::{Ct, Keys, Place, Scale};
 use chet_ir::{Diagnostic, Result};
 use rayon::prelude::*;
 
@@ -19,8 +19,6 @@ pub(crate) struct Ckks {
     pub context: Context,
     pub bootstrapper: Option<Bootstrapper>,
     lanes: usize,
-    /// The coefficients that stand for one slot.
-    coefficients: usize,
 }
 
 /// A secret key, with the public key if inputs are to be encrypted under that.
@@ -49,12 +47,7 @@ impl Ckks {
         let params = contract.params.as_ref().ok_or_else(|| Diagnostic::new("the ckks backend needs `params`"))?;
         let context = Context::new(Parameters::new(literal(params)).map_err(refusal)?);
         let bootstrapper = contract.bootstrap.clone().map(|plan| Bootstrapper::new(&context, plan));
-        Ok(Self {
-            bootstrapper: bootstrapper.transpose().map_err(refusal)?,
-            context,
-            lanes: contract.lanes,
-            coefficients: if params.ring == Ring::Real { 1 } else { 2 },
-        })
+        Ok(Self { bootstrapper: bootstrapper.transpose().map_err(refusal)?, context, lanes: contract.lanes })
     }
 
     /// How many keys the bootstrap has, if there is one.
@@ -125,7 +118,7 @@ impl Integers for Ckks {
     }
 
     fn prepare(&self, constant: &Constant) -> Result<Plaintext> {
-        self.encode(&constant.slots(), constant.encoding)
+        self.context.compact(self.encode(&constant.slots(), constant.encoding)?).map_err(refusal)
     }
 
     fn plaintext(&self, _: &Constant, prepared: &Plaintext) -> Plaintext {
@@ -266,9 +259,8 @@ impl Hisa for Ckks {
     }
 
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64> {
-        let special = if constant.encoding.extended { self.context.params().special_primes.len() } else { 0 };
-        let limbs = constant.encoding.place?.level + 1 + special;
-        Some((limbs * (constant.period * self.coefficients).max(32) * size_of::<f64>()) as u64)
+        let Encoding { place, extended, .. } = constant.encoding;
+        Some(self.context.params().plaintext_memory_bytes(constant.period, place?.level, extended))
     }
 
     fn ciphertext_bytes(&self, ty: Ct) -> u64 {

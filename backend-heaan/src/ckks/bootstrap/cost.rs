@@ -132,7 +132,7 @@ pub(super) fn of_bootstrap(
     cost.convert(1, limbs + high.special);
     cost.streamed += 2.0 * (limbs + high.special) as f64 / share;
     cost.converted += 4.0 * (limbs + high.special) as f64 / share;
-    cost.divide(2, high.special, limbs);
+    cost.divide(1, high.special, limbs);
     for (factor, &primes) in shape.passage(Direction::ToSlots, period).factors.into_iter().zip(&stages[0]) {
         cost.factor(&high, factor, share, limbs, primes);
         limbs -= primes;

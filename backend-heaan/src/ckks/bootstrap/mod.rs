@@ -173,7 +173,7 @@ impl Bootstrapper {
 
 impl Context {
     /// Reads small `parts` modulo all primes, returns to the user's secret, and sums the replicas times `multiplier`.
-    /// The sum removes every coefficient that a polynomial of this period lacks.
+    /// The sum removes every coefficient that a polynomial of this period lacks. It is extended.
     fn raise(&self, parts: &[Integers; 2], period: usize, multiplier: f64, keys: &EvaluationKeys) -> Result<[Poly; 2]> {
         let (scheme, level) = (self.scheme(), self.params().max_level());
         let first = scheme.transform(&parts[0], scheme.primes(level, false));
@@ -185,9 +185,7 @@ impl Context {
         }
         let terms = (0..babies.len()).map(|baby| (baby, Factor::Scalar(multiplier))).collect();
         let operands = Operands { babies, decompositions: vec![Some(digit)] };
-        let mut sum = self.sums_of_products(&operands, &[terms], level).swap_remove(0);
-        scheme.divide_all(&mut sum, level);
-        Ok(sum)
+        Ok(self.sums_of_products(&operands, &[terms], level).swap_remove(0))
     }
 }
 

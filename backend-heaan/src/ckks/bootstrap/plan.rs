@@ -9,7 +9,6 @@ use super::literal::{BootstrapLiteral, counts};
 use super::matrix::Direction;
 use super::shape::{BootstrapError, Shape, Switches};
 use super::sine::Sine;
-use crate::ring::MIN_LEN;
 use crate::{Error, KeyKind, ParametersLiteral, Result, Security, noise};
 
 /// What one of a bootstrap's keys is for. They are stored in this order.
@@ -259,9 +258,9 @@ impl BootstrapPlan {
     /// The memory that the diagonals of each factor take, at most.
     fn factor_bytes(&self, period: usize) -> impl Iterator<Item = u64> {
         [Direction::ToCoefficients, Direction::ToSlots].into_iter().flat_map(move |direction| {
-            let special = self.modulus(direction.into()).special_primes.len();
+            let modulus = self.modulus(direction.into());
             self.factor_levels(direction, period).into_iter().map(move |(factor, level)| {
-                (factor.diagonals() * (level + 1 + special) * period.max(MIN_LEN) * size_of::<f64>()) as u64
+                factor.diagonals() as u64 * modulus.plaintext_memory_bytes(period, level, true)
             })
         })
     }

@@ -5,7 +5,7 @@ use super::matrix::Matrix;
 use super::shape::Passage;
 use crate::ckks::products::{self, Baby, Operands};
 use crate::ring::parallel;
-use crate::ring::poly::Poly;
+use crate::ring::poly::{Poly, Stored};
 use crate::rlwe::switch::Switch;
 use crate::{Context, EvaluationKeys, KeyKind, Result};
 
@@ -16,7 +16,7 @@ pub(super) struct Encoded {
     /// The primes that its result is divided by.
     pub primes: usize,
     /// Extended, and each rotated back by its giant step.
-    pub diagonals: Vec<Poly>,
+    pub diagonals: Vec<Stored>,
 }
 
 impl Context {
@@ -29,16 +29,17 @@ impl Context {
         let diagonals = parallel::map(0..factor.diagonals(), |diagonal| {
             let giant = (diagonal - diagonal % factor.span()) * factor.stride;
             let values = matrix.diagonal(diagonal, rotation + slots - giant);
-            self.encode_extended(&values, passage.plaintext_scale(index), level).map(|plain| plain.poly)
+            let plain = self.encode_extended(&values, passage.plaintext_scale(index), level)?;
+            Ok(self.compact(plain)?.poly)
         });
         Ok(Encoded { factor, primes: primes[index], diagonals: diagonals.into_iter().collect::<Result<_>>()? })
     }
 
-    /// Multiplies the two parts of a ciphertext by one factor, and rescales.
+    /// Multiplies the two parts of a ciphertext, which may be extended, by one factor, and rescales.
     pub(super) fn apply_factor(&self, x: [Poly; 2], encoded: &Encoded, keys: &EvaluationKeys) -> Result<[Poly; 2]> {
         let (scheme, factor) = (self.scheme(), encoded.factor);
-        let level = x[0].limbs.len() - 1;
-        let mut sums = self.giant_sums(x, encoded, keys)?;
+        let level = x[0].limbs.iter().filter(|limb| !scheme.is_special(limb.prime)).count() - 1;
+        let mut sums = self.giant_sums(x, level, encoded, keys)?;
         let mut total = sums.pop().expect("a factor has a diagonal");
         while let Some(sum) = sums.pop() {
             let key = scheme.find_key(keys, rotation(factor, factor.span()), level)?;
@@ -51,9 +52,14 @@ impl Context {
     }
 
     /// For each giant step, the extended sum of its diagonals' products.
-    fn giant_sums(&self, x: [Poly; 2], encoded: &Encoded, keys: &EvaluationKeys) -> Result<Vec<[Poly; 2]>> {
+    fn giant_sums(
+        &self,
+        x: [Poly; 2],
+        level: usize,
+        encoded: &Encoded,
+        keys: &EvaluationKeys,
+    ) -> Result<Vec<[Poly; 2]>> {
         let (scheme, factor) = (self.scheme(), encoded.factor);
-        let level = x[0].limbs.len() - 1;
         let key = |strides| scheme.find_key(keys, rotation(factor, strides), level);
 
         // The digits of a link are raised once, and serve both its babies and the next link.

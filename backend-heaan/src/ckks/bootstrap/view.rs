@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::plan::BootstrapPlan;
 use super::transform::Encoded;
-use crate::ring::poly::Poly;
+use crate::ring::poly::{Poly, Stored};
 use crate::rlwe::keys::Rows;
 use crate::{Context, EvaluationKeys, Parameters, SwitchingKey};
 
@@ -27,14 +27,18 @@ impl View {
         Self { context: high.sibling(Parameters::already_checked(plan.high_for(level))), gap, digits }
     }
 
-    fn poly(&self, poly: &Poly) -> Poly {
+    fn poly<T>(&self, poly: &Poly<T>) -> Poly<T> {
         let mut limbs: Vec<_> = poly.limbs.iter().filter(|limb| !self.gap.contains(&limb.prime)).cloned().collect();
         limbs[self.gap.start..].iter_mut().for_each(|limb| limb.prime -= self.gap.len());
         Poly { limbs }
     }
 
     pub fn factor(&self, encoded: &Encoded) -> Encoded {
-        Encoded { diagonals: encoded.diagonals.iter().map(|poly| self.poly(poly)).collect(), ..*encoded }
+        let diagonal = |diagonal: &Stored| match diagonal {
+            Stored::Wide(poly) => Stored::Wide(self.poly(poly)),
+            Stored::Compact(poly) => Stored::Compact(self.poly(poly)),
+        };
+        Encoded { diagonals: encoded.diagonals.iter().map(diagonal).collect(), ..*encoded }
     }
 
     /// Each of the keys must reach above the gap.

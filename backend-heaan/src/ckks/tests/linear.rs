@@ -35,7 +35,8 @@ fn random_maps_match_plain_arithmetic_under_every_schedule() {
             0 => c.encode(values, product_scale / scales[*input], level).unwrap(),
             _ => c.encode_extended(values, product_scale / scales[*input], TOP).unwrap(),
         };
-        let plains: Vec<_> = all_terms().map(encode).collect();
+        let some_compact = |(index, plain)| if index % 3 == 0 { plain } else { c.compact(plain).unwrap() };
+        let plains: Vec<_> = all_terms().map(encode).enumerate().map(some_compact).collect();
         let mut terms = all_terms().zip(&plains).map(|((input, baby, values), plain)| {
             let weight = match values[..] {
                 [value] => Weight::Scalar { value, scale: plain.scale() },

@@ -66,8 +66,12 @@ fn encryption_rounding_and_key_switching_match_their_predictions() {
 fn rounding_noise_follows_the_secret_slot_by_slot() {
     let party = Party::new(literal(RingKind::Real, 13));
     let (c, predicted) = (&party.context, noise::rounding(party.context.params(), 1));
-    let secret =
-        Plaintext { fingerprint: party.secret.fingerprint, poly: party.secret.poly.clone(), level: 0, scale: 1.0 };
+    let secret = Plaintext {
+        fingerprint: party.secret.fingerprint,
+        poly: crate::ring::poly::Stored::Wide(party.secret.poly.clone()),
+        level: 0,
+        scale: 1.0,
+    };
     let z = c.decode(&secret).unwrap();
     let unit = rms(z.iter().copied());
     let draws = (0..20).flat_map(|_| errors(&party, c.rescale(&party.encrypt(&[0.0], SCALE, 1), 1)));

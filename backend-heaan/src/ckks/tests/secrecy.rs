@@ -3,6 +3,7 @@
 use super::*;
 use crate::ring::Automorphism;
 use crate::ring::buffer::Buffer;
+use crate::ring::compact::Compact;
 use crate::ring::kernels::Op;
 use crate::ring::poly::{Limb, Poly};
 
@@ -31,16 +32,20 @@ fn every_row_of_a_key_and_every_encryption_has_its_own_error_and_mask() {
         let (c, secret, scheme) = (&party.context, &party.secret, party.context.scheme());
         // Modulo a special prime, a key's row is an encryption of zero.
         let mut rows = Vec::new();
+        let widen = |row: &[Poly<Compact>; 2]| {
+            let widen = |part: &Poly<Compact>| part.limbs.iter().map(|limb| scheme.ring.widen_limb(limb)).collect();
+            row.iter().map(|part| Poly { limbs: widen(part) }).collect::<Vec<_>>()
+        };
         for step in [0, 0, 1, 1] {
             let kind = if step == 0 { KeyKind::Relinearize } else { KeyKind::Rotate(step) };
             let key = c.generate_switching_key(secret, kind, TOP).unwrap();
             let back = Automorphism::Rotate((c.slots() - step as usize) % c.slots());
             let hiding = scheme.ring.permute(back, scheme.extended(secret).limb(TOP + 1));
-            rows.extend(key.rows.rows.into_iter().map(|row| (row.to_vec(), hiding.clone())));
+            rows.extend(key.rows.rows.iter().map(|row| (widen(row), hiding.clone())));
         }
         for _ in 0..2 {
             let public = c.generate_public_key(secret, TOP).unwrap();
-            rows.push((public.0.rows[0].to_vec(), scheme.extended(secret).limb(TOP + 1).clone()));
+            rows.push((widen(&public.0.rows[0]), scheme.extended(secret).limb(TOP + 1).clone()));
             rows.push((party.encrypt(&[0.0], SCALE, TOP).parts, secret.poly.limb(0).clone()));
         }
         let (mut errors, mut masks) = (Vec::new(), Vec::new());
@@ -65,7 +70,7 @@ fn a_public_encryption_has_a_fresh_mask_and_an_error_in_each_part() {
         // Under a key whose halves are both this constant, a part is its error less the mask times the constant.
         let (mut key, mut constant) = (c.generate_public_key(&party.secret, 0).unwrap(), Buffer::new(1 << 13));
         constant.fill(KEY);
-        let half = Poly { limbs: vec![Limb::new(0, constant)] };
+        let half = c.scheme().ring.compact(&Poly { limbs: vec![Limb::new(0, constant)] });
         key.0.rows[0] = [half.clone(), half];
         let (mut errors, mut masks) = (Vec::new(), Vec::new());
         for _ in 0..2 {
@@ -91,9 +96,13 @@ fn keys_and_decryptions_are_marked_for_wiping() {
         c.decrypt(&party.secret, &party.encrypt(&[1.0], SCALE, TOP)).unwrap(),
     );
     assert!(party.secret.coefficients.is_secret() && read.coefficients.is_secret());
-    for limb in [party.context.scheme().extended(&party.secret), &read.poly, &plain.poly]
-        .into_iter()
-        .flat_map(|poly| &poly.limbs)
+    for limb in [
+        party.context.scheme().extended(&party.secret),
+        &read.poly,
+        &plain.poly.widen(&party.context.scheme().ring, plain.level),
+    ]
+    .into_iter()
+    .flat_map(|poly| &poly.limbs)
     {
         // A square and a permutation of the key go into evaluation keys.
         let (ring, mut square) = (&c.scheme().ring, limb.clone());

@@ -108,3 +108,26 @@ fn the_stored_form_is_frozen() {
         party.expect(Ok(product), |j| x[j] * at(&x, j, 3));
     }
 }
+
+#[test]
+fn a_compact_plaintext_does_all_that_it_did_in_the_predicted_memory() {
+    for party in Party::each() {
+        let (c, params) = (&party.context, party.context.params());
+        let x = party.encrypt(&random(c.slots(), 1), SCALE, 4);
+        for period in [1, 2, 4, 8, 16].map(|replicas| c.slots() / replicas) {
+            let values = random(period, 2);
+            let wide = c.encode_extended(&values, SCALE, TOP).unwrap();
+            let compact = c.compact(wide.clone()).unwrap();
+            assert_eq!(compact.memory_bytes() as u64, params.plaintext_memory_bytes(period, TOP, true));
+            assert!(period < c.slots() / 4 || compact.memory_bytes() < wide.memory_bytes() * 3 / 4);
+            assert_eq!(c.decode(&compact).unwrap(), c.decode(&wide).unwrap());
+            for op in [Context::add_plain, Context::sub_plain, Context::mul_plain] {
+                assert!(bytes_of(c, &op(c, &x, &compact).unwrap()) == bytes_of(c, &op(c, &x, &wide).unwrap()));
+            }
+            party.expect(c.encrypt(&party.secret, &compact), |j| values[j % period]);
+        }
+        let key = c.generate_switching_key(&party.secret, KeyKind::Relinearize, 3).unwrap();
+        let limbs = key.rows.rows.iter().flatten().flat_map(|part| &part.limbs);
+        assert_eq!(limbs.map(|limb| limb.stored().bytes() as u64).sum::<u64>(), params.switching_key_memory_bytes(3));
+    }
+}

@@ -4,7 +4,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{LANE_SOURCES, Vector};
+use super::{BYTE_SOURCES, EXPONENT, LANE_SOURCES, Lanes, Vector};
 
 /// Proof that the processor has AVX2 and FMA.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +44,15 @@ fn shift(half: __m256d, by: usize) -> __m256d {
     }
 }
 
+/// Two lanes of [`Vector::load_bytes`] from each pointer. Sixteen bytes must be readable at both.
+#[inline(always)]
+unsafe fn load_pairs(low: *const u8, high: *const u8, shuffle: __m256i) -> __m256d {
+    unsafe {
+        let bytes = _mm256_shuffle_epi8(_mm256_loadu2_m128i(high.cast(), low.cast()), shuffle);
+        _mm256_castsi256_pd(_mm256_or_si256(bytes, _mm256_set1_epi64x(EXPONENT as i64)))
+    }
+}
+
 #[inline(always)]
 fn transpose(a: __m256d, b: __m256d, c: __m256d, d: __m256d) -> [__m256d; 4] {
     unsafe {
@@ -58,7 +67,7 @@ fn transpose(a: __m256d, b: __m256d, c: __m256d, d: __m256d) -> [__m256d; 4] {
     }
 }
 
-impl Vector for Avx2 {
+impl Lanes for Avx2 {
     const FUSED: bool = true;
 
     halfwise! {
@@ -71,6 +80,37 @@ impl Vector for Avx2 {
         round() = _mm256_round_pd::<{ _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC }>;
     }
 
+    #[inline(always)]
+    fn splat(x: f64) -> Self {
+        Self::splat_halves(x, x)
+    }
+    #[inline(always)]
+    fn zip(self, b: Self, c: Self, f: impl Fn(f64, f64, f64) -> f64) -> Self {
+        super::zip(self, b, c, f)
+    }
+}
+
+impl Vector for Avx2 {
+    type Bundle = Self;
+    /// The shuffle for two lanes, twice, and where the later pairs of lanes start.
+    type Spread = (__m256i, [usize; 3]);
+
+    #[inline(always)]
+    fn spread(width: usize, stretch: u32) -> Self::Spread {
+        let pair = BYTE_SOURCES[width][stretch as usize].as_ptr().cast();
+        (
+            unsafe { _mm256_loadu2_m128i(pair, pair) },
+            [(2 >> stretch) * width, (4 >> stretch) * width, (6 >> stretch) * width],
+        )
+    }
+    #[inline(always)]
+    unsafe fn load_bytes(from: *const u8, (shuffle, [b, c, d]): Self::Spread) -> Self {
+        unsafe { Self(load_pairs(from, from.add(b), shuffle), load_pairs(from.add(c), from.add(d), shuffle)) }
+    }
+    #[inline(always)]
+    fn prefetch(address: *const u8) {
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+    }
     #[inline(always)]
     fn splat_halves(low: f64, high: f64) -> Self {
         unsafe { Self(_mm256_set1_pd(low), _mm256_set1_pd(high)) }

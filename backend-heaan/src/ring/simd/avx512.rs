@@ -4,14 +4,17 @@
 
 use std::arch::x86_64::*;
 
-use super::{LANE_SOURCES, LANES, Vector};
+use super::bundle::Twin;
+use super::{BYTE_SOURCES, EXPONENT, LANE_SOURCES, LANES, Lanes, Vector};
 
-/// Proof that the processor has AVX-512F and AVX-512DQ.
+/// Proof that the processor has AVX-512 F, DQ, BW and VBMI.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Detected(());
 
 pub(super) fn detect() -> Option<Detected> {
-    (is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512dq")).then_some(Detected(()))
+    let doubles = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512dq");
+    let bytes = is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("avx512vbmi");
+    (doubles && bytes).then_some(Detected(()))
 }
 
 #[derive(Clone, Copy)]
@@ -50,7 +53,7 @@ impl Avx512 {
     }
 }
 
-impl Vector for Avx512 {
+impl Lanes for Avx512 {
     const FUSED: bool = true;
 
     lanewise! {
@@ -66,6 +69,35 @@ impl Vector for Avx512 {
     #[inline(always)]
     fn splat(x: f64) -> Self {
         unsafe { Self(_mm512_set1_pd(x)) }
+    }
+    #[inline(always)]
+    fn zip(self, b: Self, c: Self, f: impl Fn(f64, f64, f64) -> f64) -> Self {
+        super::zip(self, b, c, f)
+    }
+}
+
+impl Vector for Avx512 {
+    type Bundle = Twin<Self>;
+    /// The source of each byte, and which bytes have one.
+    type Spread = (__m512i, __mmask64);
+
+    #[inline(always)]
+    fn spread(width: usize, stretch: u32) -> Self::Spread {
+        unsafe {
+            let sources = _mm512_loadu_epi8(BYTE_SOURCES[width][stretch as usize].as_ptr());
+            (sources, !_mm512_movepi8_mask(sources))
+        }
+    }
+    #[inline(always)]
+    unsafe fn load_bytes(from: *const u8, (sources, taken): Self::Spread) -> Self {
+        unsafe {
+            let (exponent, bytes) = (_mm512_set1_epi64(EXPONENT as i64), _mm512_loadu_epi8(from.cast()));
+            Self(_mm512_castsi512_pd(_mm512_mask_permutexvar_epi8(exponent, taken, sources, bytes)))
+        }
+    }
+    #[inline(always)]
+    fn prefetch(address: *const u8) {
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
     #[inline(always)]
     unsafe fn load(from: *const f64) -> Self {

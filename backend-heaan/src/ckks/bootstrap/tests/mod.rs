@@ -1,16 +1,11 @@
-//! The bootstrap's parts against plain arithmetic, and the whole on small insecure rings.
+//! Whole bootstraps on small insecure rings.
 
-use std::f64::consts::TAU;
+mod parts;
+mod plans;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::factor::Factor;
-use super::literal::factor_counts;
-use super::matrix::{Direction, Matrix};
-use super::sine::Sine;
-use crate::ring::ntt::powers_of_five;
-use crate::ring::sample;
 use crate::*;
 
 /// The caller's primes, above those that the bootstrap asks for.
@@ -70,68 +65,6 @@ fn errors(actual: &[f64], expected: &[f64]) -> (f64, f64) {
     let errors: Vec<f64> = actual.iter().zip(expected.iter().cycle()).map(|(a, b)| (a - b).abs()).collect();
     let mean_square = errors.iter().map(|error| error * error).sum::<f64>() / errors.len() as f64;
     (errors.into_iter().fold(0.0, f64::max), mean_square.sqrt())
-}
-
-/// The factor's product with `x`, from its diagonals.
-fn multiply(factor: Factor, direction: Direction, x: &[f64]) -> Vec<f64> {
-    let (matrix, n) = (Matrix::new(factor, direction), x.len());
-    let mut sum = vec![0.0; n];
-    for index in 0..factor.diagonals() {
-        for (slot, entry) in matrix.diagonal(index, 0).into_iter().enumerate() {
-            sum[slot] += entry * x[(slot + n + index * factor.stride - factor.shift()) % n];
-        }
-    }
-    sum
-}
-
-#[test]
-fn the_factors_decode_a_signed_permutation_of_the_coefficients_and_invert_it() {
-    for (n, count) in [16, 64, 128].into_iter().flat_map(|n| factor_counts(n).map(move |count| (n, count))) {
-        let (factors, x) = (Factor::cut(n, count, 4), random(n, 1));
-        let slots = factors.iter().fold(x.clone(), |x, &factor| multiply(factor, Direction::ToCoefficients, &x));
-        // A coefficient is the mean of the slots times its cosine.
-        let coefficient = |k: usize| {
-            let angles = powers_of_five(n).into_iter().map(|power| TAU * (k * power as usize) as f64 / (4 * n) as f64);
-            angles.zip(&slots).map(|(angle, slot)| angle.cos() * slot).sum::<f64>() * (2.0 / n as f64).sqrt()
-        };
-        let sizes = |mut values: Vec<f64>| {
-            values.iter_mut().for_each(|value| *value = value.abs());
-            values.sort_by(f64::total_cmp);
-            values
-        };
-        assert!(errors(&sizes((0..n).map(coefficient).collect()), &sizes(x.clone())).0 < 1e-12, "{n} in {count}");
-        let back = factors.iter().rev().fold(slots, |x, &factor| multiply(factor, Direction::ToSlots, &x));
-        assert!(errors(&back, &x).0 < 1e-12, "{n} in {count}");
-    }
-}
-
-#[test]
-fn the_circuit_is_a_sine_over_its_whole_range() {
-    for (degree, double_angles, stages, tolerance) in
-        [(31, 2, 8, 1e-8), (15, 4, 9, 1e-10), (20, 3, 9, 1e-7), (16, 4, 10, 1e-10)]
-    {
-        let sine = Sine::new(23, degree, double_angles);
-        assert_eq!(sine.stages(), stages);
-        for turns in random(500, 2).into_iter().map(|x| x * 23.25) {
-            let error = sine.values(turns).pop().unwrap() - (TAU * turns).sin();
-            assert!(error.abs() < tolerance, "degree {degree} is off by {error} at {turns}");
-        }
-    }
-}
-
-#[test]
-fn the_sparse_secret_has_its_weight_anywhere_but_in_the_constant() {
-    let mut counts = [[0.0f64; 2]; 256];
-    for _ in 0..800 {
-        let secret = sample::sparse(256, 32).unwrap();
-        assert_eq!(secret.iter().filter(|&&value| value != 0.0).count(), 32);
-        for (count, value) in counts.iter_mut().zip(secret.iter()).filter(|(_, value)| value.abs() == 1.0) {
-            count[usize::from(*value > 0.0)] += 1.0;
-        }
-    }
-    // Each count has a mean of 50 and a deviation of 7.
-    assert_eq!(counts[0], [0.0; 2]);
-    assert!(counts[1..].as_flattened().iter().all(|count| (8.0..105.0).contains(count)));
 }
 
 #[test]
@@ -247,96 +180,39 @@ fn unfit_operands_and_foreign_keys_are_refused() {
     assert_refused(Bootstrapper::new(&party.context, other.plan().clone()), "other parameters");
 }
 
-fn secure(log_n: u32, bits: f64, count: usize) -> (ParametersLiteral, BootstrapLiteral) {
-    let design = BootstrapDesign::new(&BootstrapRequest::new(log_n, bits, &[4096, 16384], count)).unwrap();
-    let params = chain(&design, log_n, &[35.0, 35.0]);
-    let literal = design.literal(&params).unwrap();
-    (params, literal)
-}
-
+/// Keys made by the release that added bootstrapping. If this fails, stored keys no longer work.
 #[test]
-fn each_modulus_is_checked_against_its_own_limit() {
-    for (log_n, limit) in [(15, 111), (16, 121)] {
-        let (params, literal) = secure(log_n, 8.0, 1);
-        assert!(BootstrapPlan::new(&params, literal.clone()).is_ok());
-        let primes =
-            |count| ParametersLiteral::from_sizes(RingKind::Real, log_n, &vec![49.5; count], &[]).unwrap().data_primes;
-        let plan = |literal| BootstrapPlan::new(&params, literal);
-        // Far within the limit for a dense secret.
-        let long = plan(BootstrapLiteral { sparse_special: primes(2), ..literal.clone() });
-        assert_refused(long, &format!("a weight of 32 at log N {log_n} allows at most {limit}"));
-        assert_refused(plan(BootstrapLiteral { special: primes(30), ..literal.clone() }), "128-bit security");
-        assert_refused(plan(BootstrapLiteral { low_special: primes(36), ..literal.clone() }), "128-bit security");
-        let stronger = ParametersLiteral { security: Security::Bits192, ..params.clone() };
-        assert_refused(BootstrapPlan::new(&stronger, literal), "128-bit security only");
-    }
-}
-
-#[test]
-fn a_damaged_literal_is_refused() {
-    let (params, literal) = secure(16, 12.0, 1);
-    let changes: [fn(&mut BootstrapLiteral); 14] = [
-        |literal| literal.periods.clear(),
-        |literal| literal.periods[0] = 3,
-        |literal| literal.periods[0] = 1024,
-        |literal| literal.input_level = 0,
-        |literal| literal.input_level = 11,
-        |literal| literal.to_slots.truncate(1),
-        |literal| literal.sine[0].clear(),
-        |literal| literal.sine[0][0] += 2,
-        |literal| literal.degree = 40,
-        |literal| literal.double_angles = usize::MAX,
-        |literal| literal.baby_steps = 3,
-        |literal| literal.digits.push(usize::MAX),
-        |literal| literal.gain_bits = f64::NAN,
-        |literal| literal.sine_scale_bits = 10.0,
-    ];
-    for change in changes {
-        let mut literal = literal.clone();
-        change(&mut literal);
-        assert_refused(BootstrapPlan::new(&params, literal), "invalid CKKS parameters");
-    }
-}
-
-#[test]
-fn a_design_can_be_completed_with_all_its_room_and_keeps_its_word() {
-    for (log_n, bits) in [(15, 6.0), (15, 12.0), (16, 8.0), (16, 16.0), (16, 20.0), (16, 22.0), (17, 16.0)] {
-        let period = 1 << (log_n - 1);
-        let design = BootstrapDesign::new(&BootstrapRequest::new(log_n, bits, &[period], 500)).unwrap();
-        let count = (design.room_bits() / 45.0).ceil();
-        let params = chain(&design, log_n, &vec![design.room_bits() / count; count as usize]);
-        let plan = BootstrapPlan::new(&params, design.literal(&params).unwrap()).unwrap();
-        assert!(500.0 * plan.failure() < 2f64.powi(-40));
-        let ratio = plan.error(period).deviation / design.error(period).deviation;
-        assert!((0.7..1.2).contains(&ratio), "{bits} bits at log N {log_n}: {ratio}");
-    }
-    assert_refused(BootstrapDesign::new(&BootstrapRequest::new(14, 8.0, &[1024], 1)), "log N from 15");
-    assert_refused(BootstrapDesign::new(&BootstrapRequest::new(15, 22.0, &[32768], 1)), "leaves no modulus");
-    assert_refused(BootstrapDesign::new(&BootstrapRequest::new(16, 30.0, &[1024], 1)), "from 6 to 22 bits");
-}
-
-#[test]
-fn the_chance_of_failure_matches_a_count() {
-    // A range so narrow that failures are common, in the clear: the sums that a raise makes of uniform numbers.
-    let (n, range, trials) = (256, 8, 1500);
-    let rng = &mut ChaCha8Rng::seed_from_u64(8);
-    let fails = |_: &usize| {
-        let secret = sample::sparse(n, 32).unwrap();
-        let support: Vec<_> = (1..n).filter(|&j| secret[j] != 0.0).collect();
-        let mask: Vec<f64> = (0..n).map(|_| rng.random_range(-0.5..0.5)).collect();
-        let at = |k: usize| {
-            if k == n {
-                0.0
-            } else if k < n {
-                mask[k]
-            } else {
-                -mask[2 * n - k]
-            }
-        };
-        let turns = |k: usize| support.iter().map(|&j| secret[j] * (at(k + j) + at(k.abs_diff(j)))).sum::<f64>();
-        (0..n).any(|k| turns(k).round().abs() > range as f64)
+fn the_stored_keys_are_frozen() {
+    let sizes = [&[24.0, 22.0, 22.0, 30.0][..], &[32.0; 8], &[28.0; 2], &[50.0; 9]].concat();
+    let primes = ParametersLiteral::from_sizes(RingKind::Real, 8, &sizes, &[]).unwrap().data_primes;
+    let params = ParametersLiteral::new(RingKind::Real, 8, primes[..4].to_vec(), Vec::new());
+    let stages = |primes: &[u64]| primes.chunks(1).map(<[u64]>::to_vec).collect();
+    let literal = BootstrapLiteral {
+        periods: vec![128],
+        input_level: 2,
+        magnitude_bits: 22.0,
+        gain_bits: 8.0,
+        ratio_bits: 6.0,
+        sine_scale_bits: 33.0,
+        range: 23,
+        degree: 27,
+        double_angles: 2,
+        baby_steps: 2,
+        sine: stages(&primes[4..12]),
+        to_slots: stages(&primes[12..14]),
+        special: primes[14..].to_vec(),
+        digits: vec![14],
+        low_special: primes[14..16].to_vec(),
+        sparse_special: primes[14..15].to_vec(),
     };
-    let rate = (0..trials).filter(fails).count() as f64 / trials as f64;
-    let bound = super::failure::failure(range, n);
-    assert!(rate < bound && rate > bound / 5.0, "{rate} against a bound of {bound}");
+    let plan = BootstrapPlan::ignoring_security(&params, literal).unwrap();
+    let context = Context::new(Parameters::insecure_for_tests(params).unwrap());
+    let count = plan.key_sizes().len();
+    let bootstrapper = Bootstrapper::new(&context, plan).unwrap();
+    let mut file = &include_bytes!("keys.bin")[..];
+    let secret = context.read_secret_key(&mut file).unwrap();
+    let keys = (0..count).map(|index| bootstrapper.read_key(index, &mut file).unwrap()).collect();
+    assert!(file.is_empty());
+    let (party, values) = (Party { context, secret, bootstrapper, keys }, random(128, 9));
+    assert!(errors(&party.decrypt(&party.refresh(&party.encrypt(&values), 128)), &values).0 < 0.01);
 }
