@@ -19,6 +19,26 @@ pub struct Range {
 }
 
 impl Range {
+    /// The interval that holds one value.
+    pub fn point(value: f64) -> Self {
+        Self { low: value, high: value }
+    }
+
+    /// The distance between its ends.
+    pub fn width(self) -> f64 {
+        self.high - self.low
+    }
+
+    /// Whether a value lies in it.
+    pub fn contains(self, value: f64) -> bool {
+        (self.low..=self.high).contains(&value)
+    }
+
+    /// The interval that passes this one by a share of its width on each side.
+    pub fn widened(self, share: f64) -> Self {
+        Self { low: self.low - share * self.width(), high: self.high + share * self.width() }
+    }
+
     /// The largest absolute value in the interval.
     pub fn magnitude(self) -> f64 {
         self.low.abs().max(self.high.abs())
@@ -88,10 +108,19 @@ record! {
         packing: Option<CipherTensor> = None,
         /// The values that it was compiled for, before any `finish`. The client refuses values far outside.
         range: Option<Range> = None,
+        /// For an input: the values that the client accepts, in all elements or in each column. Default: those that
+        /// pass `range` by no more than half of its width or magnitude.
+        accepted: Vec<Range> = Vec::new(),
+        /// For an input: how many elements in a row belong to one column, before the next column's. Default: 1.
+        column_stride: Option<usize> = None,
+        /// For an output: the largest absolute value that the client accepts. Default: four times that of `range`.
+        limit: Option<f64> = None,
         /// For an output: the largest absolute error, before any `finish`.
         tolerance: Option<f64> = None,
         /// For an output: the part of `tolerance` that approximated functions use up.
         approximation_error: Option<f64> = None,
+        /// For an output: `tolerance` is proved for every input that the client accepts, and not only measured.
+        proved: bool = false,
         /// For an output: the decryptor's last step, or a list of them.
         finish: Option<Finish> = None,
         /// For an output: how many times `tolerance` its error may be after `finish`. A row is refused past that.
@@ -119,9 +148,14 @@ record! {
 }
 
 impl Port {
-    /// Whether an element of an input is an indicator or a whole number, which no blend of samples would be.
-    pub fn is_discrete(&self, element: usize) -> bool {
-        self.whole || self.one_hot.as_ref().is_some_and(|one_hot| element < one_hot.indicators())
+    /// The values that the client accepts in an element of an input, if it checks them.
+    pub fn accepts(&self, element: usize) -> Option<Range> {
+        if !self.accepted.is_empty() {
+            return Some(self.accepted[element / self.column_stride.unwrap_or(1) % self.accepted.len()]);
+        }
+        let range = self.range?;
+        let margin = range.width().max(range.magnitude()) / 2.0;
+        Some(Range { low: range.low - margin, high: range.high + margin })
     }
 }
 

@@ -6,8 +6,8 @@ use chet_ir::{Dense, Diagnostic, Result, Value};
 
 use super::brink;
 use super::calibration::Calibration;
-use super::network::{Network, Sample};
-use super::survey::gains;
+use super::network::Network;
+use super::survey;
 use crate::context::Context;
 
 /// How many of the hardest samples stay in the module.
@@ -40,20 +40,20 @@ pub(crate) fn annotate(
     calibration: &Calibration<'_>,
     tolerances: &[f64],
 ) -> Result<()> {
-    let Calibration { samples, survey, ranges, widening, .. } = calibration;
+    let Calibration { samples, survey, widening, .. } = calibration;
     let mut gains = weighted_gains(network, calibration, tolerances);
-    let mut brink = if can_blow_up(module) { brink::find(network, calibration) } else { Vec::new() };
-    let steep = gains_on(network, &brink, tolerances);
+    // Open inputs have been driven further already.
+    let has_brink = can_blow_up(module) && !calibration.is_open();
+    let mut brink = if has_brink { brink::find(network, calibration) } else { Vec::new() };
+    let steep = survey::gains(network, &brink, &weights(tolerances));
     if network.args.iter().any(|arg| steep[arg.index()] > COVERED * gains[arg.index()]) {
         gains.iter_mut().zip(steep).for_each(|(gain, steep)| *gain = gain.max(steep));
     } else {
         brink.clear();
     }
     let gain = |value: Value| Some(rounded((gains[value.index()] * widening).min(MAX_GAIN), f64::round));
-    let range = |value: Value| {
-        let Range { low, high } = calibration.range(value)?;
-        Some(Range { low: rounded(low, f64::floor), high: rounded(high, f64::ceil) })
-    };
+    let outwards = |Range { low, high }| Range { low: rounded(low, f64::floor), high: rounded(high, f64::ceil) };
+    let range = |value: Value| calibration.range(value).map(outwards);
     for at in 0..module.ops.len() {
         let result = module.ops[at].results[0];
         if module.ty(result).is_secret() {
@@ -67,11 +67,14 @@ pub(crate) fn annotate(
     for (input, (arg, port)) in module.args.iter_mut().enumerate() {
         let data: Vec<f64> = probes.iter().flat_map(|sample| &sample[input]).copied().collect();
         port.probes = Some(Dense::new(vec![probes.len(), network.elements(*arg)], data)?);
-        (port.range, port.gain) = (Some(ranges[input]), gain(*arg));
+        calibration.write_range(input, port);
+        port.gain = gain(*arg);
         port.drawn = calibration.is_drawn();
     }
-    for ((result, port), tolerance) in module.results.iter_mut().zip(tolerances).filter(|((_, port), _)| !port.guard) {
-        (port.range, port.tolerance) = (range(*result), Some(*tolerance));
+    for (output, (_, port)) in module.results.iter_mut().enumerate().filter(|(_, (_, port))| !port.guard) {
+        port.range = calibration.output_ranges[output].map(outwards);
+        port.limit = calibration.limits[output];
+        port.tolerance = Some(tolerances[output]);
     }
     Ok(())
 }
@@ -88,15 +91,17 @@ fn can_blow_up(module: &Module) -> bool {
         && module.results.iter().all(|(_, port)| !port.guard)
 }
 
-/// The gain of each value on the hardest samples. An output counts for less the looser its tolerance is.
+/// The gain of each value on the hardest samples, or the greater one that a flat function hides there.
 pub(crate) fn weighted_gains(network: &Network, calibration: &Calibration<'_>, tolerances: &[f64]) -> Vec<f64> {
-    let hardest: Vec<_> = calibration.survey.hardest().into_iter().map(|at| calibration.samples[at].clone()).collect();
-    gains_on(network, &hardest, tolerances)
+    let mut gains = survey::gains(network, &calibration.hardest(), &weights(tolerances));
+    gains.iter_mut().zip(&calibration.least_gains).for_each(|(gain, least)| *gain = gain.max(*least));
+    gains
 }
 
-fn gains_on(network: &Network, samples: &[Sample<'_>], tolerances: &[f64]) -> Vec<f64> {
+/// What each output counts for in a gain: the less, the looser its tolerance is.
+pub(super) fn weights(tolerances: &[f64]) -> Vec<f64> {
     let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
-    gains(network, samples, &tolerances.iter().map(|tolerance| least / tolerance).collect::<Vec<_>>())
+    tolerances.iter().map(|tolerance| least / tolerance).collect()
 }
 
 /// A measurement to four digits, which keeps the text readable.

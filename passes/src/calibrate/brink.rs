@@ -7,6 +7,7 @@
 use chet_dialects::Range;
 
 use super::calibration::Calibration;
+use super::columns::Columns;
 use super::network::{Network, Sample};
 use super::survey::{Outcome, Survey};
 
@@ -21,13 +22,17 @@ const BISECTIONS: usize = 11;
 /// An element may pass its range by one part in this many of its width.
 const MARGIN_PARTS: f64 = 10.0;
 
-fn with_contrast(sample: &[Vec<f64>], ranges: &[Range], contrast: f64) -> Sample<'static> {
-    let tensor = |(tensor, range): (&Vec<f64>, &Range)| {
+fn with_contrast(sample: &[Vec<f64>], calibration: &Calibration<'_>, contrast: f64) -> Sample<'static> {
+    let tensor = |((tensor, range), columns): ((&Vec<f64>, &Range), &Columns)| {
         let (mean, margin) =
             (tensor.iter().sum::<f64>() / tensor.len() as f64, (range.high - range.low) / MARGIN_PARTS);
-        tensor.iter().map(|x| (mean + contrast * (x - mean)).min(range.high + margin).max(range.low - margin)).collect()
+        let element = |(at, &x): (usize, &f64)| match columns.is_indicator(at) {
+            true => x,
+            false => (mean + contrast * (x - mean)).min(range.high + margin).max(range.low - margin),
+        };
+        tensor.iter().enumerate().map(element).collect()
     };
-    sample.iter().zip(ranges).map(tensor).collect::<Vec<_>>().into()
+    sample.iter().zip(&calibration.ranges).zip(&calibration.inputs).map(tensor).collect::<Vec<_>>().into()
 }
 
 /// Variants of the hardest samples whose outputs are within reach, the hardest first.
@@ -39,8 +44,7 @@ pub(super) fn find(network: &Network, calibration: &Calibration<'_>) -> Vec<Samp
     let starts: Vec<_> =
         calibration.survey.hardest().into_iter().take(SAMPLES).map(|at| &calibration.samples[at]).collect();
     let at = |contrasts: &[f64], step: f64| {
-        let variant =
-            |(start, contrast): (&&Sample<'_>, &f64)| with_contrast(start, &calibration.ranges, contrast + step);
+        let variant = |(start, contrast): (&&Sample<'_>, &f64)| with_contrast(start, calibration, contrast + step);
         starts.iter().zip(contrasts).map(variant).collect::<Vec<_>>()
     };
     let (mut contrasts, mut step) = (vec![1.0; starts.len()], MAX_CONTRAST - 1.0);

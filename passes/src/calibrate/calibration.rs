@@ -1,12 +1,14 @@
 //! Settles which samples a module is calibrated on: the user's, less any freaks, and stand-ins where they are too few.
 
-use chet_dialects::{Interface, Module, Range};
+use chet_dialects::{Interface, Module, Port, Range};
 use chet_ir::{Diagnostic, Result, Value, bail, ensure};
 
+use super::columns::Columns;
+use super::fences::Fences;
 use super::freaks::{self, Freak};
 use super::network::{Network, Sample};
 use super::survey::{Outcome, Survey};
-use super::synthetic;
+use super::{synthetic, variants};
 use crate::context::Context;
 
 /// With fewer samples than this, variants make up the number, and what is measured is widened.
@@ -25,10 +27,13 @@ const WIDENING: f64 = 0.6;
 const DESCRIBED_FREAKS: usize = 8;
 /// A variant is like the samples while its values stay within this many times theirs, or the median variant's...
 const ALIKE: f64 = 3.0;
-/// ...which counts up to this many times theirs.
+/// ...which counts up to this many times theirs, if they are few.
 const MAX_MEDIAN: f64 = 16.0;
+/// An error under this share of the outputs leaves no digits to spare for inputs far beyond the samples.
+const FINEST_OPEN_SHARE: f64 = 1e-8;
 
 /// The samples, and what they do to a network.
+#[derive(Default)]
 pub(crate) struct Calibration<'a> {
     pub samples: Vec<Sample<'a>>,
     pub survey: Survey,
@@ -43,6 +48,15 @@ pub(crate) struct Calibration<'a> {
     /// The factor by which unseen inputs may be expected to pass what is measured, for want of samples.
     pub widening: f64,
     pub notices: Vec<String>,
+    /// The columns of each input.
+    pub(super) inputs: Vec<Columns>,
+    /// The samples that were steered to where a flat function is steep.
+    pub(super) steered: std::ops::Range<usize>,
+    /// By value, if flat functions hide errors at the samples: the gain if they did not.
+    pub(super) least_gains: Vec<f64>,
+    /// For each output: its range, less the samples that were made to lie far out, and the most that it can be.
+    pub(super) output_ranges: Vec<Option<Range>>,
+    pub(super) limits: Vec<Option<f64>>,
 }
 
 impl<'a> Calibration<'a> {
@@ -57,30 +71,70 @@ impl<'a> Calibration<'a> {
             samples = vec![Sample::default(); ENOUGH];
         }
         let survey = Survey::new(network, &samples, true);
-        let mut this =
-            Self { samples, survey, typical: 0, alike: 0, given: 0, ranges: vec![], widening: 1.0, notices: vec![] };
-        this.leave_out_freaks(network)?;
+        let mut this = Self { samples, survey, widening: 1.0, ..Self::default() };
+        this.leave_out_freaks(module, network)?;
         (this.given, this.typical) = (this.samples.len(), this.samples.len());
 
         let mut covered = true;
-        for ((arg, port), name) in module.args.iter().zip(&names) {
+        let may_open = this.has_digits_to_spare(network, context.options.max_error);
+        for (input, ((arg, port), name)) in module.args.iter().zip(&names).enumerate() {
             let seen = this.survey.extents[arg.index()].map(|extent| extent.range);
-            let range = this.input_range(name, context.options.input_range.or(port.range), seen, context)?;
+            // A range beside `accepted` is an earlier calibration's, and no word of the user's.
+            let stated =
+                context.options.input_range.or(port.range.filter(|_| port.accepted.is_empty() || seen.is_none()));
+            let range = this.input_range(name, stated, seen, context)?;
+            let range = if port.one_hot.is_some() { range.join(Range { low: 0.0, high: 1.0 }) } else { range };
+            let tensors: Vec<&[f64]> = this.samples.iter().map(|sample| &sample[input][..]).collect();
+            let mut columns = Columns::new(&tensors, module.ty(*arg).shape(), port, range);
+            if may_open && stated.is_none() && seen.is_some() {
+                columns.open(&tensors);
+            }
+            this.inputs.push(columns);
             covered &= seen.is_some_and(|seen| seen.high - seen.low >= COVERED_SHARE * (range.high - range.low));
             this.ranges.push(range);
         }
 
         if (1..ENOUGH).contains(&this.given) || (is_fitted && this.given > 0 && !names.is_empty()) {
-            this.add_variants(network, if this.given < ENOUGH { FILLED - this.given } else { ENOUGH });
+            this.add_variants(module, network, if this.given < ENOUGH { FILLED - this.given } else { ENOUGH });
         }
         this.alike = this.samples.len();
         if !covered {
             this.cover_ranges(network)?;
         }
-        if this.samples.len() > this.given {
-            this.survey = Survey::new(network, &this.samples, true);
-        }
+        this.allow_for_rare_rows(module, network)?;
         Ok(this)
+    }
+
+    /// Surveys further samples.
+    pub(super) fn add(&mut self, network: &Network, samples: Vec<Sample<'static>>) {
+        self.survey.append(Survey::new(network, &samples, true));
+        self.samples.extend(samples);
+    }
+
+    /// The hardest samples, the hardest first.
+    pub(super) fn hardest(&self) -> Vec<Sample<'a>> {
+        self.survey.hardest().into_iter().map(|at| self.samples[at].clone()).collect()
+    }
+
+    /// What the samples do that tell the size of the outputs: the typical ones, and those that wake a flat function.
+    pub(super) fn telling_outcomes(&self) -> impl Iterator<Item = &Outcome> {
+        self.survey.outcomes[..self.typical].iter().chain(&self.survey.outcomes[self.steered.clone()])
+    }
+
+    /// Whether some input is accepted far beyond the samples.
+    pub fn is_open(&self) -> bool {
+        self.inputs.iter().any(Columns::is_open)
+    }
+
+    /// Writes on an input's port what the client is to accept.
+    pub(super) fn write_range(&self, input: usize, port: &mut Port) {
+        port.range = Some(self.ranges[input]);
+        self.inputs[input].write(port);
+    }
+
+    fn has_digits_to_spare(&self, network: &Network, max_error: Option<f64>) -> bool {
+        let sizes = network.results.iter().filter_map(|&result| self.range(result)).map(Range::magnitude);
+        max_error.is_none_or(|error| error >= FINEST_OPEN_SHARE * sizes.fold(0.0, f64::max))
     }
 
     /// Whether every sample was drawn from the inputs' ranges, as the user gave none.
@@ -95,15 +149,15 @@ impl<'a> Calibration<'a> {
         Some(Range { low: low - margin, high: high + margin })
     }
 
-    fn leave_out_freaks(&mut self, network: &Network) -> Result<()> {
+    fn leave_out_freaks(&mut self, module: &Module, network: &Network) -> Result<()> {
         let freaks = freaks::find(&self.survey.outcomes, network.args.len());
         let found: Vec<(usize, Freak)> =
             freaks.iter().enumerate().filter_map(|(at, freak)| Some((at, (*freak)?))).collect();
         let overflows: Vec<usize> =
             found.iter().filter(|(_, freak)| freak.size.is_infinite()).map(|(at, _)| *at).collect();
-        ensure!(overflows.is_empty() || 2 * overflows.len() < freaks.len() && found.len() < freaks.len(),
-            "the model overflows on {} of {} calibration samples, first on sample {}", overflows.len(), freaks.len(), overflows[0];
-            help: "scale the samples as the model's training data were scaled");
+        if !overflows.is_empty() && (2 * overflows.len() >= freaks.len() || found.len() == freaks.len()) {
+            return Err(freaks::overflow(module, network, &self.samples, &overflows));
+        }
         if found.is_empty() || found.len() == freaks.len() {
             return Ok(());
         }
@@ -111,7 +165,7 @@ impl<'a> Calibration<'a> {
             let what = if *at_input { "it holds values of size" } else { "it drives the model to values of size" };
             self.notices.push(format!(
                 "calibration sample {at} is left out: {what} {size:.2e}, where the others reach {usual:.2e}; \
-                 the program will refuse such an input or report an overflow"
+                 the program may refuse such an input or report an overflow"
             ));
         }
         if found.len() > DESCRIBED_FREAKS {
@@ -154,19 +208,22 @@ impl<'a> Calibration<'a> {
         })
     }
 
-    fn add_variants(&mut self, network: &Network, count: usize) {
-        let variants = synthetic::variants(&self.samples, &self.ranges, count);
+    fn add_variants(&mut self, module: &Module, network: &Network, count: usize) {
+        let variants = variants::of(&self.samples, &self.inputs, &self.ranges, count);
         let outcomes = Survey::new(network, &variants, false).outcomes;
         // A variant that blows a deep polynomial up is not like the samples after all.
         let limit = |place: usize| {
             let mut sizes: Vec<f64> = outcomes.iter().map(|outcome| outcome.peaks[place]).collect();
             sizes.sort_by(f64::total_cmp);
             let own = self.survey.outcomes.iter().map(|outcome| outcome.peaks[place]).fold(0.0, f64::max);
-            ALIKE * own.max(sizes[sizes.len() / 2].min(MAX_MEDIAN * own.max(1.0)))
+            let median = if self.given < ENOUGH { sizes[sizes.len() / 2] } else { 0.0 };
+            ALIKE * own.max(median.min(MAX_MEDIAN * own.max(1.0)))
         };
         let limits: Vec<f64> = (0..outcomes[0].peaks.len()).map(limit).collect();
         let alike = |outcome: &Outcome| outcome.peaks.iter().zip(&limits).all(|(peak, limit)| peak <= limit);
-        self.samples.extend(select(variants, outcomes.iter().map(alike)));
+        let variants = select(variants, outcomes.iter().map(alike));
+        let held = Fences::off_poles(module, self).hold(network, &variants);
+        self.add(network, select(variants, held.into_iter()));
         self.widening = 1.0 + WIDENING / (self.given as f64).sqrt();
     }
 
@@ -199,17 +256,14 @@ impl<'a> Calibration<'a> {
         let climbs = synthetic::climbs(network, &self.ranges, &spread, largest);
         let finite =
             Survey::new(network, &climbs, false).outcomes.into_iter().map(|outcome| outcome.peaks[0].is_finite());
-        self.samples.extend(spread);
         // Samples that are all zero say nothing about the size of the outputs.
-        if self
-            .survey
-            .outcomes
-            .iter()
-            .all(|outcome| outcome.peaks[..network.args.len()].iter().all(|&peak| peak == 0.0))
-        {
+        let is_zero = |outcome: &Outcome| outcome.peaks[..network.args.len()].iter().all(|&peak| peak == 0.0);
+        let says_nothing = self.survey.outcomes.iter().all(is_zero);
+        self.add(network, spread);
+        if says_nothing {
             self.typical = self.samples.len();
         }
-        self.samples.extend(select(climbs, finite));
+        self.add(network, select(climbs, finite));
         Ok(())
     }
 }

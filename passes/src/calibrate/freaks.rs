@@ -1,5 +1,10 @@
 //! Finds the few samples that are far larger than the rest, at the input or anywhere after it.
 
+use chet_dialects::Module;
+use chet_ir::Diagnostic;
+
+use super::curve::Curve;
+use super::network::{Network, Run, Sample};
 use super::survey::Outcome;
 
 /// A freak is this many times the largest sample that is kept...
@@ -51,4 +56,24 @@ pub(super) fn find(outcomes: &[Outcome], inputs: usize) -> Vec<Option<Freak>> {
         }
     }
     freaks
+}
+
+/// The error of a model that overflows on too many samples. It points at the first op with no finite result.
+pub(super) fn overflow(module: &Module, network: &Network, samples: &[Sample<'_>], overflows: &[usize]) -> Diagnostic {
+    let first = overflows[0];
+    let mut culprit = None;
+    Run::new(network).forward(&samples[first..=first], |value, tensor| {
+        culprit = culprit.or_else(|| tensor.iter().any(|x| !x.0[0].is_finite()).then_some(value));
+    });
+    let op = module.ops.iter().find(|op| Some(op.results[0]) == culprit);
+    let (what, help) = match op.and_then(|op| Curve::of(module, op)).is_some_and(Curve::is_singular) {
+        true => {
+            ("has no finite result", "it divides by zero there, or takes a root or a logarithm of too small a number")
+        }
+        false => ("overflows", "scale the samples as the model's training data were scaled"),
+    };
+    let (count, all) = (overflows.len(), samples.len());
+    let message = format!("the model {what} on {count} of {all} calibration samples, first on sample {first}");
+    let error = Diagnostic::new(message).help(help);
+    if let Some(op) = op { module.error_at(&op.loc, error) } else { error }
 }

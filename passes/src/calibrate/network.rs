@@ -235,6 +235,11 @@ impl<'a> Run<'a> {
 
     /// Evaluates one to [`LANES`] samples, the last of which fills any spare lanes. `observe` sees each value.
     pub fn forward(&mut self, samples: &[Sample<'_>], mut observe: impl FnMut(Value, &[Lanes])) {
+        self.forward_changing(samples, |value, tensor| observe(value, tensor));
+    }
+
+    /// As [`Self::forward`], but `observe` may change a value before it is used.
+    pub fn forward_changing(&mut self, samples: &[Sample<'_>], mut observe: impl FnMut(Value, &mut [Lanes])) {
         let (network, values) = (self.network, &mut self.values);
         for (input, &arg) in network.args.iter().enumerate() {
             let tensor = values.sum(arg, network.elements(arg));
@@ -250,13 +255,18 @@ impl<'a> Run<'a> {
                 #[inline(always)]
                 || step.forward(&network.entries, &values.tensors, &mut y),
             );
-            observe(step.result, &y);
+            observe(step.result, &mut y);
             values.tensors[step.result.index()] = y;
             for value in step.touched().filter(|value| network.values[value.index()].1 == Some(at)) {
                 let tensor = std::mem::take(&mut values.tensors[value.index()]);
                 values.release(tensor);
             }
         }
+    }
+
+    /// The weights, zero at first, with which a value's elements count in the next [`Self::backward`].
+    pub fn seed(&mut self, value: Value) -> &mut [Lanes] {
+        self.slopes.sum(value, self.network.elements(value))
     }
 
     /// After [`Self::forward`]: differentiates the sum of the results' elements, each times `weight(result, element)`.

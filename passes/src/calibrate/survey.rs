@@ -41,6 +41,7 @@ pub(crate) struct Extent {
 }
 
 /// What all samples do.
+#[derive(Default)]
 pub(crate) struct Survey {
     /// By value. It is `None` for public values.
     pub extents: Vec<Option<Extent>>,
@@ -72,6 +73,12 @@ pub(crate) fn bounds(tensor: &[Lanes]) -> (Lanes, Lanes) {
             (low, high)
         },
     )
+}
+
+/// The range of all elements of all samples.
+pub(super) fn span(tensor: &[Lanes]) -> Range {
+    let (low, high) = bounds(tensor);
+    Range { low: low.0.into_iter().fold(f64::INFINITY, f64::min), high: high.0.into_iter().fold(f64::MIN, f64::max) }
 }
 
 fn signs(random: &mut StdRng) -> Lanes {
@@ -122,15 +129,17 @@ impl Survey {
                 outputs: run.outputs(lane),
             }));
         });
-        let merged = parts.into_iter().reduce(|mut all, part| {
-            all.extents
-                .iter_mut()
-                .zip(part.extents)
-                .for_each(|(all, part)| part.into_iter().for_each(|e| join(all, e)));
-            all.outcomes.extend(part.outcomes);
-            all
-        });
-        merged.unwrap_or_else(start)
+        let mut all = start();
+        parts.into_iter().for_each(|part| all.append(part));
+        all
+    }
+
+    /// Takes in a survey of further samples.
+    pub fn append(&mut self, later: Self) {
+        for (own, later) in self.extents.iter_mut().zip(later.extents) {
+            later.into_iter().for_each(|later| join(own, later));
+        }
+        self.outcomes.extend(later.outcomes);
     }
 
     /// The hardest samples, the hardest first: in turn by gain, by magnitude, and by the most extreme of each.
@@ -172,6 +181,16 @@ impl Survey {
 /// That is the longest row of a Jacobian, and each row takes one reverse pass. Where there are too many, a pass takes
 /// several rows with random signs, which errs on the high side.
 pub(crate) fn gains(network: &Network, samples: &[Sample<'_>], weights: &[f64]) -> Vec<f64> {
+    gains_if(network, samples, weights, |_, _| {})
+}
+
+/// The [`gains`] if each value were changed before it is used.
+pub(super) fn gains_if(
+    network: &Network,
+    samples: &[Sample<'_>],
+    weights: &[f64],
+    change: impl Fn(Value, &mut [Lanes]) + Sync,
+) -> Vec<f64> {
     let rows: usize = network.results.iter().map(|&result| network.elements(result)).sum();
     let passes = ((GAIN_WORK / (HARDEST as f64 * (network.work + rows as f64))) as usize)
         .clamp(LEAST_PASSES, MOST_PASSES)
@@ -179,7 +198,7 @@ pub(crate) fn gains(network: &Network, samples: &[Sample<'_>], weights: &[f64]) 
     let start = || vec![0.0f64; network.value_count()];
     let parts = network.share(samples, start, |gains, run, first, chunk| {
         let mut random = StdRng::seed_from_u64(first as u64);
-        run.forward(chunk, |_, _| {});
+        run.forward_changing(chunk, &change);
         for pass in 0..passes {
             let mut row = 0;
             let weight = |output: usize, _| {

@@ -1,4 +1,4 @@
-//! Seeded stand-ins for samples that the user did not give.
+//! Seeded stand-ins for samples, drawn from a range.
 
 use chet_dialects::Range;
 use rand::rngs::StdRng;
@@ -21,12 +21,11 @@ const CONSTANT_STEPS: usize = 8;
 const PHASES: f64 = 7.0;
 /// The share of a sparse input's elements that are not at rest.
 const SPARSE_SHARE: f64 = 0.2;
-/// How far a variant moves from its sample, as a share of the way.
-const STRENGTHS: std::ops::Range<f64> = 0.2..0.6;
-/// The kinds of drawn input, and of variant.
+/// The kinds of drawn input.
 const KINDS: usize = 4;
 
-fn at(range: Range, share: f64) -> f64 {
+/// The point at a share of the way through a range.
+pub(super) fn at(range: Range, share: f64) -> f64 {
     (range.low * (1.0 - share) + range.high * share).clamp(range.low, range.high)
 }
 
@@ -94,30 +93,4 @@ pub(super) fn climbs(network: &Network, ranges: &[Range], starts: &[Sample<'_>],
         found.extend(best.into_iter().flatten().map(|(_, sample)| sample));
     }
     found
-}
-
-/// Inputs like the given ones: shifted, mixed with one another, of more contrast, or noisy.
-pub(super) fn variants(samples: &[Sample<'_>], ranges: &[Range], count: usize) -> Vec<Sample<'static>> {
-    let mut random = StdRng::seed_from_u64(2);
-    let mut variant = |number: usize| {
-        let (own, other) = (&samples[number % samples.len()], &samples[random.random_range(0..samples.len())]);
-        let kind = number / samples.len() + number % samples.len();
-        let tensor = |((own, other), range): ((&Vec<f64>, &Vec<f64>), &Range)| {
-            let (shift, strength) = (random.random_range(0..own.len()), random.random_range(STRENGTHS));
-            let mean = own.iter().map(|x| x / own.len() as f64).sum::<f64>();
-            let element = |index: usize| {
-                let (x, moved) = (own[index], other[(index + shift) % own.len()]);
-                let changed = match kind % KINDS {
-                    0 => moved,
-                    1 => x + strength * (moved - mean),
-                    2 => x + strength * (x - mean),
-                    _ => x + 0.5 * strength * (at(*range, random.random()) - x),
-                };
-                changed.clamp(range.low.min(x), range.high.max(x))
-            };
-            (0..own.len()).map(element).collect()
-        };
-        own.iter().zip(other.iter()).zip(ranges).map(tensor).collect()
-    };
-    (0..count).map(&mut variant).collect()
 }

@@ -61,12 +61,11 @@ fn cheap_share(module: &Module) -> f64 {
 pub(crate) fn tolerances(module: &mut Module, calibration: &Calibration<'_>, max_error: Option<f64>) -> Vec<f64> {
     let inputs = calibration.ranges.iter().map(|range| range.magnitude()).fold(0.0, f64::max);
     let cheap = cheap_share(module);
-    let outcomes = &calibration.survey.outcomes[..calibration.typical];
     let mut tolerances = Vec::new();
     for output in 0..module.results.len() {
         let shape = module.ty(module.results[output].0).shape().to_vec();
         let port = &mut module.results[output].1;
-        let samples: Vec<&[f64]> = outcomes.iter().map(|outcome| &outcome.outputs[output][..]).collect();
+        let samples: Vec<&[f64]> = calibration.telling_outcomes().map(|outcome| &outcome.outputs[output][..]).collect();
         let size = samples.iter().map(|scores| largest(scores, &shape, port)).fold(0.0, f64::max);
         let size = if size > ROUNDING_SHARE * inputs && size > LEAST_SIZE { size } else { 1.0 };
         let scores = Scores { shape: &shape, samples: &samples, cheap };

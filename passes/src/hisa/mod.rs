@@ -16,6 +16,7 @@ mod needs;
 pub(crate) mod params;
 pub(crate) mod precision;
 mod prepare;
+mod proof;
 pub(crate) mod relin;
 pub(crate) mod rescale;
 mod routes;

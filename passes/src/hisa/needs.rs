@@ -3,7 +3,7 @@
 use chet_dialects::hisa::HisaOp;
 use chet_dialects::{Endpoint, Interface, Module, Op};
 use chet_ir::{Result, Sparse, Value};
-use chet_runtime::UNIFORM_HEADROOM_BITS;
+use chet_runtime::{OVERFLOW_FACTOR, UNIFORM_HEADROOM_BITS};
 use rustc_hash::FxHashSet;
 
 use crate::model::modulus::HEADROOM_BITS;
@@ -122,7 +122,8 @@ fn rooms(module: &Module, interface: &Interface, floors: &[f64]) -> Vec<Room> {
         let Some(range) = output.port.range else {
             return Room { bits: Room::UNKNOWN.bits.max(least), is_known: false };
         };
-        let largest = range.magnitude() + output.port.tolerance.unwrap_or(0.0);
+        let size = output.port.limit.map_or(range.magnitude(), |limit| limit / OVERFLOW_FACTOR);
+        let largest = size + output.port.tolerance.unwrap_or(0.0);
         // The range on a result's op is that of all its slots. Junk may use more of the headroom than elements may.
         let slots = definitions[value.index()].and_then(|at| module.ops[at as usize].notes.range);
         let junk = slots.map_or(0.0, |range| range.magnitude() / 2.0);

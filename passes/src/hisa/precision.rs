@@ -7,6 +7,7 @@ use chet_runtime::{Backend, Options, Run, Session};
 
 use super::needs::encodes_weights;
 use super::prepare::unplace;
+use super::proof::{self, Claim};
 use super::{bootstraps, params};
 use crate::calibrate::tolerance::{DEFAULT_SHARE, Scores, tolerance};
 use crate::context::{Context, Pass, Samples};
@@ -45,7 +46,8 @@ const MAX_ERROR: f64 = 1e150;
 pub(crate) const PASS: Pass = Pass {
     name: "search-precision",
     doc: "Finds the least scales that meet the tolerance. It runs the hardest samples on the noise backend, \
-          and moves all noted scales together until the error fits with a margin.",
+          and moves all noted scales together until the error fits with a margin. A linear program's error is then \
+          proved for every input that the client accepts.",
     options: &["max-error", "input-range", "input-bits", "weight-bits", "security", "bootstrap"],
     run,
 };
@@ -152,10 +154,16 @@ struct Measurement {
     error: f64,
 }
 
-fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -> Result<Measurement> {
+/// The program that the noted scales give.
+fn placed(module: &Module, context: &Context) -> Result<Module> {
     let mut placed = module.clone();
     bootstraps::place(&mut placed, context)?;
     params::select(&placed, context.security(), context)?.placement.apply(&mut placed)?;
+    Ok(placed)
+}
+
+fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -> Result<Measurement> {
+    let placed = placed(module, context)?;
     let outputs = Interface::of(module)?.outputs;
     let mut options = Options::new(Backend::Noise);
     options.public_key = true;
@@ -203,10 +211,12 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     calibrate(module, &samples, &exact, context)?;
     note_bootstrap_ranges(module, &samples)?;
     let samples = keep_largest(samples, &mut exact);
+    output_ports(module).for_each(|port| port.proved = false);
     if context.options.input_bits.is_some() && context.options.weight_bits.is_some() {
         check_fixed(module, &samples, &exact, context)
     } else {
-        search(module, &samples, &exact, context)
+        search(module, &samples, &exact, context)?;
+        prove(module, context)
     }
 }
 
@@ -272,6 +282,27 @@ fn search(module: &mut Module, samples: &Samples, exact: &Run, context: &Context
             help: "allow a larger --max-error, and leave out any --input-bits and --weight-bits");
     }
     shift(module, bracket.enough - shifted, context);
+    Ok(())
+}
+
+/// Raises the scales of a linear program until its tolerance holds for every input that is accepted. A program for
+/// which that cannot be shown stays as it is.
+fn prove(module: &mut Module, context: &Context) -> Result<()> {
+    let Some(claim) = Claim::of(module, work(module))? else { return Ok(()) };
+    let mut raised = module.clone();
+    for _ in 0..PATIENT_ROUNDS {
+        let Some(placed) = placed(&raised, context).ok().filter(proof::is_linear) else { break };
+        let lacking = claim.lacking(&placed)?;
+        if lacking <= 0.0 {
+            *module = raised;
+            output_ports(module).for_each(|port| port.proved = true);
+            break;
+        }
+        if lacking > MAX_STEP {
+            break;
+        }
+        shift(&mut raised, round_bits(lacking + SPARE_BITS), context);
+    }
     Ok(())
 }
 

@@ -4,6 +4,8 @@ use chet_dialects::{Module, Range};
 use super::random::{self, Builder};
 use super::{context, largest, run};
 use crate::Samples;
+use crate::calibrate::calibration::Calibration;
+use crate::calibrate::network::Network;
 
 fn analyze(module: &Module, options: &[(&str, &str)], samples: Samples) -> (Module, Vec<String>) {
     let context = context(options, samples);
@@ -40,8 +42,14 @@ fn notes_match_the_evaluator_and_finite_differences() {
         // With two distinct samples, both are among the hardest.
         let distinct = random::samples(&module, 2, seed);
         let samples: Samples = distinct.iter().cycle().take(67).cloned().collect();
-        let (noted, _) = analyze(&module, &[("max-error", "0.01")], samples);
-        if largest(&random::outputs(&module, &distinct)) > 1e4 {
+        // Within a stated range, the only rows that are added are those that wake a flat function.
+        let seen = distinct.iter().flatten().flatten().map(|&x| Range::point(x)).reduce(Range::join).unwrap();
+        let range = format!("{},{}", seen.low, seen.high);
+        let options = [("max-error", "0.01"), ("input-range", &range)];
+        let (noted, _) = analyze(&module, &options, samples.clone());
+        let context = context(&options, samples);
+        let calibration = Calibration::new(&module, &Network::new(&module).unwrap(), false, &context).unwrap();
+        if calibration.samples.len() > context.samples.len() || largest(&random::outputs(&module, &distinct)) > 1e4 {
             continue;
         }
         let observe = |op: &chet_dialects::Op, batch: &Batch| {

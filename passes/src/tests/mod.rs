@@ -4,6 +4,7 @@ mod approximation;
 mod calibration;
 mod merging;
 mod random;
+mod rare;
 
 use chet_dialects::Module;
 use chet_dialects::tensor::TensorOp;

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use chet_dialects::{Endpoint, Interface, Range, ShapeText};
+use chet_dialects::{Endpoint, Interface, ShapeText};
 use chet_ir::{Result, ensure, error};
 
 use super::one_hot::check_categories;
@@ -36,28 +36,31 @@ pub(crate) fn check_shapes(
     Ok(())
 }
 
-/// Whether a value is no further outside a range than half of its width or magnitude.
-fn is_near(range: Range, value: f64) -> bool {
-    let margin = (range.high - range.low).max(range.magnitude()) / 2.0;
-    (range.low - margin..=range.high + margin).contains(&value)
-}
-
 fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     let name = input.name.escape_debug();
     if let Some(index) = tensor.iter().position(|value| !value.is_finite()) {
         let error = error!("sample {at} has {} at element {index} of input `{name}`", tensor[index]; help: "every value must be a finite number");
         return Err(Refusal::new(at, Cause::NotFinite, error));
     }
-    let Some(range) = input.port.range else { return Ok(()) };
-    let outside = tensor.iter().copied().filter(|&value| !is_near(range, value));
-    let Some(worst) = outside.max_by(|a, b| a.abs().total_cmp(&b.abs())) else { return Ok(()) };
-    let are_pixels = worst > 2.0 && tensor.iter().all(|&x| (0.0..=255.0).contains(&x) && is_near(range, x / 255.0));
-    let help = if are_pixels && range.high < 16.0 {
+    let port = &input.port;
+    let is_accepted = |element: usize, value: f64| port.accepts(element).is_none_or(|range| range.contains(value));
+    let outside = tensor.iter().copied().enumerate().filter(|&(element, value)| !is_accepted(element, value));
+    let Some((element, worst)) = outside.max_by(|a, b| a.1.abs().total_cmp(&b.1.abs())) else { return Ok(()) };
+    let is_pixel = |(element, &x): (usize, &f64)| (0.0..=255.0).contains(&x) && is_accepted(element, x / 255.0);
+    let are_pixels = worst > 2.0 && port.accepted.len() <= 1 && tensor.iter().enumerate().all(is_pixel);
+    let Some(range) = port.range.filter(|_| port.accepted.is_empty()).or(port.accepts(element)) else { return Ok(()) };
+    let help = if are_pixels && port.range.is_some_and(|range| range.high < 16.0) {
         "these look like pixels from 0 to 255: divide them by 255"
-    } else {
+    } else if port.accepted.is_empty() {
         "scale the input as the calibration samples were, or compile again with a wider --input-range"
+    } else {
+        "check the value's unit, or compile again with such rows among the --calibrate samples"
     };
-    let error = error!("sample {at} has the value {:?} in input `{name}`, far outside the range {range} that the program was compiled for", worst as f32;
+    let (place, how) = match port.accepted.len() {
+        0 => (String::new(), "far outside"),
+        _ => (format!("element {element} of "), "outside"),
+    };
+    let error = error!("sample {at} has the value {:?} in {place}input `{name}`, {how} the range {range} that the program was compiled for", worst as f32;
         help: "{help}");
     Err(Refusal::new(at, Cause::InputRange, error))
 }

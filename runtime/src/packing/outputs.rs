@@ -10,7 +10,8 @@ use super::{Cause, Refusal, Sample, Verdict};
 use crate::contract::{Contract, modulus};
 use crate::embedding;
 
-/// An output past this many times the magnitude of its range, plus its tolerance, is refused as an overflow.
+/// Unless it has a `limit`, an output past this many times the magnitude of its range, plus its tolerance, is
+/// refused as an overflow.
 pub const OVERFLOW_FACTOR: f64 = 4.0;
 
 /// Half of a result's modulus should be this many times the largest output that is accepted, and the largest junk slot.
@@ -30,7 +31,8 @@ const LARGEST_SLOT: f64 = (1u64 << 45) as f64;
 /// The largest absolute value that is accepted in an output.
 pub(crate) fn overflow_bound(port: &Port) -> Option<f64> {
     let factor = if port.guard { 1.0 } else { OVERFLOW_FACTOR };
-    Some(factor * port.range?.magnitude() + port.tolerance.unwrap_or(DEFAULT_TOLERANCE))
+    let limit = port.limit.or(port.range.map(|range| factor * range.magnitude()))?;
+    Some(limit + port.tolerance.unwrap_or(DEFAULT_TOLERANCE))
 }
 
 fn overflow(at: usize, cause: Cause, message: String) -> Refusal {

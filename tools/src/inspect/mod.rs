@@ -1,5 +1,6 @@
 //! Views of a program for people: tables, a graph and a page.
 
+mod bound;
 mod compare;
 mod dot;
 mod html;

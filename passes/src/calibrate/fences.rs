@@ -1,0 +1,136 @@
+//! How far a made-up input may take the values of a model.
+
+use chet_dialects::tensor::{OpKind, TensorOp};
+use chet_dialects::{Module, Op, Range};
+use chet_ir::Value;
+use indexmap::IndexMap;
+
+use super::calibration::Calibration;
+use super::columns::Columns;
+use super::curve::Curve;
+use super::flats::Hidden;
+use super::network::{Network, Sample};
+use super::survey::bounds;
+use super::tails::reaches;
+
+/// An activation's operand may go this share of the way to its reach. The margin of its domain makes up the rest.
+const REACH_SHARE: f64 = 0.7;
+/// Where errors grow with the values, an output may be this many times the samples'. Each doubling costs every scale
+/// about a bit.
+const GROWTH: f64 = 32.0;
+/// The operand of a singular function may be this many times larger or smaller than on the samples.
+const POLE_RATIO: f64 = 1.5;
+/// The way to a target is found to one part in 2^12, as a heavy tail puts the target far out.
+const BISECTIONS: usize = 12;
+
+/// The range that each of some values must keep to.
+pub(super) struct Fences(IndexMap<Value, Range>);
+
+/// Whether an op magnifies errors the more, the larger its operands are.
+pub(super) fn steepens(module: &Module, op: &Op) -> bool {
+    match OpKind::of(module, op) {
+        Some(OpKind::Slotwise) if matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })) => {
+            Curve::of(module, op).is_some_and(|curve| !curve.is_gentle())
+        }
+        Some(OpKind::Slotwise | OpKind::Bilinear | OpKind::Decomposed) => module.ty(op.results[0]).is_secret(),
+        Some(OpKind::Linear) | None => false,
+    }
+}
+
+impl Fences {
+    /// Keeps the operand of each singular function near the samples, as its domain must not near zero.
+    pub fn off_poles(module: &Module, calibration: &Calibration<'_>) -> Self {
+        let fence = |curve: Curve| {
+            let seen = calibration.survey.extents[curve.operand.index()]?.range;
+            let ends = [seen.low, seen.high].map(|end| [end / POLE_RATIO, end * POLE_RATIO]).concat();
+            Some((curve.operand, ends.into_iter().map(Range::point).fold(seen, Range::join)))
+        };
+        Self(Curve::all(module).into_iter().filter(|curve| curve.is_singular()).filter_map(fence).collect())
+    }
+
+    pub fn new(module: &Module, network: &Network, calibration: &Calibration<'_>, hidden: Option<&Hidden>) -> Self {
+        let seen = |value: Value| {
+            let hidden = hidden.and_then(|hidden| hidden.ranges[value.index()]);
+            calibration.range(value).into_iter().chain(hidden).reduce(Range::join).unwrap_or(Range::point(0.0))
+        };
+        let mut this = Self::off_poles(module, calibration);
+        let (gentle, steep): (Vec<_>, Vec<_>) = Curve::all(module).into_iter().partition(|curve| curve.is_gentle());
+        let operands = Vec::from_iter(gentle.iter().map(|curve| curve.operand));
+        let samples = &calibration.samples[..if operands.is_empty() { 0 } else { calibration.alike }];
+        for (&operand, reach) in operands.iter().zip(reaches(network, samples, &operands)) {
+            let near = reach.map(|reach| reach.widened((REACH_SHARE - 1.0) / 2.0));
+            this.add(operand, near.map_or(seen(operand), |near| near.join(seen(operand))));
+        }
+        for curve in steep.iter().filter(|curve| !curve.is_singular()) {
+            this.add(curve.operand, seen(curve.operand));
+        }
+        let steepens = module.ops.iter().any(|op| steepens(module, op));
+        for &result in &network.results {
+            let most = if steepens { GROWTH * seen(result).magnitude() } else { f64::MAX };
+            this.add(result, Range { low: -most, high: most });
+        }
+        // A series that came with the module is of no use outside its domain.
+        for op in module.ops.iter().filter(|op| module.ty(op.results[0]).is_secret()) {
+            if let Some(TensorOp::Chebyshev { domain, .. }) = op.kind.tensor() {
+                this.add(op.operands[0], domain.join(seen(op.operands[0])));
+            }
+        }
+        this
+    }
+
+    fn add(&mut self, value: Value, range: Range) {
+        let fence = self.0.entry(value).or_insert(range);
+        *fence = Range { low: fence.low.max(range.low), high: fence.high.min(range.high) };
+    }
+
+    /// For each sample: whether it keeps within the fences.
+    pub fn hold(&self, network: &Network, samples: &[Sample<'_>]) -> Vec<bool> {
+        if self.0.is_empty() {
+            return vec![true; samples.len()];
+        }
+        let parts = network.share(samples, Vec::new, |all, run, _, chunk| {
+            let mut held = vec![true; chunk.len()];
+            run.forward(chunk, |value, tensor| {
+                let Some(fence) = self.0.get(&value) else { return };
+                let (low, high) = bounds(tensor);
+                for (lane, held) in held.iter_mut().enumerate() {
+                    *held &= fence.contains(low.0[lane]) && fence.contains(high.0[lane]);
+                }
+            });
+            all.extend(held);
+        });
+        parts.concat()
+    }
+
+    /// For each journey, the input nearest its target that keeps within the fences, unless that is its start.
+    pub fn approach(&self, network: &Network, inputs: &[Columns], journeys: &[Journey<'_>]) -> Vec<Sample<'static>> {
+        let targets: Vec<_> = journeys.iter().map(|journey| journey.at(inputs, 1.0)).collect();
+        let mut shares: Vec<f64> = self.hold(network, &targets).into_iter().map(f64::from).collect();
+        let stopped: Vec<usize> = (0..journeys.len()).filter(|&at| shares[at] == 0.0).collect();
+        for step in (1..=BISECTIONS).map(|halvings| 0.5f64.powi(halvings as i32)) {
+            let further: Vec<_> = stopped.iter().map(|&at| journeys[at].at(inputs, shares[at] + step)).collect();
+            for (&at, is_held) in stopped.iter().zip(self.hold(network, &further)) {
+                shares[at] += if is_held { step } else { 0.0 };
+            }
+        }
+        let moved = journeys.iter().zip(shares).filter(|(_, share)| *share > 0.0);
+        moved.map(|(journey, share)| journey.at(inputs, share)).collect()
+    }
+}
+
+/// The way from a sample to an input that may be too far out.
+pub(super) struct Journey<'a> {
+    pub start: &'a [Vec<f64>],
+    pub target: Vec<Vec<f64>>,
+}
+
+impl Journey<'_> {
+    /// The accepted input nearest the point at a share of the way.
+    pub fn at(&self, inputs: &[Columns], share: f64) -> Sample<'static> {
+        let tensor = |((start, target), columns): ((&Vec<f64>, &Vec<f64>), &Columns)| {
+            let element = |(at, (&x, &target)): (usize, (&f64, &f64))| columns.nearest(at, x, x + share * (target - x));
+            start.iter().zip(target).enumerate().map(element).collect()
+        };
+        self.start.iter().zip(&self.target).zip(inputs).map(tensor).collect()
+    }
+}

@@ -1,0 +1,59 @@
+//! Prepares a calibration for the rows that no sample is like.
+
+use chet_dialects::{Module, Range};
+use chet_ir::Result;
+use chet_runtime::OVERFLOW_FACTOR;
+
+use super::annotate::{rounded, weights};
+use super::calibration::Calibration;
+use super::fences::Fences;
+use super::network::Network;
+use super::{flats, frontier, limits};
+
+/// An output is accepted up to this many times the largest that was measured. The margin of the scales covers that.
+const BEYOND_MEASURED: f64 = 1.6;
+/// Intervals can be far too wide, so a limit is at most this many times the outputs that were measured.
+const MOST_ROOM: f64 = 65536.0;
+
+impl Calibration<'_> {
+    /// Adds rows that lie far out or meet a flat function where it is steep, and sets the outputs' limits.
+    pub(super) fn allow_for_rare_rows(&mut self, module: &Module, network: &Network) -> Result<()> {
+        // Until tolerances are noted, every output counts in full.
+        let noted: Option<Vec<f64>> = module.results.iter().map(|(_, port)| port.tolerance).collect();
+        let weights = noted.map_or(vec![1.0; module.results.len()], |noted| weights(&noted));
+        let hidden = flats::find(module, network, self, &weights);
+        self.note_output_ranges(network);
+        if hidden.is_some() || self.is_open() {
+            let fences = Fences::new(module, network, self, hidden.as_ref());
+            if let Some(hidden) = hidden {
+                let journeys = frontier::steered(network, &self.inputs, &self.samples[..self.typical], &hidden.flats);
+                let steered = fences.approach(network, &self.inputs, &journeys);
+                self.steered = self.samples.len()..self.samples.len() + steered.len();
+                self.add(network, steered);
+                self.least_gains = hidden.gains;
+                self.note_output_ranges(network);
+            }
+            if self.is_open() {
+                let hardest = self.hardest();
+                let journeys = frontier::stretched(network, &self.inputs, &hardest);
+                let stretched = fences.approach(network, &self.inputs, &journeys);
+                self.add(network, stretched);
+            }
+        }
+        let bounds = limits::bounds(module, self)?;
+        self.limits = (0..bounds.len()).map(|output| self.limit(network, output, bounds[output])).collect();
+        Ok(())
+    }
+
+    fn note_output_ranges(&mut self, network: &Network) {
+        self.output_ranges = network.results.iter().map(|&result| self.range(result)).collect();
+    }
+
+    /// The limit of an output that can be as large as `bound`, if the decryptor's usual one is too low.
+    fn limit(&self, network: &Network, output: usize, bound: Option<f64>) -> Option<f64> {
+        let measured = self.range(network.results[output])?.magnitude();
+        let limit = bound.map_or(BEYOND_MEASURED * measured, |bound| bound.min(MOST_ROOM * measured.max(1.0)));
+        let usual = OVERFLOW_FACTOR * self.output_ranges[output].map_or(measured, Range::magnitude);
+        (limit > usual).then(|| rounded(limit, f64::ceil))
+    }
+}
