@@ -26,6 +26,7 @@ pub fn bootstrap_params(literal: &BootstrapLiteral) -> BootstrapParams {
         baby_steps: literal.baby_steps,
         to_slots: literal.to_slots,
         sine: literal.sine,
+        carriers: literal.carriers,
         special: literal.special,
         digits: literal.digits,
         low_special: literal.low_special,
@@ -47,6 +48,7 @@ fn bootstrap_literal(params: BootstrapParams) -> BootstrapLiteral {
     literal.baby_steps = params.baby_steps;
     literal.to_slots = params.to_slots;
     literal.sine = params.sine;
+    literal.carriers = params.carriers;
     literal.special = params.special;
     literal.digits = params.digits;
     literal.low_special = params.low_special;

@@ -122,6 +122,25 @@ impl Scheme {
         });
     }
 
+    /// From `x` modulo some primes above `level`, whose product is `R`, to the nearest to `x Q / R` modulo `Q`, the
+    /// product of the primes up to `level`.
+    pub fn switch_modulus(&self, poly: &Poly, level: usize) -> Poly {
+        let (ring, primes) = (&self.ring, self.primes(level, false));
+        let modulus =
+            |prime: usize| primes.iter().fold(1, |product, &i| ring.modulus(prime).mul(product, ring.modulus(i).q));
+        // That is (x Q - the remainder of x Q by R) / R, whose first term vanishes.
+        let remainder = Integers::from_limbs(ring, &poly.limbs, modulus);
+        let factor = |prime: usize| {
+            let m = ring.modulus(prime);
+            poly.limbs.iter().fold(m.q - 1, |product, limb| m.mul(product, ring.inverse_of(limb.prime, prime)))
+        };
+        let batches = parallel::map(primes.chunks(remainder.batch()), |primes| {
+            let values = remainder.transforms(ring, primes.iter().map(|&prime| (prime, factor(prime))).collect());
+            primes.iter().zip(values).map(|(&prime, values)| Limb::new(prime, values)).collect::<Vec<_>>()
+        });
+        Poly { limbs: batches.concat() }
+    }
+
     /// [`Self::divide`] on each part of a ciphertext.
     pub fn divide_all(&self, parts: &mut [Poly], level: usize) {
         parallel::map(parts, |part| self.divide(part, level));

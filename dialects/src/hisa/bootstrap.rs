@@ -8,7 +8,7 @@ use super::{Params, Place, Ring, Scale};
 const GAIN_TOLERANCE_BITS: f64 = 1e-6;
 
 record! {
-    /// How a module bootstraps. A bootstrap has primes and keys of its own, above the module's `primes`.
+    /// How a module bootstraps. A bootstrap has primes and keys of its own.
     pub struct BootstrapParams {
         /// The periods that it serves, in slots of the ring, rising. An op takes the least that holds its own.
         periods: Vec<usize>,
@@ -32,11 +32,13 @@ record! {
         baby_steps: usize,
         /// The primes that each factor of that move uses up, in order.
         to_slots: Vec<Vec<u64>>,
-        /// The primes that each stage of the sine uses up, in order.
+        /// The primes that each stage of the sine but the last uses up, in order.
         sine: Vec<Vec<u64>>,
-        /// The primes that its key switching adds above the module's `primes`.
+        /// The primes that stand in for the module's until the last stage.
+        carriers: Vec<u64>,
+        /// The primes that key switching adds to all those.
         special: Vec<u64>,
-        /// How many primes make each digit there: first the module's `primes`, then its own from the last used.
+        /// How many primes make each digit there: first `carriers`, then the others from the last used.
         digits: Vec<usize>,
         /// The primes that its key switching adds up to `input_level`.
         low_special: Vec<u64>,
@@ -51,9 +53,9 @@ impl BootstrapParams {
         self.periods.iter().copied().find(|&period| period >= slots)
     }
 
-    /// The primes that its largest keys add to the module's `primes`.
+    /// The primes of its largest keys.
     pub(super) fn own_primes(&self) -> impl Iterator<Item = &u64> {
-        self.to_slots.iter().chain(&self.sine).flatten().chain(&self.special)
+        self.to_slots.iter().chain(&self.sine).flatten().chain(&self.carriers).chain(&self.special)
     }
 
     pub(super) fn verify(&self, params: &Params) -> Result<()> {

@@ -76,7 +76,7 @@ impl Params {
             return 2.0 * bits as f64;
         }
         let bootstrap = self.bootstrap.as_ref().map_or(0.0, |bootstrap| bits(bootstrap.own_primes()));
-        bits(&self.primes) + bits(&self.special).max(bootstrap)
+        (bits(&self.primes) + bits(&self.special)).max(bootstrap)
     }
 
     /// The slots of the ring.

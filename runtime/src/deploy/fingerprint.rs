@@ -64,8 +64,8 @@ fn add_bootstrap(digest: &mut Digest, bootstrap: &BootstrapParams) {
     for scale in [bootstrap.magnitude, bootstrap.gain, bootstrap.ratio, bootstrap.sine_scale] {
         digest.scale(scale);
     }
-    let specials = [&bootstrap.special, &bootstrap.low_special, &bootstrap.sparse_special];
-    for primes in bootstrap.to_slots.iter().chain(&bootstrap.sine).chain(specials) {
+    let others = [&bootstrap.carriers, &bootstrap.special, &bootstrap.low_special, &bootstrap.sparse_special];
+    for primes in bootstrap.to_slots.iter().chain(&bootstrap.sine).chain(others) {
         digest.words(primes.iter().copied());
     }
 }

@@ -9,8 +9,6 @@ use crate::MAX_PRIME_BITS;
 
 /// The bits of modulus that are worth as much as one prime fewer, which makes every step before it faster.
 const BITS_PER_PRIME: f64 = 20.0;
-/// A bit of the result's scale costs this many: the caller's next prime must remove it, and may then be too large.
-const RESULT_WEIGHT: f64 = 3.0;
 /// How often the nodes' share of the budget is corrected by the variance that it led to.
 const CORRECTIONS: usize = 8;
 /// The share by which the deviation may then miss the budget.
@@ -30,7 +28,7 @@ impl SineSizes {
     /// In bits of modulus.
     pub fn price(&self) -> f64 {
         let bits: f64 = self.divisors.iter().map(|size| size.log2()).sum();
-        bits + RESULT_WEIGHT * self.result.log2() + BITS_PER_PRIME * self.primes.iter().sum::<usize>() as f64
+        bits + BITS_PER_PRIME * self.primes.iter().sum::<usize>() as f64
     }
 }
 
@@ -46,8 +44,10 @@ pub(super) struct Budget<'a> {
 impl Budget<'_> {
     pub fn cheapest(&self) -> Option<SineSizes> {
         let stages = self.sine.stages();
-        let primes = |doubled: usize| (0..stages).map(|stage| 1 + (doubled >> stage & 1)).collect::<Vec<_>>();
-        let choices = (0..1 << stages).filter_map(|doubled| self.meet(&primes(doubled)));
+        // The last stage has no primes of its own, and so can divide by any number.
+        let count = |doubled: usize, stage: usize| if stage + 1 == stages { 0 } else { 1 + (doubled >> stage & 1) };
+        let primes = |doubled: usize| (0..stages).map(|stage| count(doubled, stage)).collect::<Vec<_>>();
+        let choices = (0..1 << (stages - 1)).filter_map(|doubled| self.meet(&primes(doubled)));
         choices.min_by(|a, b| a.price().total_cmp(&b.price()))
     }
 
@@ -72,7 +72,7 @@ impl Budget<'_> {
         let least = |node: usize| sine.gains[node] * self.rounding / share;
         let possible = |stage: usize, divisor: f64| {
             let count = primes[stage] as i32;
-            let largest = ((1u64 << MAX_PRIME_BITS) as f64).powi(count);
+            let largest = if count == 0 { f64::INFINITY } else { f64::from(MAX_PRIME_BITS).exp2().powi(count) };
             (divisor >= self.least_prime.powi(count)).then_some(divisor.min(largest))
         };
         let with_role = |role: Role| (0..sine.nodes.len()).filter(move |&node| sine.nodes[node].role == role);

@@ -116,6 +116,7 @@ pub(super) fn of_bootstrap(
     period: usize,
     chains: [Chain; 3],
     stages: &[Vec<usize>; 2],
+    result_limbs: usize,
 ) -> BootstrapCost {
     let [low, sparse, high] = chains;
     let share = period as f64 / shape.slots as f64;
@@ -138,5 +139,7 @@ pub(super) fn of_bootstrap(
         limbs -= primes;
     }
     cost.sine(shape, &high, limbs, &stages[1]);
+    let carriers = limbs - stages[1].iter().sum::<usize>();
+    (0..2).for_each(|_| cost.convert(carriers, result_limbs));
     cost
 }

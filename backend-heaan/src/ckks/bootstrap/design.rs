@@ -219,7 +219,7 @@ impl BootstrapDesign {
         sizes.map(|size| size.log2()).collect()
     }
 
-    /// log2 of the product of the bootstrap's own data primes, which lie above the chain.
+    /// The bits of modulus that it uses up after the raise.
     pub fn top_bits(&self) -> f64 {
         self.shape.high_divisors.iter().chain(&self.shape.sine_divisors).map(|size| size.log2()).sum()
     }

@@ -1,4 +1,4 @@
-//! A bootstrap's parameters as someone wrote them, and the three moduli that they give.
+//! A bootstrap's parameters as someone wrote them, and the moduli that they give.
 
 use std::ops::Range;
 
@@ -37,11 +37,14 @@ pub struct BootstrapLiteral {
     pub baby_steps: usize,
     /// The primes that each factor of the transform to slots uses up, in order.
     pub to_slots: Vec<Vec<u64>>,
-    /// The primes that each stage of the sine uses up, in order.
+    /// The primes that each stage of the sine but the last uses up, in order.
     pub sine: Vec<Vec<u64>>,
+    /// The primes that stand in for the chain after the raise. They are larger than most of the chain's, so fewer
+    /// hold as much. The sine's last stage divides by their product and multiplies by the chain's.
+    pub carriers: Vec<u64>,
     /// The special primes after the raise.
     pub special: Vec<u64>,
-    /// The digits after the raise: over the data primes, then the bootstrap's own from the last used.
+    /// The digits after the raise: over `carriers`, then the primes of `sine` and `to_slots` from the last used.
     pub digits: Vec<usize>,
     /// The special primes before the raise, where there is one digit.
     pub low_special: Vec<u64>,
@@ -50,7 +53,7 @@ pub struct BootstrapLiteral {
 }
 
 /// The number of primes in each stage.
-pub(super) fn counts(stages: &[Vec<u64>]) -> Vec<usize> {
+fn counts(stages: &[Vec<u64>]) -> Vec<usize> {
     stages.iter().map(Vec::len).collect()
 }
 
@@ -88,7 +91,10 @@ impl BootstrapLiteral {
             &format!("from {} to {} factors in each transform", factors.start, factors.end - 1),
         )?;
         require(self.input_level <= params.max_level(), "an input level within the chain of primes")?;
-        require(self.to_slots.iter().chain(&self.sine).all(|primes| !primes.is_empty()), "a prime in every stage")?;
+        require(
+            self.to_slots.iter().chain(&self.sine).chain([&self.carriers]).all(|primes| !primes.is_empty()),
+            "a prime in every stage",
+        )?;
         let specials = [&self.special, &self.low_special, &self.sparse_special];
         require(specials.iter().all(|primes| !primes.is_empty()), "special primes of all three kinds")?;
         require(
@@ -101,6 +107,11 @@ impl BootstrapLiteral {
         let sizes = [self.magnitude_bits, self.gain_bits, self.sine_scale_bits];
         require(sizes.iter().all(|bits| bits.abs() <= 100.0), "a magnitude, a gain and a scale within 2^100")?;
         require((3.0..=50.0).contains(&self.ratio_bits), "a ratio from 2^3 to 2^50")
+    }
+
+    /// How many primes each stage of the sine uses up.
+    pub(super) fn sine_primes(&self) -> Vec<usize> {
+        [counts(&self.sine), vec![0]].concat()
     }
 
     pub(super) fn longest_period(&self) -> usize {
@@ -122,10 +133,20 @@ impl BootstrapLiteral {
         one_digit(params, 0, &self.sparse_special)
     }
 
+    /// The chain and then the carriers. No key has this modulus: a result only passes from the one to the other.
+    pub(super) fn bridge(&self, params: &ParametersLiteral) -> ParametersLiteral {
+        ParametersLiteral::new(
+            params.ring,
+            params.log_n,
+            [&params.data_primes[..], &self.carriers].concat(),
+            Vec::new(),
+        )
+    }
+
     /// The modulus after the raise.
     pub(super) fn high(&self, params: &ParametersLiteral) -> ParametersLiteral {
         let own = self.to_slots.iter().chain(&self.sine).flatten().rev();
-        let data_primes = params.data_primes.iter().chain(own).copied().collect();
+        let data_primes = self.carriers.iter().chain(own).copied().collect();
         ParametersLiteral { data_primes, special_primes: self.special.clone(), digits: self.digits.clone(), ..*params }
     }
 }

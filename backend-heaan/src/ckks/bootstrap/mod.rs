@@ -33,7 +33,6 @@ pub use design::{BootstrapDesign, BootstrapRequest};
 pub use keys::BootstrapKey;
 use keys::SortedKeys;
 pub use literal::BootstrapLiteral;
-use literal::counts;
 use matrix::Direction;
 pub use plan::BootstrapPlan;
 use plan::Purpose;
@@ -44,10 +43,11 @@ use view::View;
 use super::check_scale;
 use super::products::{Baby, Factor, Operands};
 use crate::ring::integers::Integers;
+use crate::ring::parallel;
 use crate::ring::poly::Poly;
 use crate::rlwe::check_reaches;
 use crate::rlwe::switch::{Decomposition, Switch};
-use crate::{Ciphertext, Context, Error, EvaluationKeys, KeyKind, Parameters, Result};
+use crate::{Ciphertext, Context, Error, EvaluationKeys, KeyKind, Parameters, ParametersLiteral, Result};
 
 /// The share by which a result's scale may fall short of the plan's gain, for the rounding of their arithmetic.
 const GAIN_TOLERANCE: f64 = 1e-5;
@@ -59,9 +59,10 @@ pub struct Bootstrapper {
     low: Context,
     sparse: Context,
     high: Context,
+    bridge: Context,
     /// By period, once it is prepared: the factors of each [`Direction`].
     transforms: Vec<OnceLock<[Vec<Encoded>; 2]>>,
-    /// By the result's level.
+    /// By the number of carriers, less one.
     views: Vec<OnceLock<View>>,
 }
 
@@ -72,11 +73,14 @@ impl Bootstrapper {
         if (params.ring, params.log_n, &params.data_primes) != (plan.high.ring, plan.high.log_n, &plan.data_primes) {
             return Err(Error::ForeignParameters("bootstrap plan"));
         }
-        let [low, sparse, high] = [&plan.low, &plan.sparse, &plan.high]
-            .map(|literal| context.sibling(Parameters::already_checked(literal.clone())));
+        // Each shares the tables of the one that it is made from.
+        let sibling =
+            |of: &Context, literal: &ParametersLiteral| of.sibling(Parameters::already_checked(literal.clone()));
+        let [low, sparse, bridge] = [&plan.low, &plan.sparse, &plan.bridge].map(|literal| sibling(context, literal));
+        let high = sibling(&bridge, &plan.high);
         let transforms = plan.literal.periods.iter().map(|_| OnceLock::new()).collect();
-        let views = plan.data_primes.iter().map(|_| OnceLock::new()).collect();
-        Ok(Self { plan: Arc::new(plan), context: context.clone(), low, sparse, high, transforms, views })
+        let views = plan.literal.carriers.iter().map(|_| OnceLock::new()).collect();
+        Ok(Self { plan: Arc::new(plan), context: context.clone(), low, sparse, high, bridge, transforms, views })
     }
 
     /// The plan.
@@ -141,7 +145,8 @@ impl Bootstrapper {
             )));
         }
         let period = plan.period(period)?;
-        let view = self.views[level].get_or_init(|| View::new(plan, &self.high, level));
+        let (carriers, last_divisor) = plan.carriers_for(level);
+        let view = self.views[carriers - 1].get_or_init(|| View::new(plan, &self.high, carriers));
 
         let spent = self.to_sparse_coefficients(x, period, &keys)?;
         let mut parts =
@@ -151,9 +156,13 @@ impl Bootstrapper {
             parts = view.context.apply_factor(parts, &view.factor(&*encoded?), &high_keys)?;
         }
         let turns = view.context.ciphertext(parts, shape.sine_scale);
-        let primes = counts(&plan.literal.sine);
-        let sine = view.context.evaluate_sine(&shape.sine, &shape.sine_scales(gain), &primes, turns, &high_keys)?;
-        Ok(self.context.ciphertext(sine.parts, scale))
+        let scales = shape.sine_scales(gain, last_divisor);
+        let sine = view.context.evaluate_sine(&shape.sine, &scales, &plan.literal.sine_primes(), turns, &high_keys)?;
+        let parts = parallel::map(sine.parts, |mut part| {
+            part.limbs.iter_mut().for_each(|limb| limb.prime += plan.data_primes.len());
+            self.bridge.scheme().switch_modulus(&part, level)
+        });
+        Ok(self.context.ciphertext(parts, scale))
     }
 
     /// The two parts modulo the first prime, under the sparse secret, with the slots of `x` in the coefficients.

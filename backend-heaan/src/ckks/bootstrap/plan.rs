@@ -5,11 +5,15 @@ use std::collections::BTreeMap;
 use super::cost::{self, BootstrapCost, Chain};
 use super::factor::Factor;
 use super::failure::{SPARSE_WEIGHT, failure, max_sparse_log_qp};
-use super::literal::{BootstrapLiteral, counts};
+use super::literal::BootstrapLiteral;
 use super::matrix::Direction;
 use super::shape::{BootstrapError, Shape, Switches};
 use super::sine::Sine;
+use crate::rlwe::params::log2_product;
 use crate::{Error, KeyKind, ParametersLiteral, Result, Security, noise};
+
+/// Twice what the most precise sine divides by in its last stage.
+const MAX_LAST_DIVISOR_BITS: f64 = 128.0;
 
 /// What one of a bootstrap's keys is for. They are stored in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +51,7 @@ pub struct BootstrapPlan {
     pub(super) low: ParametersLiteral,
     pub(super) sparse: ParametersLiteral,
     pub(super) high: ParametersLiteral,
+    pub(super) bridge: ParametersLiteral,
     /// In their stored order.
     pub(super) keys: Vec<KeySpec>,
 }
@@ -85,9 +90,11 @@ impl BootstrapPlan {
     pub(super) fn ignoring_security(params: &ParametersLiteral, literal: BootstrapLiteral) -> Result<Self> {
         literal.check_counts(params)?;
         let [low, sparse, high] = [literal.low(params), literal.sparse(params), literal.high(params)];
-        [&low, &sparse, &high].into_iter().try_for_each(ParametersLiteral::check_structure)?;
+        let bridge = literal.bridge(params);
+        [&low, &sparse, &high, &bridge].into_iter().try_for_each(ParametersLiteral::check_structure)?;
         let switch = |params: &ParametersLiteral| noise::key_switch(params, params.max_level()).direct;
         let cut = |count| Factor::cut(literal.longest_period(), count, literal.baby_steps);
+        let last_divisor = (log2_product(&literal.carriers) - log2_product(&params.data_primes)).exp2();
         let shape = Shape {
             slots: params.slots(),
             magnitude: literal.magnitude_bits.exp2(),
@@ -100,12 +107,20 @@ impl BootstrapPlan {
             high_divisors: divisors(&literal.to_slots),
             sine: Sine::new(literal.range, literal.degree, literal.double_angles),
             sine_scale: literal.sine_scale_bits.exp2(),
-            sine_divisors: divisors(&literal.sine),
+            sine_divisors: [divisors(&literal.sine), vec![last_divisor]].concat(),
             rounding: noise::rounding(params, 1),
             switches: Switches { low: switch(&low), sparse: switch(&sparse), high: switch(&high) },
         };
-        let mut plan =
-            Self { literal, shape, data_primes: params.data_primes.clone(), low, sparse, high, keys: Vec::new() };
+        let mut plan = Self {
+            literal,
+            shape,
+            data_primes: params.data_primes.clone(),
+            low,
+            sparse,
+            high,
+            bridge,
+            keys: Vec::new(),
+        };
         plan.check_shape()?;
         plan.keys = plan.list_keys();
         Ok(plan)
@@ -114,9 +129,17 @@ impl BootstrapPlan {
     fn check_shape(&self) -> Result<()> {
         let refuse = |why: String| Err(Error::InvalidParameters(why));
         let (literal, shape) = (&self.literal, &self.shape);
-        if shape.sine.stages() != literal.sine.len() {
-            let stages = shape.sine.stages();
-            return refuse(format!("the bootstrap's sine has {stages} stages, and primes for {}", literal.sine.len()));
+        let stages = shape.sine.stages() - 1;
+        if stages != literal.sine.len() {
+            return refuse(format!(
+                "the bootstrap's sine needs primes for {stages} stages, not {}",
+                literal.sine.len()
+            ));
+        }
+        if !(0.0..=MAX_LAST_DIVISOR_BITS).contains(&shape.sine_divisors[stages].log2()) {
+            return refuse(format!(
+                "the bootstrap's carriers must outweigh the chain, by up to {MAX_LAST_DIVISOR_BITS} bits"
+            ));
         }
         let shortest = shape.shortest_period();
         if literal.periods[0] < shortest {
@@ -163,15 +186,25 @@ impl BootstrapPlan {
 
     /// The work of one bootstrap whose result is at `level`. A lower level takes less.
     pub fn cost(&self, period: usize, level: usize) -> BootstrapCost {
-        let high = self.high_for(level.min(self.data_primes.len() - 1));
-        let stages = [counts(&self.literal.to_slots), counts(&self.literal.sine)];
+        let level = level.min(self.data_primes.len() - 1);
+        let high = self.high_for(self.carriers_for(level).0);
+        let stages = [self.literal.factor_primes(Direction::ToSlots), self.literal.sine_primes()];
         let chains = [&self.low, &self.sparse, &high].map(Chain::of);
-        cost::of_bootstrap(&self.shape, self.period_or_longest(period), chains, &stages)
+        cost::of_bootstrap(&self.shape, self.period_or_longest(period), chains, &stages, level + 1)
     }
 
-    /// The modulus after the raise, without the caller's primes above `level`.
-    pub(super) fn high_for(&self, level: usize) -> ParametersLiteral {
-        let unused = level + 1..self.data_primes.len();
+    /// How many carriers a result at `level` needs, and the ratio of their product to its modulus.
+    pub(super) fn carriers_for(&self, level: usize) -> (usize, f64) {
+        let carriers = &self.literal.carriers;
+        let spare_bits = log2_product(&self.data_primes[level + 1..]);
+        let needed = (1..carriers.len()).find(|&count| log2_product(&carriers[count..]) <= spare_bits);
+        let count = needed.unwrap_or(carriers.len());
+        (count, (log2_product(&carriers[..count]) - log2_product(&self.data_primes[..=level])).exp2())
+    }
+
+    /// The modulus after the raise, with only the first `carriers`.
+    pub(super) fn high_for(&self, carriers: usize) -> ParametersLiteral {
+        let unused = carriers..self.literal.carriers.len();
         let mut high = self.high.clone();
         let kept = |digit: std::ops::Range<usize>| digit.filter(|prime| !unused.contains(prime)).count();
         high.digits = high.digit_ranges(high.max_level()).into_iter().map(kept).filter(|&size| size > 0).collect();

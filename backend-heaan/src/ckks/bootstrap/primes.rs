@@ -35,14 +35,17 @@ impl<'a> Picker<'a> {
         Ok(self.used[self.used.len() - count..].to_vec())
     }
 
+    fn fewest(&mut self, bits: f64) -> Result<Vec<u64>> {
+        self.pick(bits, (bits / f64::from(MAX_PRIME_BITS)).ceil() as usize)
+    }
+
     fn stages(&mut self, divisors: &[f64], counts: &[usize]) -> Result<Vec<Vec<u64>>> {
         divisors.iter().zip(counts).map(|(&divisor, &count)| self.pick(tidy(divisor), count)).collect()
     }
 
     /// The fewest special primes for one digit of the data primes up to `level`.
     fn special_for(&mut self, level: usize) -> Result<Vec<u64>> {
-        let bits = log2_product(&self.params.data_primes[..=level]) + SPECIAL_MARGIN_BITS;
-        self.pick(bits, (bits / f64::from(MAX_PRIME_BITS)).ceil() as usize)
+        self.fewest(log2_product(&self.params.data_primes[..=level]) + SPECIAL_MARGIN_BITS)
     }
 }
 
@@ -75,6 +78,8 @@ impl BootstrapDesign {
             )));
         }
         let mut picker = Picker::new(params);
+        let last = shape.sine_divisors.len() - 1;
+        let carried_bits = log2_product(&params.data_primes) + tidy(shape.sine_divisors[last]);
         let mut literal = BootstrapLiteral {
             periods: request.periods.clone(),
             input_level,
@@ -86,8 +91,9 @@ impl BootstrapDesign {
             degree: self.degree,
             double_angles: self.double_angles,
             baby_steps: request.baby_steps,
-            sine: picker.stages(&shape.sine_divisors, &self.stages[1])?,
+            sine: picker.stages(&shape.sine_divisors[..last], &self.stages[1])?,
             to_slots: picker.stages(&shape.high_divisors, &self.stages[0])?,
+            carriers: picker.fewest(carried_bits)?,
             low_special: Picker::new(params).special_for(input_level)?,
             sparse_special: Picker::new(params).special_for(0)?,
             ..BootstrapLiteral::default()
@@ -110,7 +116,8 @@ impl BootstrapDesign {
                 Chain::of(&literal.sparse(params)),
                 Chain { digits: digits.clone(), special },
             ];
-            let time = cost::of_bootstrap(&self.shape, literal.longest_period(), chains, &self.stages).time();
+            let limbs = params.data_primes.len();
+            let time = cost::of_bootstrap(&self.shape, literal.longest_period(), chains, &self.stages, limbs).time();
             (largest <= most).then_some((time, Chain { digits, special }, largest + SPECIAL_MARGIN_BITS))
         });
         let (_, chain, bits) = choices.min_by(|a, b| a.0.total_cmp(&b.0)).ok_or_else(|| {

@@ -164,9 +164,15 @@ impl Shape {
         self.ratio / TAU
     }
 
-    /// The scale of each of the sine's nodes, when the result's scale is `gain` times the operand's.
-    pub fn sine_scales(&self, gain: f64) -> Vec<f64> {
-        self.sine.scales(self.sine_scale, self.magnitude * gain * self.amplitude(), &self.sine_divisors)
+    /// The scale of the sine's result, when the bootstrap's is `gain` times its operand's.
+    fn sine_result(&self, gain: f64) -> f64 {
+        self.magnitude * gain * self.amplitude()
+    }
+
+    /// The scale of each of the sine's nodes, the last of which is yet to be divided by `last_divisor`.
+    pub fn sine_scales(&self, gain: f64, last_divisor: f64) -> Vec<f64> {
+        let divisors = [&self.sine_divisors[..self.sine_divisors.len() - 1], &[1.0]].concat();
+        self.sine.scales(self.sine_scale, self.sine_result(gain) * last_divisor, &divisors)
     }
 
     pub fn total_rounding(&self) -> f64 {
@@ -190,7 +196,8 @@ impl Shape {
             TURNS_VARIANCE * to_slots.encoding_variance() + to_slots.rotation_variance(rounding, self.switches.high);
         let fit = self.sine.fit_deviation * amplitude;
         // Only the sine keeps each slot to itself, so only its noise follows the secret's value there.
-        let sine = self.sine.variance(&self.sine_scales(self.gain), &self.sine_divisors, rounding).sqrt() * amplitude;
+        let scales = self.sine.scales(self.sine_scale, self.sine_result(self.gain), &self.sine_divisors);
+        let sine = self.sine.variance(&scales, &self.sine_divisors, rounding).sqrt() * amplitude;
         let direct = (low + turns * self.ratio.powi(2) + fit.powi(2)).sqrt();
         BootstrapError {
             deviation: direct.hypot(sine),

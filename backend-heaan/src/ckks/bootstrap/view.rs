@@ -1,4 +1,4 @@
-//! The modulus after the raise, without the primes that a result at a lower level would only drop.
+//! The modulus after the raise, without the carriers that a result at a lower level does not need.
 //!
 //! A key's rows hold modulo each prime on its own, so the keys and the diagonals serve any such modulus. Their limbs
 //! are shared, and only numbered anew.
@@ -20,11 +20,11 @@ pub(super) struct View {
 }
 
 impl View {
-    pub fn new(plan: &BootstrapPlan, high: &Context, level: usize) -> Self {
-        let gap = level + 1..plan.data_primes.len();
+    pub fn new(plan: &BootstrapPlan, high: &Context, carriers: usize) -> Self {
+        let gap = carriers..plan.literal.carriers.len();
         let ranges = plan.high.digit_ranges(plan.high.max_level());
         let digits = ranges.into_iter().map(|digit| digit.start < gap.start || digit.end > gap.end).collect();
-        Self { context: high.sibling(Parameters::already_checked(plan.high_for(level))), gap, digits }
+        Self { context: high.sibling(Parameters::already_checked(plan.high_for(carriers))), gap, digits }
     }
 
     fn poly<T>(&self, poly: &Poly<T>) -> Poly<T> {

@@ -109,6 +109,10 @@ fn the_result_has_any_level_and_any_larger_scale_and_can_be_bootstrapped_again()
         assert_eq!((y.level(), y.scale()), (level, scale));
         assert!(errors(&party.decrypt(&y), &values).0 < 2f64.powi(-14), "level {level}");
     }
+    let small: Vec<_> = values.iter().map(|value| value / 64.0).collect();
+    let lowest =
+        party.bootstrapper.bootstrap(&party.encrypt(&small), 128, 0, literal.magnitude_bits.exp2() * 2.0, &party.keys);
+    assert!(errors(&party.decrypt(&lowest.unwrap()), &small).0 < 2f64.powi(-14));
     let mut y = party.refresh(&x, 128);
     context.mul_scalar_assign(&mut y, -1.0, OWN_BITS[4].exp2() / literal.gain_bits.exp2()).unwrap();
     context.rescale_assign(&mut y, 1).unwrap();
@@ -183,7 +187,7 @@ fn unfit_operands_and_foreign_keys_are_refused() {
 /// Keys made by the release that added bootstrapping. If this fails, stored keys no longer work.
 #[test]
 fn the_stored_keys_are_frozen() {
-    let sizes = [&[24.0, 22.0, 22.0, 30.0][..], &[32.0; 8], &[28.0; 2], &[50.0; 9]].concat();
+    let sizes = [&[24.0, 22.0, 22.0, 30.0][..], &[32.0; 7], &[28.0; 2], &[43.4; 3], &[50.0; 9]].concat();
     let primes = ParametersLiteral::from_sizes(RingKind::Real, 8, &sizes, &[]).unwrap().data_primes;
     let params = ParametersLiteral::new(RingKind::Real, 8, primes[..4].to_vec(), Vec::new());
     let stages = |primes: &[u64]| primes.chunks(1).map(<[u64]>::to_vec).collect();
@@ -198,12 +202,13 @@ fn the_stored_keys_are_frozen() {
         degree: 27,
         double_angles: 2,
         baby_steps: 2,
-        sine: stages(&primes[4..12]),
-        to_slots: stages(&primes[12..14]),
-        special: primes[14..].to_vec(),
-        digits: vec![14],
-        low_special: primes[14..16].to_vec(),
-        sparse_special: primes[14..15].to_vec(),
+        sine: stages(&primes[4..11]),
+        to_slots: stages(&primes[11..13]),
+        carriers: primes[13..16].to_vec(),
+        special: primes[16..].to_vec(),
+        digits: vec![12],
+        low_special: primes[16..18].to_vec(),
+        sparse_special: primes[16..17].to_vec(),
     };
     let plan = BootstrapPlan::ignoring_security(&params, literal).unwrap();
     let context = Context::new(Parameters::insecure_for_tests(params).unwrap());

@@ -30,7 +30,7 @@ fn each_modulus_is_checked_against_its_own_limit() {
 #[test]
 fn a_damaged_literal_is_refused() {
     let (params, literal) = secure(16, 12.0, 1);
-    let changes: [fn(&mut BootstrapLiteral); 14] = [
+    let changes: [fn(&mut BootstrapLiteral); 17] = [
         |literal| literal.periods.clear(),
         |literal| literal.periods[0] = 3,
         |literal| literal.periods[0] = 1024,
@@ -39,6 +39,9 @@ fn a_damaged_literal_is_refused() {
         |literal| literal.to_slots.truncate(1),
         |literal| literal.sine[0].clear(),
         |literal| literal.sine[0][0] += 2,
+        |literal| literal.carriers.clear(),
+        |literal| literal.carriers.truncate(1),
+        |literal| literal.carriers[0] = literal.sine[0][0],
         |literal| literal.degree = 40,
         |literal| literal.double_angles = usize::MAX,
         |literal| literal.baby_steps = 3,
