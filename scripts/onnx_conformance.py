@@ -16,7 +16,7 @@ import onnx
 from onnx import numpy_helper
 
 SUITES = ["pytorch-converted", "pytorch-operator"]
-REQUIRED = re.compile("AvgPool|BatchNorm|Conv|Linear|Pad|PixelShuffle|Sigmoid|Tanh|Softplus")
+REQUIRED = re.compile("Pool|BatchNorm|Conv|Linear|Pad|PixelShuffle|Sigmoid|Tanh|Softplus|ReLU|ELU")
 TOLERANCE = 0.01
 
 

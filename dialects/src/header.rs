@@ -136,6 +136,8 @@ record! {
         /// For an output: it is not given to the user. It stays within `range` while an approximated activation's
         /// operand stays within its domain, and the decryptor refuses the sample otherwise. Guards come last.
         guard: bool = false,
+        /// For a guard that stands for several: the name of the one that each element is.
+        layers: Vec<String> = Vec::new(),
         /// For an input: as on an op.
         gain: Option<f64> = None,
         /// For an input: as on an op.

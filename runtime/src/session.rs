@@ -194,6 +194,7 @@ impl<'a> Session<'a> {
         if let Some(again) = self.rescue(job, &mut verdicts)? {
             run.extend(again);
         }
+        self.name_layers(job, &mut verdicts)?;
         let Answers { outputs, refused } = Answers::of(&self.interface, verdicts);
         Ok(Run { outputs, refused, ..run })
     }
@@ -214,11 +215,8 @@ impl<'a> Session<'a> {
         if lost.is_empty() {
             return Ok(None);
         }
-        let options = Options { progress: self.options.progress.clone(), ..Options::new(Backend::Plain) };
-        let rehearsal = Job { numbers: &lost, options: &options, reading: Reading::Culprits, ..job };
-        let exact = Session::load(&self.module, &options)?.work(&rehearsal)?;
         let mut sound = Vec::new();
-        for (&at, verdict) in lost.iter().zip(exact.verdicts) {
+        for (&at, verdict) in lost.iter().zip(self.rehearse(job, &lost)?) {
             match verdict {
                 Ok(_) => sound.push(at),
                 refused => verdicts[at] = refused,
@@ -228,6 +226,30 @@ impl<'a> Session<'a> {
             return Ok(None);
         }
         self.record(Job { numbers: &sound, ..job }, verdicts).map(Some)
+    }
+
+    /// An activation that is far out of its domain spoils the guards of all layers. A run in the clear tells which it was.
+    fn name_layers(&self, job: Job, verdicts: &mut [Verdict]) -> Result<()> {
+        let has_guards = self.interface.outputs.iter().any(|output| output.port.guard);
+        let is_unnamed = |refusal: &Refusal| matches!(refusal.cause, Cause::Guard | Cause::Overflow);
+        let refused: Vec<usize> =
+            job.numbers.iter().copied().filter(|&at| verdicts[at].as_ref().is_err_and(is_unnamed)).collect();
+        if refused.is_empty() || !has_guards || matches!(self.engine, Engine::Tensor) {
+            return Ok(());
+        }
+        for (&at, verdict) in refused.iter().zip(self.rehearse(job, &refused)?) {
+            if verdict.as_ref().is_err_and(|refusal| refusal.cause == Cause::Guard) {
+                verdicts[at] = verdict;
+            }
+        }
+        Ok(())
+    }
+
+    /// The verdicts on some of a job's samples in the clear, where each is judged by itself.
+    fn rehearse(&self, job: Job, numbers: &[usize]) -> Result<Vec<Verdict>> {
+        let options = Options { progress: self.options.progress.clone(), ..Options::new(Backend::Plain) };
+        let rehearsal = Job { numbers, options: &options, reading: Reading::Culprits, ..job };
+        Ok(Session::load(&self.module, &options)?.work(&rehearsal)?.verdicts)
     }
 
     /// Runs the samples with no check of their values, no `one_hot`, no rounding and no `finish`.

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use chet_dialects::Module;
 use chet_dialects::tensor::{BilinearMap, LinearMap, OpKind, TensorOp, constants};
@@ -33,7 +34,13 @@ enum Action {
     Linear(Range<usize>),
     /// For each element, where its first term reads the two operands.
     Product(Box<[[u32; 2]]>, Box<BilinearMap>),
-    Map(Box<TensorOp>),
+    Map(Box<TensorOp>, Option<Arc<dyn StandIn>>),
+}
+
+/// A function of each element that is computed in the place of an op's own.
+pub(crate) trait StandIn: Send + Sync {
+    fn value(&self, x: Lanes) -> Lanes;
+    fn slope(&self, x: Lanes) -> Lanes;
 }
 
 struct Step {
@@ -84,7 +91,7 @@ impl Network {
                     let starts = (0..elements).map(|at| map.starts(at).map(|start| start as u32)).collect();
                     Action::Product(starts, Box::new(map))
                 }
-                OpKind::Slotwise => Action::Map(Box::new(kind.clone())),
+                OpKind::Slotwise => Action::Map(Box::new(kind.clone()), None),
                 OpKind::Decomposed => return Err(module.error_at(&op.loc, OpKind::undecomposed(op))),
             };
             matrices.resize_with(op.operands.len(), || Matrix::Sparse(0..0));
@@ -137,11 +144,11 @@ impl Network {
         nonlinear.flat_map(|step| step.operands.iter().map(|(value, _)| *value))
     }
 
-    /// Changes the functions that activations and polynomials apply. `function` is given each one's result.
-    pub fn replace_functions(&mut self, function: impl Fn(Value) -> Option<TensorOp>) {
+    /// Gives activations stand-ins, by their results. All others compute their own functions again.
+    pub fn set_stand_ins(&mut self, mut stand_ins: FxHashMap<Value, Arc<dyn StandIn>>) {
         for step in &mut self.steps {
-            if let (Action::Map(old), Some(new)) = (&mut step.action, function(step.result)) {
-                **old = new;
+            if let Action::Map(_, stand_in) = &mut step.action {
+                *stand_in = stand_ins.remove(&step.result);
             }
         }
     }
@@ -323,9 +330,12 @@ impl Step {
                     }
                 }
             }
-            Action::Map(function) => {
+            Action::Map(function, stand_in) => {
                 for (y, x) in y.iter_mut().zip(self.operand(0, values)) {
-                    *y = apply::<false>(function, *x);
+                    *y = match stand_in {
+                        Some(stand_in) => stand_in.value(*x),
+                        None => apply::<false>(function, *x),
+                    };
                 }
             }
         }
@@ -344,9 +354,13 @@ impl Step {
                     }
                 }
             }
-            Action::Map(function) => {
+            Action::Map(function, stand_in) => {
                 for ((dx, dy), x) in dx.iter_mut().zip(dy).zip(self.operand(0, values)) {
-                    *dx += *dy * apply::<true>(function, *x);
+                    *dx += *dy
+                        * match stand_in {
+                            Some(stand_in) => stand_in.slope(*x),
+                            None => apply::<true>(function, *x),
+                        };
                 }
             }
         }

@@ -6,6 +6,7 @@ use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Kind, Module, Noted, Op, Port, Stage, Type};
 use chet_ir::{Loc, Result, Value, bail, ensure};
 
+use super::guards::{self, Guard};
 use crate::context::{Context, Pass};
 use crate::kernels::matmul::{self, Space};
 use crate::kernels::{Emitter, Input, Job, emit_linear, polynomial, product};
@@ -19,7 +20,8 @@ const LIKELY_SHARE: f64 = 0.95;
 
 pub(crate) const PASS: Pass = Pass {
     name: "lower-to-hisa",
-    doc: "Lowers ctensor to hisa, through each op's kernel. The result has no levels or scales yet.",
+    doc: "Lowers ctensor to hisa, through each op's kernel. All guards become one result. There are no levels or \
+          scales yet.",
     options: &["security", "bootstrap"],
     run,
 };
@@ -80,10 +82,18 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
             lowering.values[op.results[0].index()] = values;
         }
     }
+    let definitions = module.definitions();
+    let mut guards = Vec::new();
     for (value, port) in &module.results {
+        let op = definitions[value.index()].map(|at| &module.ops[at as usize]);
+        if let Some(guard) = op.zip(lowering.input(*value)).and_then(|(op, terms)| Guard::of(op, terms, port)) {
+            guards.push(guard);
+            continue;
+        }
         emitter.module.results.extend(lowering.values[value.index()].iter().map(|&value| (value, Port::default())));
         emitter.module.header.outputs.push(packed(*value, port));
     }
+    guards::merge(&mut emitter, &guards)?;
     *module = emitter.module;
     Ok(())
 }
@@ -110,7 +120,7 @@ impl Lowering<'_> {
         match cipher.op.kind(op.operands.iter().map(|&value| self.module.ty(value))) {
             OpKind::Linear => self.linear(emitter, op, cipher, output, prices),
             OpKind::Slotwise => {
-                check_junk(polynomial::leaves_junk(&cipher.op, layouts[0]))?;
+                check_junk(layouts[0].junk)?;
                 polynomial::emit(emitter, &cipher.op, operands[0], &op.notes)
             }
             OpKind::Bilinear if cipher.op == TensorOp::MatMul => {

@@ -2,6 +2,7 @@
 
 mod approximation;
 mod calibration;
+mod kinks;
 mod merging;
 mod random;
 mod rare;

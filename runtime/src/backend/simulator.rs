@@ -179,7 +179,8 @@ impl Integers for Simulator {
     }
 
     fn mul_plain(&self, x: Slots, y: &Slots) -> Result<Slots> {
-        Ok(x.zip(y, |x, y| x * y))
+        // An overflow stands for a very large number, which a mask removes.
+        Ok(x.zip(y, |x, y| if y == 0.0 { 0.0 } else { x * y }))
     }
 
     fn mul_scalar(&self, mut x: Slots, value: f64, scale: Scale) -> Result<Slots> {

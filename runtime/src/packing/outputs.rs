@@ -28,6 +28,9 @@ pub(crate) const DEFAULT_TOLERANCE: f64 = 0.01;
 /// largest slot costs the others no more than a thirty-second of theirs.
 const LARGEST_SLOT: f64 = (1u64 << 45) as f64;
 
+/// The most of one guard that the rounding of masks lets show in the others of its ciphertext.
+const GUARD_LEAK: f64 = 1.0 / 1024.0;
+
 /// The largest absolute value that is accepted in an output.
 pub(crate) fn overflow_bound(port: &Port) -> Option<f64> {
     let factor = if port.guard { 1.0 } else { OVERFLOW_FACTOR };
@@ -73,6 +76,13 @@ impl<'a> Capacity<'a> {
 
     fn outgrown_by(&self, at: usize) -> Refusal {
         let name = self.output.name.escape_debug();
+        if self.output.port.guard {
+            let what = if self.output.port.layers.is_empty() { format!("`{name}`") } else { "some layer".into() };
+            let message = format!(
+                "overflow in sample {at}: {what} is given a value far outside the range that its polynomial was fitted to"
+            );
+            return overflow(at, Cause::Guard, message);
+        }
         let message = format!("overflow in sample {at}: output `{name}` has outgrown its modulus, and is lost");
         overflow(at, Cause::Overflow, message)
     }
@@ -93,9 +103,12 @@ pub(crate) fn deliver_batch(
     steps: &[f64],
 ) -> Vec<Verdict> {
     let capacities = Capacity::of(contract);
-    let spoiled =
-        capacities.iter().zip(results).find_map(|(capacity, slots)| capacity.as_ref().filter(|it| !it.holds(slots)));
-    match (spoiled, numbers) {
+    let mut spoiled: Vec<&Capacity> = (capacities.iter().zip(results))
+        .filter_map(|(capacity, slots)| capacity.as_ref().filter(|it| !it.holds(slots)))
+        .collect();
+    // A guard tells more of the cause than the answer that was lost with it.
+    spoiled.sort_by_key(|capacity| !capacity.output.port.guard);
+    match (spoiled.first(), numbers) {
         (Some(capacity), &[only]) => vec![Err(capacity.outgrown_by(only))],
         (Some(capacity), _) => numbers.iter().map(|&at| Err(capacity.lost_with_its_batch(at))).collect(),
         (None, _) => {
@@ -136,11 +149,20 @@ pub(crate) fn unpack(contract: &Contract, results: &[Vec<f64>], count: usize) ->
     (0..count).map(sample).collect()
 }
 
+/// The first of a guard's layers that is past `bound`, and not merely by what `largest` has leaked into its slots.
+fn tripped_layer<'a>(guard: &'a Endpoint, means: &[f64], bound: f64, largest: f64) -> &'a str {
+    // A larger value cannot have been decrypted. It comes from a run in the clear, where nothing leaks.
+    let leaked = if largest < LARGEST_SLOT { GUARD_LEAK * largest } else { 0.0 };
+    let is_tripped = |mean: &f64| mean.is_nan() || mean.abs() > bound.max(leaked);
+    means.iter().position(is_tripped).and_then(|at| guard.port.layers.get(at)).unwrap_or(&guard.name)
+}
+
 fn check_range(at: usize, output: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     let (bound, name) = (overflow_bound(&output.port).unwrap_or(f64::MAX), output.name.escape_debug());
     let outside = tensor.iter().filter(|value| value.is_nan() || value.abs() > bound);
     let Some(worst) = outside.max_by(|a, b| a.abs().total_cmp(&b.abs())) else { return Ok(()) };
     if output.port.guard {
+        let name = tripped_layer(output, tensor, bound, worst.abs()).escape_debug();
         let message = format!(
             "overflow in sample {at}: `{name}` is given a value outside the range that its polynomial was fitted to"
         );

@@ -89,6 +89,21 @@ impl Circuit {
         self.nodes.iter().filter(|node| matches!(node, Node::Product(..))).count()
     }
 
+    /// The longest path, on which a product counts as one and a weighted sum as `weights`.
+    pub fn levels(&self, weights: f64) -> f64 {
+        let mut depths: Vec<f64> = Vec::new();
+        for node in &self.nodes {
+            depths.push(match *node {
+                Node::Variable => 0.0,
+                Node::Product(a, b) => depths[a].max(depths[b]) + 1.0,
+                Node::Sum(a, b) => depths[a].max(depths[b]),
+                Node::Scaled(a, _) | Node::Shifted(a, _) => depths[a],
+                Node::Weighted(ref terms) => terms.iter().map(|&(a, _)| depths[a]).fold(0.0, f64::max) + weights,
+            });
+        }
+        self.result.term.map_or(0.0, |(node, _)| depths[node])
+    }
+
     /// The value of each node.
     pub fn values(&self, t: f64) -> Vec<f64> {
         let mut values: Vec<f64> = Vec::with_capacity(self.nodes.len());
@@ -206,21 +221,6 @@ mod tests {
 
     use super::*;
 
-    /// The longest path, on which a product counts as one and a weighted sum as `weights`.
-    fn longest_path(circuit: &Circuit, weights: u32) -> u32 {
-        let mut depths: Vec<u32> = Vec::new();
-        for node in &circuit.nodes {
-            depths.push(match *node {
-                Node::Variable => 0,
-                Node::Product(a, b) => depths[a].max(depths[b]) + 1,
-                Node::Sum(a, b) => depths[a].max(depths[b]),
-                Node::Scaled(a, _) | Node::Shifted(a, _) => depths[a],
-                Node::Weighted(ref terms) => terms.iter().map(|&(a, _)| depths[a]).max().unwrap() + weights,
-            });
-        }
-        depths[circuit.result.term.unwrap().0]
-    }
-
     #[test]
     fn circuits_give_the_polynomial_at_the_least_depth() {
         let mut random = StdRng::seed_from_u64(0);
@@ -242,7 +242,7 @@ mod tests {
                 let series = Series::of(&op, Some(domain)).unwrap();
                 let circuit = Circuit::new(&series);
                 assert!(
-                    longest_path(&circuit, u32::from(degree <= MAX_UNWEIGHTED)) <= depth(degree),
+                    circuit.levels(f64::from(degree <= MAX_UNWEIGHTED)) <= f64::from(depth(degree)),
                     "degree {degree}, case {case}"
                 );
                 assert!(circuit.products() as f64 <= 2.0 * (degree as f64).sqrt() + f64::from(depth(degree)));

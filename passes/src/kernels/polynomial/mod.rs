@@ -31,6 +31,8 @@ const LEAST_GOOD_BITS: f64 = 7.0;
 /// An error that takes a Chebyshev polynomial past ±1 grows with the square of the powers that are taken of it. It
 /// must stay this many bits under where that would show.
 const ESCAPE_MARGIN_BITS: f64 = 3.0;
+/// About how many products with a number take as long as one of ciphertexts.
+const WEIGHTS_PER_PRODUCT: f64 = 40.0;
 
 /// The ciphertext that a polynomial is applied to.
 #[derive(Clone, Copy)]
@@ -38,26 +40,38 @@ struct Argument<'a> {
     value: Value,
     /// The slots that hold elements.
     used: &'a [u32],
+    /// Whether there are others, and they hold zeros.
+    is_clean: bool,
     /// The operand's notes, and those of the polynomial's result.
     notes: [&'a Notes; 2],
 }
 
-/// Whether the result has junk. Only a `poly` of degree two keeps the zeros in unused slots.
-pub(crate) fn leaves_junk(op: &TensorOp, operand: &Layout) -> bool {
-    operand.junk || !is_quadratic(op)
+/// What a polynomial takes on one ciphertext.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Expense {
+    /// In products of ciphertexts.
+    pub products: f64,
+    /// On the longest path. A product with weights counts as half.
+    pub levels: f64,
 }
 
-fn is_quadratic(op: &TensorOp) -> bool {
-    matches!(op, TensorOp::Poly { .. }) && op.degree() == 2
+/// It is nothing for an op that is no polynomial.
+pub(crate) fn expense(op: &TensorOp) -> Expense {
+    let Some(series) = Series::of(op, None) else { return Expense::default() };
+    let circuit = Circuit::new(&series);
+    let terms = |node: &Node| if let Node::Weighted(terms) = node { terms.len() } else { 0 };
+    let weights = circuit.nodes.iter().map(terms).sum::<usize>() as f64;
+    Expense { products: circuit.products() as f64 + weights / WEIGHTS_PER_PRODUCT, levels: circuit.levels(0.5) }
 }
 
-pub(crate) fn choice(op: &TensorOp, operand: &Layout) -> Choice {
-    Choice::plain(Layout { junk: leaves_junk(op, operand), ..operand.clone() })
+/// The result has junk only if the operand has.
+pub(crate) fn choice(operand: &Layout) -> Choice {
+    Choice::plain(operand.clone())
 }
 
 pub(crate) fn price(op: &TensorOp, operand: &Layout, prices: &Prices) -> Offer {
-    let products = if op.degree() > 2 { 2.0 * (op.degree() as f64).sqrt() } else { 1.0 };
-    choice(op, operand).taking(operand.ciphertexts() as f64 * products * (prices.mul + prices.rotation()))
+    let products = if op.degree() > 2 { expense(op).products } else { 1.0 };
+    choice(operand).taking(operand.ciphertexts() as f64 * products * (prices.mul + prices.rotation()))
 }
 
 /// `result` has the notes of the polynomial's result.
@@ -67,8 +81,11 @@ pub(crate) fn emit(emitter: &mut Emitter, op: &TensorOp, x: Input<'_>, result: &
     ensure!(count * degree <= MAX_TERMS, "a polynomial of degree {degree} on {count} ciphertexts is past the limit of 2^22 terms";
         help: "use more slots, or a lower degree");
     let each = x.values.iter().zip(x.used_slots(&x.layout.copy_offsets()));
-    each.map(|(&value, used)| emit_one(emitter, op, Argument { value, used: &used, notes: [x.notes, result] }))
-        .collect()
+    let one = |(&value, used): (&Value, Vec<u32>)| {
+        let is_clean = !x.layout.junk && used.len() < emitter.slots;
+        emit_one(emitter, op, Argument { value, used: &used, is_clean, notes: [x.notes, result] })
+    };
+    each.map(one).collect()
 }
 
 /// Whether junk in unused slots stays small enough to harm no other slot. Otherwise those slots must hold zeros.
@@ -80,8 +97,8 @@ pub(crate) fn bears_junk(op: &TensorOp) -> bool {
     }
 }
 
-/// Evaluates a polynomial of degree two or more. In a `poly` of degree two, unused slots that hold zeros keep them.
-/// Otherwise they get the polynomial's value at zero, or at the middle of a domain that zero is outside of.
+/// Evaluates a polynomial of degree two or more. Unused slots that hold zeros keep them: there the series is taken at
+/// zero, or at the middle of a domain that zero is outside of, and that known value is taken off again.
 fn emit_one(emitter: &mut Emitter, op: &TensorOp, x: Argument<'_>) -> Result<Value> {
     let [operand, result] = x.notes;
     let Some(mut series) = Series::of(op, operand.range) else { bail!("{} is no polynomial", op.info().name) };
@@ -89,15 +106,19 @@ fn emit_one(emitter: &mut Emitter, op: &TensorOp, x: Argument<'_>) -> Result<Val
     series.drop_negligible(result.bits.map(|bits| (RESCALE_NOISE_BITS - NEGLIGIBLE_BITS - bits).exp2()));
     let circuit = Circuit::new(&series);
     let on_used = |emitter: &mut Emitter, value: Value, constant: f64| {
+        if x.used.len() == emitter.slots {
+            return emitter.add_scalar(value, constant);
+        }
         let slots = x.used.iter().map(|&slot| (slot, constant)).filter(|_| constant != 0.0);
         emitter.add_plain(value, Sparse::new(emitter.slots, slots.collect())?)
     };
 
+    let holds_zero = series.shift.abs() <= 1.0;
     let mut values: Vec<Value> = Vec::with_capacity(circuit.nodes.len());
     for (node, precision) in circuit.nodes.iter().zip(precisions(&series, &circuit, x.notes)) {
         values.push(match *node {
             Node::Variable => match emitter.scale(x.value, series.stretch)? {
-                t if series.shift.abs() <= 1.0 => emitter.add_scalar(t, series.shift)?,
+                t if holds_zero => emitter.add_scalar(t, series.shift)?,
                 t => on_used(emitter, t, series.shift)?,
             },
             Node::Product(a, b) => emitter.mul(values[a], values[b], precision.bits)?,
@@ -110,11 +131,12 @@ fn emit_one(emitter: &mut Emitter, op: &TensorOp, x: Argument<'_>) -> Result<Val
     }
     let (node, factor) = circuit.result.term.unwrap_or((0, 0.0));
     let value = emitter.scale(values[node], factor)?;
-    if is_quadratic(op) {
-        on_used(emitter, value, circuit.result.constant)
-    } else {
-        emitter.add_scalar(value, circuit.result.constant)
+    if !x.is_clean {
+        return emitter.add_scalar(value, circuit.result.constant);
     }
+    let unused = factor * circuit.values(if holds_zero { series.shift } else { 0.0 })[node];
+    let value = emitter.add_scalar(value, -unused)?;
+    on_used(emitter, value, circuit.result.constant + unused)
 }
 
 /// The precision at which each node's rounding does as much to the result as the result's own does.

@@ -5,7 +5,7 @@
 
 use chet_dialects::Range;
 use chet_ir::Value;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::calibrate::annotate::rounded;
 use crate::calibrate::calibration::Calibration;
@@ -18,9 +18,21 @@ const SYMMETRY_COST: f64 = 1.1;
 const LEAST_SPREAD: f64 = 1e-3;
 /// ...or this, if they are zero.
 const LEAST_WIDTH: f64 = 1e-9;
+/// The extremes of this many elements of a picture, over the second many samples, have a light and well-known tail.
+const WIDE: usize = 512;
+const MANY_SAMPLES: usize = 256;
+/// At a kink, where a third more width costs half a level, such a domain goes only this share of the way from the
+/// samples to their reach. About one input in 20,000 then leaves it.
+const KINK_REACH_SHARE: f64 = 0.35;
 
 /// The domain of each value, which passes its calibrated range by at least `margin` of its width on each side.
-pub(super) fn domains(network: &Network, calibration: &Calibration<'_>, values: &[Value], margin: f64) -> Vec<Range> {
+pub(super) fn domains(
+    network: &Network,
+    calibration: &Calibration<'_>,
+    values: &[Value],
+    kinked: &FxHashSet<Value>,
+    margin: f64,
+) -> Vec<Range> {
     let declared: FxHashMap<Value, Range> =
         network.args.iter().copied().zip(calibration.ranges.iter().copied()).collect();
     let reaches = reaches(network, &calibration.samples[..calibration.alike], values);
@@ -30,7 +42,11 @@ pub(super) fn domains(network: &Network, calibration: &Calibration<'_>, values: 
         let margin = margin * (seen.high - seen.low).max(LEAST_SPREAD * seen.magnitude()).max(LEAST_WIDTH);
         let mut domain = Range { low: seen.low - margin, high: seen.high + margin };
         if let Some(reach) = reaches[at].filter(|_| calibration.is_open() || !declared.contains_key(value)) {
-            domain = domain.join(reach);
+            let is_light =
+                !calibration.is_open() && calibration.typical >= MANY_SAMPLES && network.elements(*value) >= WIDE;
+            let towards = |seen: f64, reach: f64| seen + KINK_REACH_SHARE * (reach - seen);
+            let near = Range { low: towards(seen.low, reach.low), high: towards(seen.high, reach.high) };
+            domain = domain.join(if is_light && kinked.contains(value) { near } else { reach });
         }
         if 2.0 * domain.magnitude() <= SYMMETRY_COST * (domain.high - domain.low) {
             domain = Range { low: -domain.magnitude(), high: domain.magnitude() };

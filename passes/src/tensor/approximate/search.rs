@@ -1,185 +1,156 @@
-//! Chooses the degrees, by measuring the error of the outputs on the samples.
+//! Chooses a recipe for each activation.
+//!
+//! One number, the allowance, settles every choice: each site takes the recipe with the least sum of cost and priced
+//! error, where its error counts by its gain. What remains is to find the largest allowance that meets the goals. That
+//! is done on a few samples, and only the outcome is run on all.
 
-use chet_dialects::Module;
-use rustc_hash::FxHashMap;
+use indexmap::IndexSet;
 
-use super::site::Site;
-use crate::calibrate::calibration::Calibration;
-use crate::calibrate::network::Network;
-use crate::calibrate::network::Sample;
-use crate::calibrate::tolerance::runs;
+use super::site::Terms;
+use super::trial::{Bench, Trial};
 
-/// The worst error on unseen inputs is taken to be this many times the worst on the samples.
-const UNSEEN: f64 = 1.5;
-/// Up to this many activations have their degrees lowered one by one.
+/// The worst error on the samples is about this many deviations.
+const DEVIATIONS: f64 = 2.0;
+/// The samples on which each candidate is tried first.
+const SCREEN: usize = 32;
+/// The worst error on all samples is about this many times the worst on those.
+const UNSCREENED: f64 = 1.15;
+/// The search ends when it knows the allowance within this factor, or after this many steps up or down.
+const RESOLUTION: f64 = 1.15;
+const MAX_STEPS: usize = 12;
+/// The most by which one step changes the allowance. A larger error may be an overflow, which says nothing of the way.
+const MAX_STEP: f64 = 16.0;
+/// Under this, an allowance's square is no longer a double.
+const LEAST_ALLOWANCE: f64 = 1e-140;
+/// Up to this many activations are made cheaper one by one...
 const REFINED: usize = 24;
-/// The samples with the largest errors, on which each candidate is tried first.
-const SCREEN: usize = 16;
-/// An activation that no hard sample's gradient passes through may yet matter to other samples, by this gain.
-const LEAST_GAIN: f64 = 1e-6;
-/// A degree is lowered to some of this many parts of itself.
-const PARTS: usize = 8;
-/// The parts that each round of lowering tries: two rounds that save a level, and one that saves products.
-const LOWERINGS: [&[usize]; 3] = [&[4], &[4], &[5, 6, 7]];
+/// ...while all trials have taken fewer multiplications than this.
+const REFINING_WORK: f64 = 2e10;
+/// The products that each round of that tries to save at a site: first about a level and its products, then any.
+const SAVINGS: [f64; 5] = [7.0, 7.0, 0.5, 0.5, 0.5];
 
-/// A choice of degrees, and what it does.
-#[derive(Clone)]
-pub(super) struct Trial {
-    pub degrees: Vec<usize>,
-    /// For each output: the largest error on the samples.
-    pub measured: Vec<f64>,
-    /// For each output: the largest error to be expected on any similar input.
-    pub expected: Vec<f64>,
-    /// The share of typical samples whose largest output stays the largest, if outputs have several elements.
-    pub agreement: Option<f64>,
-    /// The samples, those with the largest error first.
-    worst: Vec<usize>,
+/// A trial that meets the goals, and the terms that led to it.
+pub(super) struct Found {
+    pub trial: Trial,
+    pub terms: Terms,
 }
 
-impl Trial {
-    pub fn meets(&self, goals: &[f64]) -> bool {
-        self.expected.iter().zip(goals).all(|(error, goal)| error <= goal)
-    }
+/// Each site's rung on these terms.
+pub(super) fn choose(bench: &mut Bench<'_>, terms: Terms) -> Vec<usize> {
+    bench.sites.iter_mut().map(|site| site.choose(terms)).collect()
 }
 
-pub(super) struct Search<'a> {
-    pub module: &'a Module,
-    pub network: &'a mut Network,
-    pub calibration: &'a Calibration<'a>,
-    /// What turns an error weighted as the gains are into an error of each output.
-    shares: Vec<f64>,
-    pub sites: Vec<Site>,
+/// The cheapest recipes of at most `levels` each that keep each output's expected error within its goal. If there are
+/// none, the closest.
+pub(super) fn cheapest(bench: &mut Bench<'_>, goals: &[f64], levels: f64) -> Result<Found, Box<Trial>> {
+    let allowed = goals.iter().zip(&bench.shares).map(|(goal, share)| goal / share).fold(f64::MAX, f64::min);
+    let guess = allowed / (bench.margin() * DEVIATIONS * (bench.sites.len() as f64).sqrt());
+    let terms = Terms { allowance: guess.max(LEAST_ALLOWANCE), limit: allowed / bench.calibration.widening, levels };
+    let count = bench.calibration.samples.len();
+    let screen: IndexSet<usize> = bench.calibration.survey.hardest().into_iter().chain(0..count).collect();
+    let mut search = Search { bench, goals, screen: screen.into_iter().take(SCREEN).collect(), last: None };
+    let terms = search.bracket(terms);
+    let Found { trial, terms } = search.descend(terms)?;
+    Ok(Found { trial: search.refine(trial), terms })
 }
 
-impl<'a> Search<'a> {
-    /// Without any sites yet.
-    pub fn new(
-        module: &'a Module,
-        network: &'a mut Network,
-        calibration: &'a Calibration<'a>,
-        tolerances: &[f64],
-    ) -> Self {
-        let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
-        let shares = tolerances.iter().map(|tolerance| tolerance / least).collect();
-        Self { module, network, calibration, shares, sites: Vec::new() }
+struct Search<'s, 'a> {
+    bench: &'s mut Bench<'a>,
+    goals: &'s [f64],
+    screen: Vec<usize>,
+    /// The last rungs that were screened, and their excess.
+    last: Option<(Vec<usize>, f64)>,
+}
+
+impl Search<'_, '_> {
+    /// How many times its goal the samples' error is, at the output where that is most.
+    fn excess(&self, trial: &Trial) -> f64 {
+        let each = trial.measured.iter().zip(self.goals).map(|(error, goal)| self.bench.margin() * error / goal);
+        each.fold(0.0, f64::max)
     }
 
-    /// Makes the network compute with these degrees.
-    pub fn install(&mut self, degrees: &[usize]) {
-        let sites = self.sites.iter_mut().zip(degrees);
-        let ops: FxHashMap<_, _> = sites.map(|(site, &degree)| (site.result, site.replacement(degree))).collect();
-        self.network.replace_functions(|result| ops.get(&result).cloned());
+    fn screen(&mut self, rungs: &[usize]) -> f64 {
+        if let Some((_, excess)) = self.last.as_ref().filter(|(last, _)| last == rungs) {
+            return *excess;
+        }
+        let trial = self.bench.measure_on(rungs, &self.screen);
+        let excess = self.excess(&trial);
+        self.last = Some((trial.rungs, excess));
+        excess
     }
 
-    /// Makes the network compute the activations themselves again.
-    pub fn restore(&mut self) {
-        let own = self.sites.iter().map(|site| (site.result, self.module.ops[site.op].kind.tensor()));
-        let ops: FxHashMap<_, _> = own.collect();
-        self.network.replace_functions(|result| ops.get(&result).copied().flatten().cloned());
+    fn is_spent(&self, rungs: &[usize], terms: Terms) -> bool {
+        let mut sites = self.bench.sites.iter().zip(rungs);
+        terms.allowance < LEAST_ALLOWANCE || sites.all(|(site, &rung)| site.is_spent(rung, terms))
     }
 
-    pub fn measure(&mut self, degrees: &[usize]) -> Trial {
-        self.measure_on(degrees, &Vec::from_iter(0..self.calibration.samples.len()))
-    }
-
-    fn measure_on(&mut self, degrees: &[usize], chosen: &[usize]) -> Trial {
-        self.install(degrees);
-        let Calibration { samples, survey, typical, widening, .. } = self.calibration;
-        let samples: Vec<Sample<'_>> = chosen.iter().map(|&at| samples[at][..].into()).collect();
-        let outputs = self.network.share(&samples, Vec::new, |outputs, run, _, chunk| {
-            run.forward(chunk, |_, _| {});
-            outputs.extend((0..chunk.len()).map(|lane| run.outputs(lane)));
-        });
-        let (mut measured, mut worst, mut votes) = (vec![0f64; self.shares.len()], Vec::new(), [0.0; 2]);
-        for (&sample, got) in chosen.iter().zip(outputs.iter().flatten()) {
-            let mut most = 0f64;
-            for (output, (got, wanted)) in got.iter().zip(&survey.outcomes[sample].outputs).enumerate() {
-                let errors = got.iter().zip(wanted).map(|(got, wanted)| (got - wanted).abs());
-                let error =
-                    errors.fold(0f64, |most, error| if error.is_nan() { f64::INFINITY } else { most.max(error) });
-                (measured[output], most) = (measured[output].max(error), most.max(error / self.shares[output]));
-                if sample < *typical {
-                    let tops = self.tops(output, got).into_iter().zip(self.tops(output, wanted));
-                    tops.for_each(|(got, wanted)| votes[usize::from(got == wanted)] += 1.0);
-                }
+    /// About the largest allowance that the screen expects to meet the goals. If it finds none, the least it has tried.
+    fn bracket(&mut self, mut terms: Terms) -> Terms {
+        let (mut enough, mut too_much) = (0.0, f64::INFINITY);
+        for _ in 0..MAX_STEPS {
+            let rungs = choose(self.bench, terms);
+            let excess = UNSCREENED * self.screen(&rungs);
+            *(if excess <= 1.0 { &mut enough } else { &mut too_much }) = terms.allowance;
+            if too_much <= RESOLUTION * enough || (excess > 1.0 && self.is_spent(&rungs, terms)) {
+                break;
             }
-            worst.push((sample, most));
+            terms.allowance = match (enough > 0.0, too_much.is_finite()) {
+                (true, true) => enough.sqrt() * too_much.sqrt(),
+                (true, false) => (enough * (RESOLUTION / excess).min(MAX_STEP)).min(f64::MAX),
+                (false, _) => too_much / (RESOLUTION * excess).min(MAX_STEP),
+            };
         }
-        worst.sort_by(|a, b| b.1.total_cmp(&a.1));
-        // An unseen input may meet a fit where it is worst, which no sample need have done.
-        let sites = self.sites.iter_mut().zip(degrees);
-        let single = sites.map(|(site, &degree)| site.gain * site.fit(degree).worst).fold(0.0, f64::max);
-        let expected =
-            measured.iter().zip(&self.shares).map(|(error, share)| widening * (UNSEEN * error).max(single * share));
-        Trial {
-            degrees: degrees.to_vec(),
-            expected: expected.collect(),
-            measured,
-            agreement: (votes != [0.0; 2]).then(|| votes[1] / (votes[0] + votes[1])),
-            worst: worst.into_iter().map(|(sample, _)| sample).collect(),
-        }
+        Terms { allowance: if enough > 0.0 { enough } else { terms.allowance }, ..terms }
     }
 
-    /// Where an output is largest, along the axis of its `finish`, or else its last of several elements.
-    fn tops(&self, output: usize, tensor: &[f64]) -> Vec<usize> {
-        let (value, port) = &self.module.results[output];
-        let shape = self.module.ty(*value).shape();
-        let axis = port
-            .finish
-            .as_ref()
-            .and_then(|finish| finish.class_axis())
-            .or_else(|| shape.iter().rposition(|&size| size > 1));
-        let top = |run: Vec<f64>| (0..run.len()).max_by(|&a, &b| run[a].total_cmp(&run[b]));
-        axis.into_iter().flat_map(|axis| runs(tensor, shape, axis)).filter_map(top).collect()
-    }
-
-    /// The trial of these degrees, if they meet the goals. `earlier` knows the samples on which they would fail first.
-    fn attempt(&mut self, degrees: &[usize], goals: &[f64], earlier: &[usize]) -> Option<Trial> {
-        let screened = self.measure_on(degrees, &earlier[..earlier.len().min(SCREEN)]).meets(goals);
-        screened.then(|| self.measure(degrees)).filter(|trial| trial.meets(goals))
-    }
-
-    /// The cheapest degrees up to `cap`, a power of two, that keep each output's expected error within its goal.
-    pub fn cheapest(&mut self, goals: &[f64], cap: usize) -> Option<Trial> {
-        let hardest = self.calibration.survey.hardest();
-        // Each activation may add as much error as any other, and that allowance is halved until the sum is small enough.
-        let mut allowance = goals.iter().zip(&self.shares).map(|(goal, share)| goal / share).fold(f64::MAX, f64::min);
-        let (mut degrees, mut tried) = (vec![1; self.sites.len()], Vec::new());
+    /// Lowers the allowance until all samples agree.
+    fn descend(&mut self, mut terms: Terms) -> Result<Found, Box<Trial>> {
+        let mut failed = Vec::new();
         loop {
-            let mut can_rise = false;
-            for (site, degree) in self.sites.iter_mut().zip(&mut degrees) {
-                let gain = site.gain.max(LEAST_GAIN);
-                while *degree < cap && !site.fit(*degree).exact && gain * site.fit(*degree).typical >= allowance {
-                    *degree *= 2;
+            let rungs = choose(self.bench, terms);
+            let is_spent = self.is_spent(&rungs, terms);
+            let mut excess = if rungs == failed { RESOLUTION } else { self.screen(&rungs) };
+            if excess <= 1.0 || is_spent {
+                let trial = self.bench.measure(&rungs);
+                if trial.meets(self.goals) {
+                    return Ok(Found { trial, terms });
                 }
-                can_rise |= *degree < cap && !site.fit(*degree).exact;
-            }
-            if degrees != tried {
-                if let Some(trial) = self.attempt(&degrees, goals, &hardest) {
-                    return Some(self.refine(trial, goals));
+                if is_spent {
+                    return Err(Box::new(trial));
                 }
-                tried.clone_from(&degrees);
+                excess = self.excess(&trial);
+                self.learn(&trial);
+                failed = rungs;
             }
-            if !can_rise {
-                return None;
-            }
-            allowance /= 2.0;
+            terms.allowance /= (RESOLUTION * excess).clamp(RESOLUTION, MAX_STEP);
         }
     }
 
-    /// Takes a level from each activation that can spare one. Then, at the same depths, it saves products.
-    fn refine(&mut self, mut best: Trial, goals: &[f64]) -> Trial {
-        if self.sites.len() > REFINED {
+    /// Puts the samples that a trial did worst on into the screen.
+    fn learn(&mut self, trial: &Trial) {
+        let screen: IndexSet<usize> = trial.worst.iter().take(SCREEN / 2).chain(&self.screen).copied().collect();
+        self.screen = screen.into_iter().take(SCREEN).collect();
+        self.last = None;
+    }
+
+    /// Gains foretell errors only roughly. So where trials are cheap, each activation that can be is made cheaper.
+    fn refine(&mut self, mut best: Trial) -> Trial {
+        if self.bench.sites.len() > REFINED {
             return best;
         }
-        for parts in LOWERINGS {
-            for site in 0..self.sites.len() {
-                let lower = |parts: &usize| {
-                    let mut degrees = best.degrees.clone();
-                    degrees[site] = (degrees[site] * parts).div_ceil(PARTS);
-                    (degrees != best.degrees).then(|| self.attempt(&degrees, goals, &best.worst)).flatten()
-                };
-                best = parts.iter().find_map(lower).unwrap_or(best);
+        self.learn(&best);
+        for saving in SAVINGS {
+            for site in 0..self.bench.sites.len() {
+                let Some(cheaper) = self.bench.sites[site].cheaper(best.rungs[site], saving) else { continue };
+                let mut rungs = best.rungs.clone();
+                rungs[site] = cheaper;
+                if self.bench.work < REFINING_WORK && self.bench.measure_on(&rungs, &self.screen).meets(self.goals) {
+                    let trial = self.bench.measure(&rungs);
+                    self.learn(&trial);
+                    if trial.meets(self.goals) {
+                        best = trial;
+                    }
+                }
             }
         }
         best

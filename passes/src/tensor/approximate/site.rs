@@ -1,15 +1,18 @@
-//! An activation that is to be replaced: the domain that it needs, and its fits.
+//! An activation that is to be replaced, and the recipes for it.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use chet_dialects::tensor::{Function, TensorOp};
+use chet_dialects::tensor::{MAX_DEGREE, TensorOp};
 use chet_dialects::{Module, Op, Range};
 use chet_ir::{Diagnostic, Result, Value};
 use indexmap::IndexSet;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::domain::domains;
-use super::fit::{Fit, fit};
+use super::kinks::kinks;
+use super::recipe::Recipe;
+use super::target::{Density, Error, Target};
+use super::{composite, series, usage};
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
 
@@ -21,103 +24,194 @@ const BINS: usize = 256;
 const MANY_DOMAINS: usize = 1024;
 /// ...this many.
 const FEW_BINS: usize = 16;
-/// The share of a fit's weight that is spread over the whole domain.
-const SPREAD: f64 = 0.25;
-/// The same at a kink, where the error falls so slowly with the degree that little can be spared for rare inputs.
-const KINK_SPREAD: f64 = 0.02;
-/// A parabola is written in monomials unless its domain lies this many half widths from zero, where they would cancel.
-const MAX_SHIFT: f64 = 4.0;
+/// A level is worth this many products: some sixteen levels lie between two bootstraps, and one costs about 110. Without
+/// bootstraps, a level slows all that comes before it by about as much.
+const PRODUCTS_PER_LEVEL: f64 = 7.0;
+/// About the elements that one ciphertext of a deep program holds.
+const ELEMENTS_PER_CIPHERTEXT: f64 = 32768.0;
+/// The products that it is worth to remove an error of just the allowance. Halving an error takes about eleven, and at
+/// this price the best recipe's error is near the allowance.
+const ERROR_PRICE: f64 = 8.0;
+/// An activation that no hard sample's gradient passes through may yet matter to other samples, by this gain.
+const LEAST_GAIN: f64 = 1e-6;
+/// Past this degree, a composite is cheaper at a kink than a series, unless levels are scarce.
+const MAX_KINK_DEGREE: usize = 512;
 
 pub(super) fn is_activation(op: &Op) -> bool {
     matches!(op.kind.tensor(), Some(TensorOp::Activation { .. }))
 }
 
+pub(super) fn is_kinked(op: &Op) -> bool {
+    let Some(&TensorOp::Activation { function, alpha, beta }) = op.kind.tensor() else { return false };
+    !kinks(function, alpha, beta).is_empty()
+}
+
+fn is_singular(op: &Op) -> bool {
+    matches!(op.kind.tensor(), Some(TensorOp::Activation { function, .. }) if function.is_singular())
+}
+
+/// A recipe, with its price and its error.
+pub(super) struct Rung {
+    pub recipe: Arc<Recipe>,
+    pub levels: f64,
+    /// In products of one ciphertext.
+    pub cost: f64,
+    pub error: Error,
+}
+
+/// Recipes of one kind, by rising cost. Each is made only when it might be the best.
+struct Ladder {
+    recipes: Box<dyn Iterator<Item = Recipe>>,
+    /// The cost and the levels of the last one that was made.
+    cost: f64,
+    levels: f64,
+}
+
+/// What is asked of an activation. Errors are those of the outputs, weighted as the gains are.
+#[derive(Clone, Copy)]
+pub(super) struct Terms {
+    /// About the deviation that it may cause.
+    pub allowance: f64,
+    /// The most that its worst error may cause.
+    pub limit: f64,
+    /// The most levels that it may take.
+    pub levels: f64,
+}
+
 pub(super) struct Site {
-    /// The index of the op.
-    pub op: usize,
     pub result: Value,
     /// The gain of the result.
     pub gain: f64,
-    function: (Function, f64, f64),
-    pub domain: Range,
-    density: Vec<f64>,
-    fits: BTreeMap<usize, Fit>,
+    /// The same for an error in only one element.
+    pub peak_gain: f64,
+    pub target: Target,
+    /// The recipes that have been made.
+    pub rungs: Vec<Rung>,
+    ladders: Vec<Ladder>,
+    /// About how many ciphertexts it works on.
+    ciphertexts: f64,
+}
+
+/// What all sites of a module share.
+#[derive(Clone, Copy)]
+pub(super) struct Setting<'a> {
+    /// By value.
+    pub gains: &'a [f64],
+    /// That of [`domains`].
+    pub margin: f64,
+    /// The samples in one evaluation.
+    pub batch: usize,
+    /// Whether depth is bounded, so that a series of any degree may beat a deeper composite.
+    pub is_shallow: bool,
+}
+
+/// Every kind of recipe for a target.
+fn ladders(target: &Target, is_shallow: bool) -> Vec<Ladder> {
+    let highest = if target.kinks().is_empty() || is_shallow { MAX_DEGREE } else { MAX_KINK_DEGREE };
+    let mut kinds: Vec<Box<dyn Iterator<Item = Recipe>>> = vec![Box::new(series::ladder(target.clone(), highest))];
+    if let Some(symmetric) = target.symmetric().filter(|symmetric| symmetric.domain != target.domain) {
+        kinds.push(Box::new(series::ladder(symmetric, highest)));
+    }
+    kinds.push(Box::new(composite::ladder(target.clone())));
+    kinds.into_iter().map(|recipes| Ladder { recipes, cost: 0.0, levels: 0.0 }).collect()
 }
 
 impl Site {
-    /// Every activation, each of which is of a secret value. `margin` is that of [`domains`].
+    /// Every activation, each of which is of a secret value.
     pub fn all(
         module: &Module,
         network: &Network,
         calibration: &Calibration<'_>,
-        gains: &[f64],
-        margin: f64,
+        setting: Setting<'_>,
     ) -> Result<Vec<Self>> {
-        let activations = || module.ops.iter().enumerate().filter(|(_, op)| is_activation(op));
-        let values = Vec::from_iter(activations().map(|(_, op)| op.operands[0]).collect::<IndexSet<_>>());
-        let domains = domains(network, calibration, &values, margin);
-        let inputs: FxHashMap<Value, (usize, Range)> =
-            values.into_iter().zip(domains.into_iter().enumerate()).collect();
+        let activations = || module.ops.iter().filter(|op| is_activation(op));
+        let values = Vec::from_iter(activations().map(|op| op.operands[0]).collect::<IndexSet<_>>());
+        let kinked = activations().filter(|op| is_kinked(op)).map(|op| op.operands[0]).collect();
+        let domains = domains(network, calibration, &values, &kinked, setting.margin);
+        let bins = if values.len() <= MANY_DOMAINS { BINS } else { FEW_BINS };
+        let singular: FxHashSet<Value> = activations().filter(|op| is_singular(op)).map(|op| op.operands[0]).collect();
+        let empty = |(value, &domain): (&Value, &Range)| {
+            Density::new(domain, singular.contains(value) && domain.low * domain.high > 0.0, bins)
+        };
+        let empty = values.iter().zip(&domains).map(empty).collect();
+        let concentrations = usage::concentrations(network, calibration, activations().map(|op| op.results[0]));
+        let places: FxHashMap<Value, usize> = values.into_iter().zip(0..).collect();
+        let densities = usage::densities(network, calibration, &places, empty);
         let mut sites = Vec::new();
-        for (at, op) in activations() {
+        for op in activations() {
             let Some(&TensorOp::Activation { function, alpha, beta }) = op.kind.tensor() else { continue };
-            let ((_, domain), result) = (inputs[&op.operands[0]], op.results[0]);
-            if [domain.low, domain.high]
-                .iter()
-                .any(|&x| function.apply(x, alpha, beta).abs().total_cmp(&MAX_VALUE).is_gt())
-            {
-                let error = Diagnostic::new(format!("{function} overflows on inputs from {domain}"));
+            let (at, result) = (places[&op.operands[0]], op.results[0]);
+            let elements = module.ty(result).elements();
+            let target =
+                Target { function, alpha, beta, domain: domains[at], density: densities[at].clone(), elements };
+            let Range { low, high } = target.domain;
+            if [low, high].iter().any(|&x| target.value(x).abs().total_cmp(&MAX_VALUE).is_gt()) {
+                let error = Diagnostic::new(format!("{function} overflows on inputs from {}", target.domain));
                 return Err(module.error_at(&op.loc, error.help("scale its input down, or narrow the input range")));
             }
-            let (function, gain) = ((function, alpha, beta), gains[result.index()]);
-            sites.push(Self { op: at, result, gain, function, domain, density: Vec::new(), fits: BTreeMap::new() });
-        }
-        let bins = if inputs.len() <= MANY_DOMAINS { BINS } else { FEW_BINS };
-        let start = || vec![0u64; inputs.len() * bins];
-        let parts = network.share(&calibration.samples, start, |counts, run, _, chunk| {
-            run.forward(chunk, |value, tensor| {
-                let Some(&(at, domain)) = inputs.get(&value) else { return };
-                let stretch = bins as f64 / (domain.high - domain.low);
-                let bin = |x: &f64| (((x - domain.low) * stretch) as usize).min(bins - 1);
-                tensor.iter().flat_map(|x| &x.0[..chunk.len()]).for_each(|x| counts[at * bins + bin(x)] += 1);
+            sites.push(Self {
+                result,
+                gain: setting.gains[result.index()],
+                peak_gain: setting.gains[result.index()] * concentrations[&result],
+                ladders: ladders(&target, setting.is_shallow),
+                target,
+                rungs: Vec::new(),
+                ciphertexts: (elements as f64 * setting.batch as f64 / ELEMENTS_PER_CIPHERTEXT).ceil(),
             });
-        });
-        for site in &mut sites {
-            let at = inputs[&module.ops[site.op].operands[0]].0;
-            let count = |bin: usize| parts.iter().map(|counts| counts[at * bins + bin]).sum::<u64>() as f64;
-            let symmetric = site.domain.low == -site.domain.high;
-            let counts: Vec<f64> =
-                (0..bins).map(|bin| count(bin) + if symmetric { count(bins - 1 - bin) } else { 0.0 }).collect();
-            let total: f64 = counts.iter().sum();
-            site.density = counts.iter().map(|count| count / total).collect();
         }
         Ok(sites)
     }
 
-    pub fn function(&self) -> Function {
-        self.function.0
-    }
-
-    pub fn fit(&mut self, degree: usize) -> &Fit {
-        use Function::*;
-        let (function, alpha, beta) = self.function;
-        let has_kink = matches!(function, Relu | LeakyRelu | Abs | Clip | HardSigmoid | HardSwish | Selu);
-        let spread = if has_kink { KINK_SPREAD } else { SPREAD };
-        let new = || fit(|x| function.apply(x, alpha, beta), self.domain, &self.density, spread, degree);
-        self.fits.entry(degree).or_insert_with(new)
-    }
-
-    /// The op that stands for the activation.
-    pub fn replacement(&mut self, degree: usize) -> TensorOp {
-        let (coefficients, domain) = (self.fit(degree).coefficients.clone(), self.domain);
-        let (stretch, shift) =
-            (2.0 / (domain.high - domain.low), (domain.low + domain.high) / (domain.low - domain.high));
-        if coefficients.len() > 3 || (coefficients.len() == 3 && shift.abs() > MAX_SHIFT) {
-            return TensorOp::Chebyshev { coefficients, domain };
+    /// The rung with the least sum of cost and priced error, among those within the limit. If none is, the nearest.
+    pub fn choose(&mut self, terms: Terms) -> usize {
+        loop {
+            let ranks = self.rungs.iter().map(|rung| self.rank(rung, terms)).enumerate();
+            let best = ranks.min_by(|(_, a), (_, b)| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
+            // A recipe that is still to be made costs at least what the last of its ladder did.
+            let may_win = |ladder: &Ladder| best.is_none_or(|(_, rank)| [0.0, 0.0, ladder.cost] < rank);
+            let open = self.ladders.iter().enumerate().filter(|(_, it)| it.levels <= terms.levels && may_win(it));
+            match open.min_by(|(_, a), (_, b)| a.cost.total_cmp(&b.cost)) {
+                Some((ladder, _)) => self.climb(ladder),
+                None => return best.map_or(0, |(rung, _)| rung),
+            }
         }
-        let [c, b, a] = [0, 1, 2].map(|at| coefficients.get(at).copied().unwrap_or(0.0));
-        let monomials =
-            [c - a + (b + 2.0 * a * shift) * shift, (b + 4.0 * a * shift) * stretch, 2.0 * a * stretch * stretch];
-        TensorOp::Poly { coefficients: monomials[..coefficients.len()].to_vec() }
+    }
+
+    /// What makes a rung worse, the gravest first: levels past the cap, an error past the limit, and its price.
+    fn rank(&self, rung: &Rung, terms: Terms) -> [f64; 3] {
+        let share = self.gain.max(LEAST_GAIN) * rung.error.typical / terms.allowance;
+        let past_limit = (self.peak_gain * rung.error.worst - terms.limit).max(0.0);
+        [(rung.levels - terms.levels).max(0.0), past_limit, rung.cost + ERROR_PRICE * share * share]
+    }
+
+    fn climb(&mut self, at: usize) {
+        let Some(recipe) = self.ladders[at].recipes.next() else {
+            self.ladders.remove(at);
+            return;
+        };
+        let expense = recipe.expense();
+        let cost = self.ciphertexts * (expense.products + PRODUCTS_PER_LEVEL * expense.levels);
+        let error = self.target.error(&recipe);
+        (self.ladders[at].cost, self.ladders[at].levels) = (cost, expense.levels);
+        if error.worst == 0.0 {
+            self.ladders.remove(at);
+        }
+        self.rungs.push(Rung { recipe: Arc::new(recipe), levels: expense.levels, cost, error });
+    }
+
+    /// Whether no smaller allowance would give another rung than this, which these terms gave.
+    pub fn is_spent(&self, rung: usize, terms: Terms) -> bool {
+        let own = &self.rungs[rung];
+        let is_as_good = |other: &Rung| self.rank(other, terms)[..2] <= self.rank(own, terms)[..2];
+        let is_closest = self.rungs.iter().all(|other| !is_as_good(other) || other.error.typical >= own.error.typical);
+        own.error.worst == 0.0 || (is_closest && self.ladders.iter().all(|ladder| ladder.levels > terms.levels))
+    }
+
+    /// The closest of the rungs that cost at least `saving` less than this one.
+    pub fn cheaper(&self, rung: usize, saving: f64) -> Option<usize> {
+        let own = &self.rungs[rung];
+        let saves = |other: &Rung| other.cost + saving * self.ciphertexts <= own.cost && other.levels <= own.levels;
+        let cheaper = self.rungs.iter().enumerate().filter(|(_, other)| saves(other));
+        cheaper.min_by(|(_, a), (_, b)| a.error.typical.total_cmp(&b.error.typical)).map(|(at, _)| at)
     }
 }

@@ -12,6 +12,7 @@ use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Module, Stage};
 use chet_ir::{Loc, Result};
 
+pub(super) use self::weights::fold as fold_weights;
 use crate::context::{Context, Pass};
 use crate::generic::dce::remove_dead_ops;
 
@@ -37,7 +38,7 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
     remove_dead_ops(module);
     *module = elementwise::gather(module)?;
     remove_dead_ops(module);
-    weights::fold(module)?;
+    fold_weights(module)?;
     hide_public_results(module)
 }
 

@@ -172,7 +172,7 @@ impl<'a> Steps<'a> {
 }
 
 /// Folds each affine step into the layer before it, and then each that is left into the layer after it.
-pub(super) fn fold(module: &mut Module) -> Result<()> {
+pub(crate) fn fold(module: &mut Module) -> Result<()> {
     if !module.ops.iter().any(Layer::is) {
         return Ok(());
     }

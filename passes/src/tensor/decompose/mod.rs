@@ -3,6 +3,7 @@
 mod conv;
 mod max;
 mod norm;
+mod order;
 mod pool;
 mod quotient;
 mod scores;
@@ -25,7 +26,8 @@ use crate::generic::dce::remove_dead_ops;
 pub(crate) const PASS: Pass = Pass {
     name: "decompose",
     doc: "Writes each `tensor` op that is neither linear, slotwise nor bilinear in ops that are. The module computes the \
-          same. How a softmax is written depends on how widely its scores range over the calibration samples.",
+          same. How a softmax is written depends on how widely its scores range over the calibration samples. A ReLU \
+          before a maximum or a minimum is moved after it.",
     options: &["input-range"],
     run,
 };
@@ -36,6 +38,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         return Ok(());
     }
     ensure!(!super::has_layouts(module), "ops must be decomposed before layouts are assigned");
+    order::pool_first(module);
     write_plain_ops(module)?;
     remove_dead_ops(module);
     write_softmaxes(module, context)?;

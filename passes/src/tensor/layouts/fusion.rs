@@ -3,6 +3,7 @@
 use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Module, Op, Rewriter};
 use chet_ir::{Result, Value};
+use rustc_hash::FxHashMap;
 
 use crate::kernels::polynomial::bears_junk;
 use crate::linear::Matrices;
@@ -48,6 +49,7 @@ pub(super) fn prepare(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
 
 fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, Vec<(Value, Demand)>)> {
     let (notes, mut rewriter, mut demands) = (notes_by_value(module), Rewriter::new(module), Vec::new());
+    let mut cleaned = FxHashMap::default();
     for op in &module.ops {
         let result = op.results[0];
         let Some(kind) = op.kind.tensor().filter(|_| module.ty(result).is_secret()) else {
@@ -77,9 +79,16 @@ fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
             }
             let (kind, other) = (if fills(1 - lead) { TensorOp::Identity } else { whole() }, 1 - lead);
             operands[other] = convert(new, kind, operands[other], op.operands[other], Demand::Like(operands[lead]))?;
-        } else if !bears_junk(kind) || changes_tiling {
-            let demand = if changes_tiling { Demand::Hw } else { Demand::Clean };
-            operands[0] = convert(new, TensorOp::Identity, operands[0], op.operands[0], demand)?;
+        } else if changes_tiling {
+            operands[0] = convert(new, TensorOp::Identity, operands[0], op.operands[0], Demand::Hw)?;
+        } else if !bears_junk(kind) {
+            // An activation and its guard share one conversion, and so their squares.
+            let x = operands[0];
+            operands[0] = match cleaned.get(&x) {
+                Some(&clean) => clean,
+                None => convert(new, TensorOp::Identity, x, op.operands[0], Demand::Clean)?,
+            };
+            cleaned.insert(x, operands[0]);
         }
         let copy = new.push_op(op.kind.clone(), &operands, &[], &op.loc)?;
         copy.notes = op.notes.clone();

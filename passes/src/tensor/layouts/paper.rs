@@ -110,7 +110,7 @@ impl Planner<'_> {
         let layouts = self.layouts(&op.operands);
         let choice = match kind.kind(op.operands.iter().map(|&x| self.problem.module.ty(x))) {
             OpKind::Linear => return self.linear(op, kind),
-            OpKind::Slotwise => polynomial::choice(kind, &layouts[0]),
+            OpKind::Slotwise => polynomial::choice(&layouts[0]),
             OpKind::Bilinear if *kind == TensorOp::MatMul => return Ok(self.matmul(op)),
             OpKind::Bilinear => product::choice(&Vec::from_iter(&layouts)),
             OpKind::Decomposed => return Err(OpKind::undecomposed(op)),
