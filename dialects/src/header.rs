@@ -8,6 +8,7 @@ use crate::ctensor::{CipherTensor, Schedule};
 use crate::finish::Finish;
 use crate::hisa::{Keys, Params};
 use crate::one_hot::OneHot;
+use crate::units::Units;
 
 /// A closed interval, written `[low, high]`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -133,6 +134,8 @@ record! {
         whole: bool = false,
         /// For an input of token numbers or categories: how the client turns it into the argument.
         one_hot: Option<OneHot> = None,
+        /// For an input: the units in which the argument holds it. `gain` and `bits` are in those, and all else is not.
+        units: Option<Units> = None,
         /// For an output: it is not given to the user. It stays within `range` while an approximated activation's
         /// operand stays within its domain, and the decryptor refuses the sample otherwise. Guards come last.
         guard: bool = false,
@@ -158,6 +161,14 @@ impl Port {
         let range = self.range?;
         let margin = range.width().max(range.magnitude()) / 2.0;
         Some(Range { low: range.low - margin, high: range.high + margin })
+    }
+
+    /// For an input: the range that its argument is sized for, in its units.
+    pub fn argument_range(&self) -> Option<Range> {
+        let ranges = if self.accepted.is_empty() { self.range.as_slice() } else { &self.accepted };
+        let Some(units) = &self.units else { return ranges.iter().copied().reduce(Range::join) };
+        let of_column = |element: usize| Some(units.measure_range(element, self.accepts(element)?));
+        (0..units.sizes.len()).filter_map(|column| of_column(column * units.stride)).reduce(Range::join)
     }
 }
 

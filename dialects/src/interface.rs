@@ -55,7 +55,7 @@ impl Endpoint {
         }
     }
 
-    /// An input as it is encrypted, from the values that the user gives.
+    /// An input as the model reads it, from the values that the user gives.
     pub fn encode<'a>(&self, given: &'a [f64]) -> Cow<'a, [f64]> {
         self.port.one_hot.as_ref().map_or(given.into(), |one_hot| one_hot.encode(given).into())
     }
@@ -77,12 +77,20 @@ impl Interface {
         Ok(Self { inputs, outputs: endpoints(module, "output", &module.results, &module.header.outputs)? })
     }
 
-    /// A sample as it is encrypted, from the values that the user gives.
+    /// A sample as the model reads it, from the values that the user gives.
     pub fn encode<'a>(&self, sample: &'a Vec<Vec<f64>>) -> Cow<'a, Vec<Vec<f64>>> {
         if self.inputs.iter().all(|input| input.port.one_hot.is_none()) {
             return Cow::Borrowed(sample);
         }
         Cow::Owned(self.inputs.iter().zip(sample).map(|(input, tensor)| input.encode(tensor).into_owned()).collect())
+    }
+
+    /// An encoded sample in the units of the arguments.
+    pub fn measure<'a>(&self, mut sample: Cow<'a, Vec<Vec<f64>>>) -> Cow<'a, Vec<Vec<f64>>> {
+        for (input, units) in self.inputs.iter().enumerate().filter_map(|(at, x)| Some((at, x.port.units.as_ref()?))) {
+            sample.to_mut()[input].iter_mut().enumerate().for_each(|(element, x)| *x = units.measure(element, *x));
+        }
+        sample
     }
 
     /// What the user sees: the same, less the outputs that are guards.
@@ -157,6 +165,7 @@ fn verify_endpoint(module: &Module, endpoint: &Endpoint) -> Result<()> {
     }
     port.finish.iter().try_for_each(|finish| finish.verify(shape))?;
     port.one_hot.iter().try_for_each(|one_hot| one_hot.verify(elements))?;
+    port.units.iter().try_for_each(|units| units.verify(elements))?;
     let given: usize = endpoint.given_shape().iter().product();
     let fills_rows = port.columns.is_empty() || given.is_multiple_of(port.columns.len());
     ensure!(fills_rows, "{given} values do not make rows of {} `columns`", port.columns.len());
@@ -212,8 +221,8 @@ pub(crate) fn verify_outputs(module: &Module) -> Result<()> {
     }
     let outputs = endpoints(module, "output", &module.results, &module.header.outputs);
     let outputs = outputs.map_err(|error| module.error_at_header(error))?;
-    if outputs.iter().any(|output| output.port.one_hot.is_some()) {
-        return Err(module.error_at_header(Diagnostic::new("only an input has `one_hot`")));
+    if outputs.iter().any(|output| output.port.one_hot.is_some() || output.port.units.is_some()) {
+        return Err(module.error_at_header(Diagnostic::new("only an input has `one_hot` or `units`")));
     }
     if outputs[0].port.guard || !outputs.is_sorted_by_key(|output| output.port.guard) {
         return Err(module.error_at_header(Diagnostic::new("guards must come after the other outputs")));

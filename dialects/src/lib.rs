@@ -18,6 +18,7 @@ mod interface;
 mod one_hot;
 pub mod tensor;
 mod types;
+mod units;
 mod version;
 
 pub use dialect::{Chet, Kind};
@@ -26,6 +27,7 @@ pub use header::{Header, Notes, Port, Range};
 pub use interface::{Endpoint, Interface, Stage};
 pub use one_hot::{Categories, OneHot, Stranger};
 pub use types::{Shape, ShapeText, Type};
+pub use units::Units;
 
 /// A program in any of the three dialects.
 pub type Module = chet_ir::Module<Chet>;

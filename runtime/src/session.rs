@@ -111,11 +111,11 @@ struct Job<'a> {
 impl<'a> Job<'a> {
     /// Some of the samples, as they are encrypted.
     fn arguments(&self, interface: &Interface, numbers: &[usize]) -> Vec<Cow<'a, Sample>> {
-        let samples = numbers.iter().map(|&at| &self.samples[at]);
-        match self.reading {
-            Reading::Raw => samples.map(Cow::Borrowed).collect(),
-            Reading::Checked | Reading::Culprits => samples.map(|sample| interface.encode(sample)).collect(),
-        }
+        let encoded = |sample: &'a Sample| match self.reading {
+            Reading::Raw => Cow::Borrowed(sample),
+            Reading::Checked | Reading::Culprits => interface.encode(sample),
+        };
+        numbers.iter().map(|&at| interface.measure(encoded(&self.samples[at]))).collect()
     }
 }
 

@@ -78,7 +78,8 @@ impl<'a> Calibration<'a> {
         let mut covered = true;
         let may_open = this.has_digits_to_spare(network, context.options.max_error);
         for (input, ((arg, port), name)) in module.args.iter().zip(&names).enumerate() {
-            let seen = this.survey.extents[arg.index()].map(|extent| extent.range);
+            let seen =
+                this.samples.iter().flat_map(|sample| &sample[input]).map(|&x| Range::point(x)).reduce(Range::join);
             // A range beside `accepted` is an earlier calibration's, and no word of the user's.
             let stated =
                 context.options.input_range.or(port.range.filter(|_| port.accepted.is_empty() || seen.is_none()));

@@ -42,7 +42,7 @@ struct Element {
 }
 
 /// One input.
-pub(super) struct Columns {
+pub(crate) struct Columns {
     elements: Vec<Element>,
     /// The elements in a row that belong to one column, and the number of columns.
     stride: usize,
@@ -159,6 +159,15 @@ impl Columns {
     /// Whether values far beyond the samples are accepted.
     pub fn is_open(&self) -> bool {
         !self.accepted.is_empty()
+    }
+
+    /// What each column accepts, if the input is open.
+    pub fn accepted(&self) -> &[Range] {
+        &self.accepted
+    }
+
+    pub fn stride(&self) -> usize {
+        self.stride
     }
 
     pub fn is_indicator(&self, element: usize) -> bool {

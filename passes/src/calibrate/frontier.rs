@@ -28,7 +28,8 @@ fn gradient(network: &Network, run: &mut Run<'_>, weight: impl FnMut(usize, usiz
     let mut gradient = Vec::new();
     run.backward(weight, |value, slope| {
         if network.args.get(gradient.len()) == Some(&value) {
-            gradient.push(slope.to_vec());
+            let size = |at: usize| network.units[gradient.len()].as_ref().map_or(1.0, |units| units.size(at));
+            gradient.push(slope.iter().enumerate().map(|(at, &slope)| slope * size(at).recip()).collect());
         }
     });
     gradient

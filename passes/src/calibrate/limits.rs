@@ -51,7 +51,9 @@ pub(super) fn bounds(module: &Module, calibration: &Calibration<'_>) -> Result<V
     for (input, (arg, port)) in module.args.iter().enumerate() {
         let mut port = port.clone();
         calibration.write_range(input, &mut port);
-        intervals[arg.index()] = (0..module.ty(*arg).elements()).map(|element| port.accepts(element)).collect();
+        let measured = |at, range| port.units.as_ref().map_or(range, |units| units.measure_range(at, range));
+        intervals[arg.index()] =
+            (0..module.ty(*arg).elements()).map(|at| Some(measured(at, port.accepts(at)?))).collect();
     }
     let mut uses = module.use_counts();
     let mut terms = 0.0;

@@ -3,7 +3,7 @@
 pub(crate) mod annotate;
 mod brink;
 pub(crate) mod calibration;
-mod columns;
+pub(crate) mod columns;
 mod curve;
 mod fences;
 mod flats;

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use chet_dialects::Module;
 use chet_dialects::tensor::{BilinearMap, LinearMap, OpKind, TensorOp, constants};
+use chet_dialects::{Module, Units};
 use chet_ir::{Diagnostic, Result, Value};
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
@@ -57,6 +57,8 @@ pub(crate) struct Network {
     /// For each value: its elements, and the step after which neither direction needs it.
     values: Vec<(u32, Option<u32>)>,
     pub args: Vec<Value>,
+    /// For each input: the units in which its argument holds the samples.
+    pub units: Vec<Option<Units>>,
     pub results: Vec<Value>,
     /// About how many multiplications one sample takes.
     pub work: f64,
@@ -105,7 +107,9 @@ impl Network {
                 steps.push(Step { action, operands: SmallVec::new(), result });
             }
         }
-        let mut network = Self { steps, entries, values: vec![(0, None); module.value_count()], args, results, work };
+        let units = module.args.iter().map(|(_, port)| port.units.clone()).collect();
+        let values = vec![(0, None); module.value_count()];
+        let mut network = Self { steps, entries, values, args, units, results, work };
         network.plan_memory(module).map(|()| network)
     }
 
@@ -253,6 +257,9 @@ impl<'a> Run<'a> {
             for lane in 0..LANES {
                 let sample = &samples[lane.min(samples.len() - 1)][input];
                 tensor.iter_mut().zip(sample).for_each(|(x, value)| x.0[lane] = *value);
+            }
+            if let Some(units) = &network.units[input] {
+                tensor.iter_mut().enumerate().for_each(|(at, x)| *x = Lanes(x.0.map(|x| units.measure(at, x))));
             }
             observe(arg, tensor);
         }

@@ -59,7 +59,8 @@ fn cheap_share(module: &Module) -> f64 {
 
 /// The tolerance of each result. It also notes each `magnification`, which is what the user's error is in tolerances.
 pub(crate) fn tolerances(module: &mut Module, calibration: &Calibration<'_>, max_error: Option<f64>) -> Vec<f64> {
-    let inputs = calibration.ranges.iter().map(|range| range.magnitude()).fold(0.0, f64::max);
+    let inputs = module.args.iter().filter_map(|(arg, _)| calibration.range(*arg));
+    let inputs = inputs.map(|range| range.magnitude()).fold(0.0, f64::max);
     let cheap = cheap_share(module);
     let mut tolerances = Vec::new();
     for output in 0..module.results.len() {

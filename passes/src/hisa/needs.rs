@@ -107,7 +107,7 @@ fn floors(module: &Module, interface: &Interface, default_bits: f64) -> Vec<f64>
 /// Such a factor must be as exact as the inputs and the weights are.
 fn exact_bits(module: &Module, interface: &Interface, default_bits: f64) -> f64 {
     let inputs = interface.inputs.iter().map(|input| {
-        let size = input.port.range.map_or(0.0, |range| range.magnitude().log2());
+        let size = input.port.argument_range().map_or(0.0, |range| range.magnitude().log2());
         input.port.bits.unwrap_or(default_bits) + size - FRESH_NOISE_BITS
     });
     let weights = module.ops.iter().filter_map(|op| op.notes.weight_bits).map(|bits| bits.min(MOST_EXACT_BITS));

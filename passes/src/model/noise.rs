@@ -121,7 +121,7 @@ pub(crate) fn notes_by_value(module: &Module) -> Vec<Noted> {
     let weight_bits = module.ops.iter().find_map(|op| op.notes.weight_bits);
     for (arg, port) in &module.args {
         *notes[arg.index()] =
-            Notes { range: port.range, gain: port.gain, bits: port.bits, weight_bits, ..Notes::default() };
+            Notes { range: port.argument_range(), gain: port.gain, bits: port.bits, weight_bits, ..Notes::default() };
     }
     for op in &module.ops {
         op.results.iter().for_each(|result| notes[result.index()] = op.notes.clone());

@@ -1,5 +1,5 @@
-//! The passes on `tensor` modules. They run in this order: canonicalize, decompose, ranges, approximate, precision
-//! and layouts.
+//! The passes on `tensor` modules. They run in this order: canonicalize, decompose, units, ranges, approximate,
+//! precision and layouts.
 
 pub(crate) mod approximate;
 pub(crate) mod canonicalize;
@@ -7,6 +7,7 @@ pub(crate) mod decompose;
 pub(crate) mod layouts;
 pub(crate) mod precision;
 pub(crate) mod ranges;
+pub(crate) mod units;
 
 use chet_dialects::Module;
 

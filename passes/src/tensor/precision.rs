@@ -1,5 +1,6 @@
 //! The pass `assign-precision`: shares the tolerance out among the values of a program.
 
+use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Module, Op, Range, Stage};
 use chet_ir::Result;
 
@@ -40,7 +41,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         input_bits.or(good_bits.map(|bits| round_bits(RESCALE_NOISE_BITS + bits)))
     };
     for (_, port) in &mut module.args {
-        port.bits = bits(port.gain, port.range).or(port.bits);
+        port.bits = bits(port.gain, port.argument_range()).or(port.bits);
     }
     for (op, _) in module.ops.iter_mut().zip(secret).filter(|(_, secret)| *secret) {
         op.notes.bits = bits(op.notes.gain, op.notes.range).or(op.notes.bits);
@@ -54,6 +55,10 @@ fn check_resolutions(module: &Module, allowed: f64) -> Result<()> {
     let check = |gain: Option<f64>, range: Option<Range>| {
         check_resolution(gain.zip(range).map_or(0.0, |(gain, range)| gain * range.magnitude() / allowed))
     };
-    module.args.iter().try_for_each(|(_, port)| check(port.gain, port.range))?;
-    module.ops.iter().try_for_each(|op| check(op.notes.gain, op.notes.range).map_err(|error| error.at(&op.loc)))
+    module.args.iter().try_for_each(|(_, port)| check(port.gain, port.argument_range()))?;
+    // Columns of all sizes may stand side by side until the first weights, into which the ops before them are fused.
+    let is_weighted = |op: &&Op| matches!(op.kind.tensor(), Some(TensorOp::MatMul | TensorOp::Conv { .. }));
+    let has_units = module.args.iter().any(|(_, port)| port.units.is_some());
+    let mut ops = module.ops.iter().skip_while(|op| has_units && !is_weighted(op));
+    ops.try_for_each(|op| check(op.notes.gain, op.notes.range).map_err(|error| error.at(&op.loc)))
 }

@@ -1,5 +1,6 @@
 //! The encryptor: from samples to a request.
 
+use std::borrow::Cow;
 use std::io::Write;
 
 use chet_dialects::hisa::Ct;
@@ -90,12 +91,15 @@ impl Client {
         }
         let advance = progress.start("encrypting", count);
         let inputs = self.interface().inputs.iter();
-        let zeros: Sample = inputs.map(|input| vec![0.0; input.given_shape().iter().product()]).collect();
+        let zeros: Sample = inputs.map(|input| vec![0.0; input.shape.iter().product()]).collect();
         for batch in samples.chunks(self.contract.batch) {
             // A sample of the same batch stands in for a refused one: any other might spoil the batch.
-            let stand_in = batch.iter().flatten().next().copied().unwrap_or(&zeros);
-            let batch: Vec<_> =
-                batch.iter().map(|sample| self.interface().encode(sample.unwrap_or(stand_in))).collect();
+            let stand_in = batch.iter().flatten().next().copied();
+            let argument = |sample: Option<_>| match sample.or(stand_in) {
+                Some(sample) => self.interface().measure(self.interface().encode(sample)),
+                None => Cow::Borrowed(&zeros),
+            };
+            let batch: Vec<_> = batch.iter().copied().map(argument).collect();
             for (slots, ty) in pack(&self.contract, &batch).iter().zip(&self.contract.arguments) {
                 self.write_slots(key, slots, ty, &mut file)?;
             }
