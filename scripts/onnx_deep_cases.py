@@ -106,7 +106,7 @@ def smooth_resize(c: Case) -> None:
     if mode == "cubic":
         attributes |= c.maybe(cubic_coeff_a=-0.5, exclude_outside=c.coin())
     roi, no_scales = c.constant([], "float32"), c.constant([], "float32")
-    if c.coin():
+    if c.coin() and transform != "align_corners":
         scales = [1, 1, *(c.choice([1, 1.5, 2, 3, 1.7, 0.5, 0.6]) for _ in range(2))]
         c.op("Resize", x, roi, c.constant(scales, "float32"), mode=mode, **attributes)
     else:

@@ -34,7 +34,10 @@ def save_cases(folder: Path) -> None:
         is_plain = all(isinstance(x, np.ndarray | np.generic) and x.dtype.kind in "biuf" for x in [*inputs, *outputs])
         if is_plain and all(np.size(y) and np.isfinite(y).all() for y in outputs):
             onnx.save(case.model, folder / f"{case.name}.onnx")
-            for side, values, arrays in ("in", case.model.graph.input, inputs), ("out", case.model.graph.output, outputs):
+            for side, values, arrays in (
+                ("in", case.model.graph.input, inputs),
+                ("out", case.model.graph.output, outputs),
+            ):
                 named = {value.name: array for value, array in zip(values, arrays, strict=True)}
                 np.savez(folder / f"{case.name}.{side}.npz", allow_pickle=False, **named)
 
@@ -51,7 +54,9 @@ def choices(inputs: Arrays) -> Iterator[list[str]]:
 
 def attempt(case: Path, encrypted: list[str], command: list[str], tolerance: float) -> tuple[str, str]:
     model, inputs = onnx.load(case), dict(np.load(case.with_suffix(".in.npz")))
-    model.graph.initializer.extend(numpy_helper.from_array(x, name) for name, x in inputs.items() if name not in encrypted)
+    model.graph.initializer.extend(
+        numpy_helper.from_array(x, name) for name, x in inputs.items() if name not in encrypted
+    )
     with tempfile.TemporaryDirectory() as scratch:
         onnx.save(model, Path(scratch, "model.onnx"))
         np.savez(Path(scratch, "in.npz"), allow_pickle=False, **{name: inputs[name] for name in encrypted})
@@ -63,7 +68,9 @@ def attempt(case: Path, encrypted: list[str], command: list[str], tolerance: flo
         actual = dict(np.load(Path(scratch, "out.npz")))
     for name, value in np.load(case.with_suffix(".out.npz")).items():
         share = 1e-2 if value.dtype == np.float16 else 1e-4
-        if actual[name].shape != value.shape or not np.allclose(actual[name], value, rtol=share, atol=max(tolerance, share)):
+        if actual[name].shape != value.shape or not np.allclose(
+            actual[name], value, rtol=share, atol=max(tolerance, share)
+        ):
             return "wrong", f"output {name}, with {encrypted} encrypted"
     return "passed", ""
 
@@ -84,9 +91,13 @@ def main() -> int:
 
     counts: collections.Counter[str] = collections.Counter()
     for case in sorted(path for path in args.cases.glob("*.onnx") if re.search(args.pattern, path.stem)):
-        outcomes = [attempt(case, names, command, tolerance) for names in choices(dict(np.load(case.with_suffix(".in.npz"))))]
+        outcomes = [
+            attempt(case, names, command, tolerance) for names in choices(dict(np.load(case.with_suffix(".in.npz"))))
+        ]
         if outcomes:
-            verdict, detail = min(outcomes, key=lambda outcome: ["crashed", "wrong", "passed", "refused"].index(outcome[0]))
+            verdict, detail = min(
+                outcomes, key=lambda outcome: ["crashed", "wrong", "passed", "refused"].index(outcome[0])
+            )
             counts[verdict] += 1
             print(f"{verdict:8}{case.stem:64}{detail}", flush=True)
     print(f"onnx {onnx.__version__}: " + ", ".join(f"{number} {verdict}" for verdict, number in counts.most_common()))

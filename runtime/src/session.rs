@@ -183,6 +183,7 @@ impl<'a> Session<'a> {
 
     /// As [`Self::run`], but a refused sample costs only its own answer.
     pub fn run_keep_going(&self, samples: &[Sample]) -> Result<Run> {
+        memory::check_room_for_answers(&self.interface, samples.len())?;
         let mut verdicts: Vec<Verdict> = vec![Ok(Sample::new()); samples.len()];
         for refusal in screen(&self.interface, samples)? {
             let at = refusal.sample;

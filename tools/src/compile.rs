@@ -66,7 +66,7 @@ impl CompileOptions {
             options.set(name, value).map_err(|why| format!("option `{name}={value}`: {why}"))?;
         }
         name_columns(module, &self.columns)?;
-        context(module, options, &self.samples)
+        context(module, options, &Vec::from_iter(&self.samples))
     }
 }
 
@@ -88,7 +88,7 @@ pub(crate) fn name_columns(module: &mut Module, names: &[String]) -> Result<()> 
 }
 
 /// The context for a module's passes, which take the samples as they are encrypted.
-pub(crate) fn context(module: &Module, options: Options, samples: &[Sample]) -> Result<Context> {
+pub(crate) fn context(module: &Module, options: Options, samples: &[&Sample]) -> Result<Context> {
     let interface = Interface::of(module)?;
     let inputs = &interface.inputs;
     if let Some(input) = inputs.iter().find(|input| input.port.one_hot.is_some()) {
@@ -98,9 +98,12 @@ pub(crate) fn context(module: &Module, options: Options, samples: &[Sample]) -> 
     }
     let wanted: Vec<usize> = inputs.iter().map(|input| input.given_shape().iter().product()).collect();
     let values: usize = inputs.iter().map(|input| input.shape.iter().product::<usize>()).sum();
-    check_memory((size_of::<f64>() * values * samples.len()) as u64, "the calibration samples")?;
+    check_memory(
+        ((size_of::<f64>() * values + data::LIST_BYTES * (2 * inputs.len() + 1)) * samples.len()) as u64,
+        "the calibration samples",
+    )?;
     let mut encoded = Vec::new();
-    for (at, sample) in samples.iter().enumerate() {
+    for (at, &sample) in samples.iter().enumerate() {
         let given: Vec<usize> = sample.iter().map(Vec::len).collect();
         ensure!(given == wanted, Data: "calibration sample {at} has tensors of {given:?} values, not {wanted:?}");
         for (input, tensor) in inputs.iter().zip(sample) {

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use chet_backend_heaan::BootstrapPlan;
 use chet_dialects::hisa::Ct;
+use chet_dialects::{Endpoint, Interface};
 use chet_ir::{Result, ensure};
 
 use super::steps::{Operand, StepGraph};
@@ -56,6 +57,17 @@ pub fn check_memory(bytes: u64, what: &str) -> Result<()> {
     ensure!(bytes <= free, Resources: "{} MB of memory are needed for {what}, and {} MB are free", bytes / 1_000_000, free / 1_000_000;
         help: "use a machine with more memory, or a smaller model or file");
     Ok(())
+}
+
+/// Refuses to start on more samples than there is room for the answers of.
+pub(crate) fn check_room_for_answers(interface: &Interface, samples: usize) -> Result<()> {
+    /// A sample's verdict in two lists that grow by doubling, its time, and its place among the answers.
+    const PER_SAMPLE: usize = 384;
+    /// A tensor's list, with the allocator's own share.
+    const PER_TENSOR: usize = 64;
+    let bytes = |output: &Endpoint| PER_TENSOR + size_of::<f64>() * output.given_shape().iter().product::<usize>();
+    let each = PER_SAMPLE + interface.outputs.iter().map(bytes).sum::<usize>();
+    check_memory((each as u64).saturating_mul(samples as u64), "the answers")
 }
 
 /// The most that the values of one evaluation take at once, when its steps run in order.

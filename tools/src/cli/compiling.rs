@@ -78,7 +78,7 @@ impl Compiling {
     }
 
     /// The context for a module's passes.
-    pub(super) fn context(&self, module: &Module, samples: &[Sample]) -> Result<Context> {
+    pub(super) fn context(&self, module: &Module, samples: &[&Sample]) -> Result<Context> {
         let mut context = compile::context(module, self.options.options.clone(), samples)?;
         context.cost_model = self.cost_model()?;
         Ok(context)

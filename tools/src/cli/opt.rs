@@ -99,7 +99,7 @@ impl Opt {
 
     fn transform(&self, mut module: Module) -> Result<Program> {
         let samples = self.compiling.calibration(&mut module)?.unwrap_or_default();
-        let context = self.compiling.context(&module, &samples)?;
+        let context = self.compiling.context(&module, &Vec::from_iter(&samples))?;
         drop(samples);
         let after = |name: &str, module: &Module, time: Duration| {
             context.take_notices().iter().for_each(terminal::note);

@@ -140,7 +140,10 @@ impl Running {
                     inputs.iter().zip(*sample).all(|(input, tensor)| check_categories(0, input, tensor).is_ok());
                 is_known && sample.iter().flatten().all(|value| value.is_finite())
             };
-            let calibration = calibration.unwrap_or_else(|| samples.iter().filter(is_sound).cloned().collect());
+            let calibration = match &calibration {
+                Some(given) => Vec::from_iter(given),
+                None => samples.iter().filter(is_sound).collect(),
+            };
             let context = self.compiling.context(&module, &calibration)?;
             compile(&mut module, &context, |_, _, _| {})?.iter().for_each(terminal::note);
             let is_model = self.compare && Stage::of(&given.module) != Stage::Hisa;

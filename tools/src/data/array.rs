@@ -7,7 +7,7 @@ use chet_runtime::check_memory;
 use super::{MAX_SAMPLES, Sample, quoted};
 
 /// About what a list takes beside its items, with the allocator's own share.
-const LIST_BYTES: usize = 32;
+pub(crate) const LIST_BYTES: usize = 32;
 
 /// A row-major array.
 #[derive(Debug, PartialEq)]

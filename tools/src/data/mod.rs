@@ -22,7 +22,7 @@ use std::path::Path;
 use chet_dialects::Endpoint;
 use chet_ir::{Diagnostic, ErrorKind, Result, bail, ensure, read_bounded};
 
-pub(crate) use array::{Array, split};
+pub(crate) use array::{Array, LIST_BYTES, split};
 pub(crate) use npy::half_to_f64;
 pub use results::{check_destination, render, write};
 

@@ -38,15 +38,20 @@ fn is_kept(c: char) -> bool {
     c.is_alphanumeric() || c == '+'
 }
 
+/// A name in no particular letter case. Only upper case makes `ß` and `ss` alike.
+pub(super) fn folded(name: &str) -> String {
+    name.to_uppercase().to_lowercase()
+}
+
 impl Likeness {
     /// What names that are alike have in common.
     fn key(self, name: &str) -> String {
         match self {
             Self::Exact => name.trim().into(),
-            Self::AnyCase => name.trim().to_lowercase(),
+            Self::AnyCase => folded(name.trim()),
             Self::Rewritten => {
                 let words: Vec<&str> = name.split(|c| !is_kept(c)).filter(|word| !word.is_empty()).collect();
-                if words.is_empty() { name.into() } else { words.join(" ").to_lowercase() }
+                if words.is_empty() { name.into() } else { folded(&words.join(" ")) }
             }
         }
     }

@@ -22,8 +22,12 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
         [0, 0, 0xfe, 0xff, ..] => wide(u32::from_be_bytes),
         [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => narrow(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => narrow(u16::from_be_bytes),
-        // Code pages agree on digits, and differ only in titles and headers, so any of them will do.
-        _ => Some(str::from_utf8(bytes).map_or_else(|_| bytes.iter().map(|&b| char::from(b)).collect(), Into::into)),
+        // Code pages agree on digits, and differ only in text, so any of them will do for what is no UTF-8.
+        _ => Some(bytes.utf8_chunks().fold(String::with_capacity(bytes.len()), |mut text, chunk| {
+            text.push_str(chunk.valid());
+            text.extend(chunk.invalid().iter().map(|&byte| char::from(byte)));
+            text
+        })),
     };
     let is_binary = |text: &str| text.chars().any(|c| c.is_ascii_control() && !c.is_ascii_whitespace());
     let text = text.as_deref().map(|text| text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']));

@@ -8,7 +8,6 @@ use indexmap::IndexSet;
 
 use super::candidates::{Finish, Room, fill, placements};
 use super::follow::{follow, slides};
-use super::packing::most_ciphertexts;
 use super::problem::Problem;
 use crate::kernels::diagonal::{self, Rough};
 use crate::kernels::{Inquiry, Offer, reduce, replicate, shift, spread, total};
@@ -32,14 +31,16 @@ const SHORT_ROW: f64 = 64.0;
 pub(super) enum Want<'a> {
     Any,
     Clean,
-    Packed,
+    /// In at most this many ciphertexts.
+    Packed(usize),
     Like(&'a Layout),
 }
 
 impl Want<'_> {
     fn admits(self, layout: &Layout) -> bool {
         match self {
-            Self::Any | Self::Packed => true,
+            Self::Any => true,
+            Self::Packed(most) => layout.ciphertexts() <= most,
             Self::Clean => !layout.junk,
             Self::Like(other) => other.places_like(layout),
         }
@@ -116,8 +117,7 @@ impl Layer {
         let layer = &self.inquiry;
         let is_fixed = matches!(want, Want::Like(_));
         let needs_clean = matches!(want, Want::Clean);
-        let most =
-            if matches!(want, Want::Packed) { most_ciphertexts(layer.matrix.rows, layer.slots) } else { usize::MAX };
+        let most = if let Want::Packed(most) = want { most } else { usize::MAX };
         let allowed =
             |offer: &Offer| !(needs_clean && offer.choice.layout.junk) && offer.choice.layout.ciphertexts() <= most;
         let alike: IndexSet<&Layout> = match want {

@@ -17,6 +17,7 @@ use super::factors::{Bid, Factors};
 use super::fusion::Demand;
 use super::inputs;
 use super::layer::{Layer, Want};
+use super::packing::most_ciphertexts;
 use super::problem::{Assignment, Problem};
 use crate::kernels::{Choice, Offer, polynomial, product};
 use crate::model::cost::Prices;
@@ -274,7 +275,7 @@ impl Search<'_> {
         let want = match self.problem.roles.demands[op.results[0].index()] {
             Demand::Like(other) => self.layout(state, other).map_or(Want::Any, |layout| Want::Like(layout)),
             Demand::Clean => Want::Clean,
-            Demand::Packed => Want::Packed,
+            Demand::Packed => Want::Packed(most_ciphertexts(layer.inquiry.matrix.rows, self.slots)),
             _ => Want::Any,
         };
         let inputs = self.layouts(state, &layer.inquiry.matrix.inputs);

@@ -47,7 +47,8 @@ impl Expected<'_> {
 
     /// Whether a row under a header is more of the same, as a row of units is. One with missing values is not.
     fn continues_header(&self, row: &Row) -> bool {
-        self.is_header(row) && !row.filled().any(|(_, cell)| is_missing(cell))
+        // A dash stands for no unit.
+        self.is_header(row) && row.filled().all(|(_, cell)| cell == "-" || !is_missing(cell))
     }
 
     /// Whether a row is too short for a header, and is no row of values with a fault in it.

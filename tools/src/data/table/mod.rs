@@ -64,7 +64,7 @@ fn by_name(body: &Body<'_>, wanted: &[String], separator: u8, notices: &mut Vec<
     let found = names::find(wanted, &given, "column")?;
     let columns: Vec<usize> = found.iter().map(|column| column + body.shift).collect();
     body.check_named(&columns, separator, notices)?;
-    let renamed = wanted.iter().zip(found).filter(|(name, at)| name.to_lowercase() != given[*at].to_lowercase());
+    let renamed = wanted.iter().zip(found).filter(|(name, at)| names::folded(name) != names::folded(given[*at]));
     let (own, theirs): (Vec<_>, Vec<_>) = renamed.map(|(name, at)| (name, given[at])).unzip();
     if !own.is_empty() {
         notices.push(format!("reading {} as {}", quoted_list(theirs), quoted_list(own)));
@@ -119,6 +119,7 @@ pub(super) fn read(text: &str, inputs: &[Endpoint], reading: &mut Reading) -> Re
     let words = vocabularies.iter().flatten().flat_map(|words| words.keys().copied()).collect();
     let expected = Expected { width: widths.iter().sum(), words };
 
+    rows::check_width(text, inputs.iter().map(size).sum())?;
     let (separator, text) = rows::declared_separator(text).unwrap_or_else(|| {
         let named = wanted.as_ref().and_then(|wanted| separator_of_names(text, wanted));
         (named.unwrap_or_else(|| rows::likely_separator(text, expected.width)), text)

@@ -91,6 +91,19 @@ pub(super) fn likely_separator(text: &str, width: usize) -> u8 {
     }
 }
 
+/// Refuses a line with far more cells than a program of `values` inputs could want, before any work on it.
+pub(super) fn check_width(text: &str, values: usize) -> Result<()> {
+    /// Columns beside the program's own. A spreadsheet has 16,384 in all.
+    const SPARE: usize = 1 << 20;
+    /// What is kept of each column while it is searched for and read.
+    const PER_COLUMN: usize = 256;
+    let cells = |line: &str| line.bytes().filter(|&byte| byte != b' ' && SEPARATORS.contains(&byte)).count();
+    let widest = text.lines().map(|line| cells(line).max(line.split_ascii_whitespace().count())).max().unwrap_or(0);
+    ensure!(widest <= 2 * values + SPARE, "a line has {widest} cells, but a sample has {values} values";
+        help: "put one sample in each row");
+    check_memory((PER_COLUMN * widest) as u64, "the table's columns")
+}
+
 /// Refuses a text whose rows would not fit in memory.
 fn check_room(text: &str, separator: u8) -> Result<()> {
     /// The copy that is parsed, and the rows' own, which grow by doubling.

@@ -94,7 +94,7 @@ fn columns_are_found_by_name_and_each_row_that_is_left_out_is_noted() {
         ("a,b,c,d,tags\n1,2.5,3,4,x;y;z;w\n", "`tags`"),
         ("a;note;b;c;d\n1;;2,5;3;4\n", "`note`"),
         ("\"a\" \"b\" \"c\" \"d\"\n\"9\" 1 2.5 3 4\n", "names of the rows"),
-        ("Report 7\n\na,b,c,d\ncm,cm,kg,s\n1,2.5,3,4\n", "lines 1, 4 are skipped"),
+        ("Report 7\n\na,b,c,d\ncm,-,kg,s\n1,2.5,3,4\n", "lines 1, 4 are skipped"),
         ("a,b,c,d\n1,2.5,3,4\n# 5,6,7,8\n", "line 3 is skipped"),
         ("who,a,b,c,d\nAda,1,2.5,3,4\n\nTOTAL:,1,2.5,3,4\n", "line 4 is skipped, as it is labelled `TOTAL:`"),
     ];
@@ -155,6 +155,7 @@ fn names_match_as_exporters_rewrite_them() {
         crate::data::names::find(&wanted.iter().map(|&name| name.into()).collect::<Vec<_>>(), given, "column").ok()
     };
     assert_eq!(find(&["sepal_length__cm_", "_2nd"], &["2nd", "Sepal Length (cm)"]), Some(vec![1, 0]));
+    assert_eq!(find(&["Größe"], &["GRÖSSE"]), Some(vec![0]));
     assert_eq!(find(&["a", "A"], &["A", "a"]), Some(vec![1, 0]));
     assert_eq!(find(&["a", "A"], &["A", "b"]), None);
     assert_eq!(find(&["gain (%)"], &["gain ($)"]), None);

@@ -9,6 +9,7 @@ mod recipe;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
+use chet_dialects::tensor::Function;
 use chet_dialects::{Finish, FinishOp, Port};
 use chet_ir::{Result, Value, bail};
 
@@ -122,12 +123,14 @@ fn notice(output: &str, finish: &Finish, can_stay: bool) -> String {
     let mut names = Vec::new();
     for step in &finish.steps {
         let name = match (step.op, step.function) {
+            (_, Some(Function::Relu | Function::Abs)) if finish.decides() => continue,
             (_, Some(function)) => function.word(),
             (FinishOp::Softmax | FinishOp::LogSoftmax, _) => "softmax",
             (FinishOp::ArgMax | FinishOp::ArgMaxLast, _) => "argmax",
             (FinishOp::TopK | FinishOp::TopKIndices, _) => "ranking",
             (FinishOp::Sign, _) => "comparison",
             (FinishOp::Log, _) => "logarithm",
+            (FinishOp::Power, _) if step.alpha == -0.5 => "division by a root",
             (FinishOp::Power, _) if step.alpha < 0.0 => "division",
             (FinishOp::Power, _) if step.alpha.fract() != 0.0 => "root",
             _ => continue,
@@ -145,14 +148,17 @@ impl Search<'_> {
     /// Takes all behind an output that only the decryptor can, and then what else it had better.
     fn take_all(&mut self, output: Value) {
         let mut pending = vec![output];
+        let mut optional = BTreeSet::new();
         while let Some(value) = pending.pop() {
             if self.decryptor.origins[value.index()].is_none() {
-                if !self.decryptor.prefers_server {
-                    self.take(value);
-                }
+                optional.insert(value);
             } else if self.taken.insert(value.index(), value).is_none() {
                 pending.extend(self.decryptor.recipe(value).iter().flat_map(|recipe| &recipe.operands));
             }
+        }
+        // The earliest come first, as a later one may hide nothing once those are taken.
+        if !self.decryptor.prefers_server {
+            optional.into_iter().for_each(|value| _ = self.take(value));
         }
     }
 
@@ -197,7 +203,7 @@ impl Search<'_> {
         let is_larger = size(source) > FEW_VALUES.max(MAX_GROWTH * size(value));
         let pools = members.len() == 1 && self.decryptor.recipe(value)?.steps[0].op == FinishOp::Sum;
         // Pooling and selecting are the model's own arithmetic, and hide most of what comes before them.
-        let hides = self.is_exact(&members) && (pools || is_larger);
+        let hides = self.is_exact(&members) && (pools || is_larger) && !self.taken.contains_key(&source.index());
         (!hides).then_some(Hop { members, source })
     }
 }

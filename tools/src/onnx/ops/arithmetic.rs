@@ -85,10 +85,33 @@ pub(super) fn log(builder: &mut Builder<'_>, x: &Tensor) -> Result<Tensor> {
     activate(builder, x, Function::Log, [0.0; 2])
 }
 
-/// `base` to the power `exponent`. Unless that is one constant, the base must be above zero.
+/// `base` to a few different whole powers, as polynomial features are written, if the exponents are such.
+fn whole_powers(builder: &mut Builder<'_>, base: &Tensor, exponents: &Constant) -> Result<Option<Tensor>> {
+    /// Each power is taken of every element, so a high one would outgrow the others.
+    const HIGHEST: u8 = 8;
+    let values = exponents.to_floats();
+    if !values.iter().all(|exponent| exponent.fract() == 0.0 && (0.0..=HIGHEST.into()).contains(exponent)) {
+        return Ok(None);
+    }
+    let mut sum = Tensor::scalar(0.0);
+    for exponent in (0..=HIGHEST).map(f64::from).filter(|exponent| values.contains(exponent)) {
+        let flags: Vec<f64> = values.iter().map(|&own| f64::from(own == exponent)).collect();
+        let power = power(builder, base, exponent)?;
+        let term = apply(builder, "Mul", &power, &Constant::floats(exponents.shape.clone(), flags).into())?;
+        sum = apply(builder, "Add", &term, &sum)?;
+    }
+    Ok(Some(sum))
+}
+
+/// `base` to the power `exponent`. Unless that is one constant, or small and whole, the base must be above zero.
 fn raise(builder: &mut Builder<'_>, base: &Tensor, exponent: &Tensor) -> Result<Tensor> {
     if let Some(exponent) = exponent.known().and_then(Constant::uniform) {
         return power(builder, base, exponent);
+    }
+    if let Some(exponents) = exponent.known()
+        && let Some(sum) = whole_powers(builder, base, exponents)?
+    {
+        return Ok(sum);
     }
     ensure!(base.element().is_float(), "it rounds encrypted values to integers"; help: "cast the base to float first");
     let is_positive = base.known().is_none_or(|base| base.to_floats().iter().all(|&x| x > 0.0));
@@ -168,7 +191,12 @@ pub(super) fn fixed_power(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<
 pub(super) fn variadic(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let inputs = node.all_inputs()?;
     let op = if matches!(node.op(), "Sum" | "Mean") { "Add" } else { node.op() };
-    let total = inputs[1..].iter().try_fold(inputs[0].clone(), |total, next| apply(builder, op, &total, next))?;
+    // The larger of two integers fits their type, whatever their difference does.
+    let is_real = op != "Add" && inputs.iter().any(|input| input.known().is_none());
+    let operand = |x: &Tensor| if is_real { x.as_real() } else { x.clone() };
+    let total =
+        inputs[1..].iter().try_fold(operand(inputs[0]), |total, next| apply(builder, op, &total, &operand(next)))?;
+    let total = if is_real { total.typed(inputs[0].element()) } else { total };
     scale(builder, &total, if node.op() == "Mean" { 1.0 / inputs.len() as f64 } else { 1.0 })
 }
 

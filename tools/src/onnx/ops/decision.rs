@@ -5,7 +5,7 @@ use chet_dialects::{FinishOp, Step};
 use chet_ir::{Result, bail, ensure};
 
 use super::arithmetic::{activate, apply, scale};
-use super::folding;
+use super::{folding, softmax};
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::Element;
 use crate::onnx::node::{Node, required};
@@ -28,6 +28,8 @@ pub(super) fn argmax(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tenso
     let (axis, mut shape) = (node.axis(0, x.rank())?, x.shape().to_vec());
     shape.splice(axis..=axis, node.flag("keepdims", true)?.then_some(1));
     let op = if node.flag("select_last_index", false)? { FinishOp::ArgMaxLast } else { FinishOp::ArgMax };
+    // A softmax keeps the order along its own axis, and its scores need less precision to show it.
+    let x = softmax::scores_of(builder, x).filter(|(_, own)| *own == axis).map_or(x.clone(), |(scores, _)| scores);
     let scores = scale(builder, &x.as_real(), if node.op() == "ArgMin" { -1.0 } else { 1.0 })?;
     builder.defer(&scores, Step::along(op, axis, &shape), Element::INT64, None)
 }

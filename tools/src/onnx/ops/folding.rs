@@ -150,19 +150,3 @@ pub(super) fn dequantize(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<T
     }
     binary(builder, "Mul", &along_axis(scale)?, &x).map(Tensor::Known)
 }
-
-/// `Trilu`, with which a causal mask is made.
-pub(super) fn triangle(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let x = required(node.public(0, "input")?, "input")?;
-    let &[.., rows, columns] = &x.shape[..] else { bail!("its input has shape {:?}, and is no matrix", x.shape) };
-    let diagonal = node.public_scalar(1, "k")?.unwrap_or(0.0);
-    let is_upper = node.flag("upper", true)?;
-    let is_kept = |at: usize| {
-        let offset = (at % columns) as f64 - (at / columns % rows) as f64;
-        if is_upper { offset >= diagonal } else { offset <= diagonal }
-    };
-    let flat = builder.reshape(node.input(0)?, &[x.count()])?;
-    let with_zero = builder.concat(&[&flat, &Constant::ints(vec![1], [0]).cast(x.element).into()], 0)?;
-    let kept = builder.gather(&with_zero, 0, x.count(), |at| if is_kept(at) { at } else { x.count() })?;
-    builder.reshape(&kept, &x.shape)
-}

@@ -119,6 +119,10 @@ impl Filter {
     fn apply(&self, builder: &mut Builder<'_>, x: &Tensor, stretch: &Stretch, transform: &str) -> Result<Tensor> {
         check_float(x)?;
         let &Stretch { axis, from, to, scale } = stretch;
+        // The specification then spreads the corners over a fractional size, and ONNX Runtime over the whole one.
+        let is_whole = (scale * from as f32 - to as f32).abs() < 1e-3;
+        ensure!(is_whole || transform != "align_corners",
+            "runtimes disagree on `align_corners` where a scale gives no whole size"; help: "export it with a size in place of the scale");
         builder.reserve(&[to, from])?;
         let mut matrix = vec![0.0; to * from];
         for (at, weights) in matrix.chunks_mut(from).enumerate() {

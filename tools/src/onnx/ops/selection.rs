@@ -6,7 +6,7 @@ use chet_ir::{Result, bail, ensure};
 use super::decision::labelled;
 use super::lookup;
 use crate::onnx::builder::Builder;
-use crate::onnx::constant::Element;
+use crate::onnx::constant::{Constant, Element};
 use crate::onnx::node::{Node, axes, required, sizes};
 use crate::onnx::value::{Item, Tensor};
 
@@ -138,4 +138,20 @@ pub(super) fn pad(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> 
     }
     ensure!(value.is_finite(), "it pads with {value}");
     builder.emit(TensorOp::Pad { pads, value }, &[&x])
+}
+
+/// `Trilu`, which keeps a triangle of each matrix.
+pub(super) fn triangle(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let x = node.input(0)?;
+    let &[.., rows, columns] = x.shape() else { bail!("its input has shape {:?}, and is no matrix", x.shape()) };
+    let diagonal = node.public_scalar(1, "k")?.unwrap_or(0.0);
+    let is_upper = node.flag("upper", true)?;
+    let is_kept = |at: usize| {
+        let offset = (at % columns) as f64 - (at / columns % rows) as f64;
+        if is_upper { offset >= diagonal } else { offset <= diagonal }
+    };
+    let flat = builder.reshape(x, &[x.count()])?;
+    let with_zero = builder.concat(&[&flat, &Constant::ints(vec![1], [0]).cast(x.element()).into()], 0)?;
+    let kept = builder.gather(&with_zero, 0, x.count(), |at| if is_kept(at) { at } else { x.count() })?;
+    builder.reshape(&kept, x.shape())
 }

@@ -26,11 +26,13 @@ fn cut(nodes: &[&str], on_server: bool) -> (usize, String) {
 
 #[test]
 fn the_decryptor_takes_what_needs_no_weights_and_no_more() {
-    let cases: [(&[&str], usize, &str); 8] = [
+    let cases: [(&[&str], usize, &str); 10] = [
         (&["h Mul z half", "y Sigmoid h"], 0, "activation"),
         (&["p Tanh z", "f Flatten p", "y Mul f half"], 0, "activation affine"),
         (&["p Sigmoid z", "y Mul z p"], 0, "activation mul"),
         (&["p Softmax z", "y Log p"], 0, "log_softmax"),
+        (&["p Softmax z", "y ArgMax p"], 0, "softmax argmax"),
+        (&["p Exp z", "s ReduceSum p", "y Greater p s"], 0, "activation sum affine add sign activation"),
         (&["y Mul z z"], 0, ""),
         (&["p Sigmoid z", "y Mul p gains"], 1, ""),
         (&["p Tanh z", "y ReduceSum p"], 1, ""),

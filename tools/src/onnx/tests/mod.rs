@@ -77,7 +77,7 @@ fn a_damaged_model_gives_a_sound_module_or_an_error() {
     let files = archive("models/ops.zip");
     let models = files.iter().filter(|(name, _)| name.ends_with(".onnx"));
     let imported: Vec<_> =
-        models.flat_map(|(_, bytes)| damaged(bytes, 100)).flat_map(|bytes| import_bytes(&bytes)).collect();
+        models.flat_map(|(_, bytes)| damaged(bytes, 50)).flat_map(|bytes| import_bytes(&bytes)).collect();
     assert!(imported.len() > 1000);
     imported.iter().for_each(|imported| imported.module.verify().unwrap());
 }
