@@ -8,6 +8,11 @@ use crate::{Diagnostic, Dialect, Module, PassCall, Result, ensure};
 pub trait PassContext: Clone {
     /// Sets an option from its text, or says what it expects.
     fn set_option(&mut self, name: &str, value: &str) -> Result<(), String>;
+
+    /// Fails once the caller has cancelled the work. It is asked before each pass.
+    fn proceed(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// A pass's declaration, which gives its flag, its options and its reference entry.
@@ -51,6 +56,7 @@ impl<'a, D: Dialect, C: PassContext> PassManager<'a, D, C> {
     /// Runs each pass and then the verifier. `after` sees each pass's name, its result and its time.
     pub fn run(&self, module: &mut Module<D>, mut after: impl FnMut(&str, &Module<D>, Duration)) -> Result<()> {
         for (pass, context) in &self.0 {
+            context.proceed()?;
             let start = Instant::now();
             (pass.run)(module, context).map_err(|error| error.in_source(module.source.as_ref()))?;
             module.verify().map_err(|error| error.note(format!("found after pass `{}`", pass.name)))?;

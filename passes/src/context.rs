@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use chet_dialects::{Chet, Module};
 use chet_ir::PassContext;
+use chet_runtime::Progress;
 
 use crate::model::bootstrap;
 use crate::model::cost::CostModel;
@@ -30,6 +31,8 @@ pub struct Context {
     pub samples: Arc<Samples>,
     /// The rates by which layouts and parameters are priced.
     pub cost_model: CostModel,
+    /// Can cancel the compilation.
+    pub progress: Progress,
     notices: Arc<Mutex<Vec<String>>>,
 }
 
@@ -88,5 +91,9 @@ impl Context {
 impl PassContext for Context {
     fn set_option(&mut self, name: &str, value: &str) -> Result<(), String> {
         self.options.set(name, value)
+    }
+
+    fn proceed(&self) -> chet_ir::Result<()> {
+        self.progress.proceed()
     }
 }

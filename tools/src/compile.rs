@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use chet_dialects::{Interface, Module, Stage};
-use chet_ir::{Result, bail, ensure};
+use chet_ir::{Result, bail, ensure, error};
 use chet_passes::{Context, Options, PASSES, PassManager, compile_pipeline};
 use chet_runtime::{check_categories, check_memory};
 
-use crate::{Sample, data};
+use crate::{CostModel, Progress, Sample, data};
 
 /// The options of [`Program::compile`](crate::Program::compile), which checks them.
 #[derive(Clone, Debug, Default)]
@@ -16,6 +16,8 @@ pub struct CompileOptions {
     settings: Vec<(String, String)>,
     samples: Vec<Sample>,
     columns: Vec<String>,
+    cost_model: CostModel,
+    progress: Progress,
 }
 
 impl CompileOptions {
@@ -54,6 +56,16 @@ impl CompileOptions {
         self.set("batch", samples)
     }
 
+    /// The rates by which layouts and parameters are priced.
+    pub fn cost_model(self, cost_model: CostModel) -> Self {
+        Self { cost_model, ..self }
+    }
+
+    /// Hears of each pass.
+    pub fn progress(self, progress: Progress) -> Self {
+        Self { progress, ..self }
+    }
+
     /// Sets any option of a pass by its name in `chet-opt --help`, as in `set("layout", "chw")`.
     pub fn set(mut self, name: &str, value: impl std::fmt::Display) -> Self {
         self.settings.push((name.into(), value.to_string()));
@@ -63,10 +75,13 @@ impl CompileOptions {
     pub(crate) fn context(&self, module: &mut Module) -> Result<Context> {
         let mut options = Options::default();
         for (name, value) in &self.settings {
-            options.set(name, value).map_err(|why| format!("option `{name}={value}`: {why}"))?;
+            options.set(name, value).map_err(|why| error!(Options: "option `{name}={value}`: {why}"))?;
         }
         name_columns(module, &self.columns)?;
-        context(module, options, &Vec::from_iter(&self.samples))
+        let mut context = context(module, options, &Vec::from_iter(&self.samples))?;
+        context.cost_model = self.cost_model.0;
+        context.progress = self.progress.0.clone();
+        Ok(context)
     }
 }
 

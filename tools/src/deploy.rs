@@ -1,11 +1,13 @@
 //! The two sides of a deployment. What passes between them is bytes, which any transport can carry.
 
 use std::io::{Read, Write};
+use std::path::Path;
 
-use chet_runtime::{EncryptionKey, Progress, screen};
+use chet_runtime::{EncryptionKey, screen};
 
 use crate::error::{complete, forbid};
-use crate::{Answers, Program, Refusal, Result, RunOptions, Sample};
+use crate::program::of_model;
+use crate::{Answers, Program, Progress, Refusal, Result, RunOptions, Sample};
 
 /// The side that has the secret key. It needs no weights.
 ///
@@ -28,11 +30,18 @@ use crate::{Answers, Program, Refusal, Result, RunOptions, Sample};
 /// # Ok::<(), chet::Error>(())
 /// ```
 #[derive(Debug)]
-pub struct Client(chet_runtime::Client);
+pub struct Client(pub(crate) chet_runtime::Client, pub(crate) Progress);
 
 /// A secret key. It is wiped when dropped, and never printed.
 #[derive(Debug)]
-pub struct SecretKey(chet_runtime::SecretKey);
+pub struct SecretKey(pub(crate) chet_runtime::SecretKey);
+
+impl SecretKey {
+    /// Whether a file holds a secret key, of any program. Ask before you write over one.
+    pub fn is_in(path: impl AsRef<Path>) -> bool {
+        chet_runtime::holds_secret_key(path.as_ref())
+    }
+}
 
 /// Lets others encrypt samples whose results only the secret key's owner can read.
 #[derive(Debug)]
@@ -41,7 +50,13 @@ pub struct PublicKey(chet_runtime::PublicKey);
 impl Client {
     /// The client of a client file. The compiled program itself will do as well.
     pub fn new(program: &Program) -> Result<Self> {
-        Ok(Self(chet_runtime::Client::new(&program.module)?))
+        Ok(Self(chet_runtime::Client::new(&program.module).map_err(of_model)?, Progress::default()))
+    }
+
+    /// Makes `progress` hear of the making of keys, of encryption and of queries.
+    #[must_use]
+    pub fn with_progress(self, progress: Progress) -> Self {
+        Self(self.0, progress)
     }
 
     /// Fails unless the program has at least `bits` of security. A client file from a server can state 128.
@@ -87,7 +102,7 @@ impl Client {
 
     /// Makes the keys that the server needs and writes them, with only one in memory at a time.
     pub fn write_eval_keys(&self, secret: &SecretKey, output: impl Write) -> Result<()> {
-        Ok(self.0.write_eval_keys(&secret.0, output, &Progress::default())?)
+        Ok(self.0.write_eval_keys(&secret.0, output, &self.1.0)?)
     }
 
     /// Writes a request that holds all of the samples. If some are far outside the compiled range, the error
@@ -103,7 +118,7 @@ impl Client {
 
     fn encrypt_all(&self, key: EncryptionKey<'_>, samples: &[Sample], request: impl Write) -> Result<()> {
         forbid(screen(self.0.interface(), samples)?, samples.len())?;
-        Ok(self.0.encrypt(key, samples, request, &Progress::default())?)
+        Ok(self.0.encrypt(key, samples, request, &self.1.0)?)
     }
 
     /// As [`Self::encrypt`], and returns the samples that are refused. Each keeps its place in the request, where the
@@ -114,7 +129,7 @@ impl Client {
         samples: &[Sample],
         request: impl Write,
     ) -> Result<Vec<Refusal>> {
-        Ok(self.0.encrypt_keep_going(EncryptionKey::Secret(&secret.0), samples, request, &Progress::default())?)
+        Ok(self.0.encrypt_keep_going(EncryptionKey::Secret(&secret.0), samples, request, &self.1.0)?)
     }
 
     /// As [`Self::encrypt_keep_going`], under a public key.
@@ -124,7 +139,7 @@ impl Client {
         samples: &[Sample],
         request: impl Write,
     ) -> Result<Vec<Refusal>> {
-        Ok(self.0.encrypt_keep_going(EncryptionKey::Public(&public.0), samples, request, &Progress::default())?)
+        Ok(self.0.encrypt_keep_going(EncryptionKey::Public(&public.0), samples, request, &self.1.0)?)
     }
 
     /// Checks by their headers that a response answers a request, and gives the response back whole.
@@ -156,7 +171,7 @@ impl Client {
 /// }
 /// ```
 #[derive(Debug)]
-pub struct Server(chet_runtime::Server);
+pub struct Server(chet_runtime::Server, Progress);
 
 /// One client's evaluation keys, as a [`Server`] holds them.
 #[derive(Debug)]
@@ -165,18 +180,19 @@ pub struct EvalKeys(chet_runtime::EvalKeys);
 impl Server {
     /// Encodes the weights of a compiled program. A server always computes under encryption, whatever the backend given.
     pub fn new(program: &Program, options: &RunOptions) -> Result<Self> {
-        let mut server = chet_runtime::Server::new(&program.module)?;
-        server.encode_weights(options.0.memory_limit, &Progress::default())?;
-        Ok(Self(server))
+        let mut server = chet_runtime::Server::new(&program.module).map_err(of_model)?;
+        server.encode_weights(options.0.memory_limit, &options.0.progress)?;
+        Ok(Self(server, Progress(options.0.progress.clone())))
     }
 
     /// Reads what [`Client::write_eval_keys`] wrote.
     pub fn read_eval_keys(&self, input: impl Read) -> Result<EvalKeys> {
-        Ok(EvalKeys(self.0.read_eval_keys(input, &Progress::default())?))
+        self.0.check_room_for_keys()?;
+        Ok(EvalKeys(self.0.read_eval_keys(input, &self.1.0)?))
     }
 
     /// Reads a request and writes its response. After an error, throw away what was written.
     pub fn evaluate(&self, keys: &EvalKeys, request: impl Read, response: impl Write) -> Result<()> {
-        Ok(self.0.evaluate(&keys.0, request, response, &Progress::default()).map(drop)?)
+        Ok(self.0.evaluate(&keys.0, request, response, &self.1.0).map(drop)?)
     }
 }

@@ -24,25 +24,33 @@
 //!
 //! Work spreads over the current [rayon](https://docs.rs/rayon) thread pool.
 
+mod arrays;
 #[doc(hidden)]
 pub mod cli;
 mod compile;
 mod data;
 mod deploy;
 mod error;
+mod explain;
 mod http;
 mod inspect;
 mod onnx;
 mod program;
+mod progress;
+mod query;
 mod session;
 mod summary;
 
 pub use chet_runtime::{Answers, Cause, Refusal};
 pub use compile::CompileOptions;
+pub use data::Array;
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server};
 pub use error::{Error, ErrorKind, Result};
+pub use explain::CostModel;
 pub use onnx::ImportOptions;
 pub use program::{Inputs, Program, TensorInfo};
+pub use progress::Progress;
+pub use query::Remote;
 pub use session::{Backend, RunOptions, Session};
 pub use summary::Summary;
 

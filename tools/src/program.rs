@@ -4,7 +4,8 @@ use std::fmt;
 use std::path::Path;
 
 use chet_dialects::{Endpoint, Interface, Module};
-use chet_ir::Source;
+use chet_ir::{Diagnostic, ErrorKind, Source};
+use chet_passes::compile_pipeline;
 use chet_runtime::{check_params, client_module, exposure_warnings};
 
 use crate::onnx::{self, ImportOptions, Imported};
@@ -62,6 +63,11 @@ pub struct Inputs {
     pub notices: Vec<String>,
 }
 
+/// An error in reading or loading a program is the model's, unless it is known to be another's.
+pub(crate) fn of_model(error: Diagnostic) -> Diagnostic {
+    error.of(ErrorKind::Model)
+}
+
 /// Whether a file is to be read as an ONNX model.
 pub(crate) fn is_onnx(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("onnx"))
@@ -93,9 +99,10 @@ impl Program {
     pub fn load_with(path: impl AsRef<Path>, options: &ImportOptions) -> Result<Self> {
         let path = path.as_ref();
         if is_onnx(path) {
-            return onnx::import(path, options).map(|Imported { module, notices }| Self::new(module, notices))?;
+            return Self::imported(onnx::import(path, options));
         }
-        Self::new(Module::parse(read_text(path)?, path.parent())?, Vec::new())
+        let module = read_text(path).and_then(|source| Module::parse(source, path.parent()));
+        Self::new(module.map_err(of_model)?, Vec::new())
     }
 
     /// Imports an ONNX model that holds its own weights. It reads no file.
@@ -105,12 +112,17 @@ impl Program {
 
     /// As [`Self::from_onnx`], with options.
     pub fn from_onnx_with(bytes: &[u8], options: &ImportOptions) -> Result<Self> {
-        onnx::import_bytes(bytes, options).map(|Imported { module, notices }| Self::new(module, notices))?
+        Self::imported(onnx::import_bytes(bytes, options))
+    }
+
+    fn imported(outcome: chet_ir::Result<Imported>) -> Result<Self> {
+        let Imported { module, notices } = outcome.map_err(of_model)?;
+        Self::new(module, notices)
     }
 
     /// Reads the text of a `.chet` file whose constants are all inline, as `Display` writes them.
     pub fn parse(text: &str) -> Result<Self> {
-        Self::new(Module::parse(Source::new("<text>", text), None)?, Vec::new())
+        Self::new(Module::parse(Source::new("<text>", text), None).map_err(of_model)?, Vec::new())
     }
 
     /// Writes a `.chet` file, whole or not at all. Large constants go beside it, under its name plus `.safetensors`.
@@ -122,13 +134,20 @@ impl Program {
     pub fn compile(&self, options: &CompileOptions) -> Result<Self> {
         let mut module = self.module.clone();
         let context = options.context(&mut module)?;
-        let ignored = crate::compile::compile(&mut module, &context, |_, _, _| {})?;
+        let total = compile_pipeline(&module).len() as u64;
+        let mut done = 0;
+        context.progress.report("compiling", done, total);
+        let outcome = crate::compile::compile(&mut module, &context, |_, _, _| {
+            done = total.min(done + 1);
+            context.progress.report("compiling", done, total);
+        });
+        let ignored = outcome.map_err(|error| error.of(ErrorKind::Compile))?;
         Self::new(module, [self.notices.clone(), context.take_notices(), ignored].concat())
     }
 
     /// The client's half of a compiled program: its parameters, layouts and list of keys, with no weights.
     pub fn client(&self) -> Result<Self> {
-        Self::new(client_module(&self.module)?, Vec::new())
+        Self::new(client_module(&self.module).map_err(of_model)?, Vec::new())
     }
 
     /// What importing and compiling had to say that is not an error. Show these to the user.
@@ -168,7 +187,16 @@ impl Program {
 
     /// Reads samples for this program from a `.npy`, `.npz`, `.csv`, PNG or JPEG file.
     pub fn read_inputs(&self, path: impl AsRef<Path>) -> Result<Inputs> {
-        let data::Loaded { samples, columns, notices } = data::read(path.as_ref(), &self.interface.inputs, false)?;
+        self.read(path.as_ref(), false)
+    }
+
+    /// As [`Self::read_inputs`], but a missing or unreadable value is NaN, so that its sample can be refused alone.
+    pub fn read_inputs_keep_going(&self, path: impl AsRef<Path>) -> Result<Inputs> {
+        self.read(path.as_ref(), true)
+    }
+
+    fn read(&self, path: &Path, keeps_going: bool) -> Result<Inputs> {
+        let data::Loaded { samples, columns, notices } = data::read(path, &self.interface.inputs, keeps_going)?;
         Ok(Inputs { samples, columns, notices })
     }
 

@@ -5,7 +5,8 @@ use std::fmt;
 use chet_runtime::screen;
 
 use crate::error::{complete, forbid};
-use crate::{Answers, Program, Result, Sample};
+use crate::program::of_model;
+use crate::{Answers, Program, Progress, Result, Sample};
 
 /// What carries out a program.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,15 +47,21 @@ impl RunOptions {
         self.0.memory_limit = Some(bytes);
         self
     }
+
+    /// Hears of loading, and of all that the session or the server does later.
+    pub fn progress(mut self, progress: Progress) -> Self {
+        self.0.progress = progress.0;
+        self
+    }
 }
 
 /// A program with its weights encoded and its keys made. Several threads may run it at once.
-pub struct Session(chet_runtime::Session<'static>);
+pub struct Session(pub(crate) chet_runtime::Session<'static>);
 
 impl Session {
     /// Encodes the weights and makes fresh keys, which last as long as the session.
     pub fn new(program: &Program, options: &RunOptions) -> Result<Self> {
-        Ok(Self(chet_runtime::Session::owning(program.module.clone(), &options.0)?))
+        Ok(Self(chet_runtime::Session::owning(program.module.clone(), &options.0).map_err(of_model)?))
     }
 
     /// Encrypts, evaluates and decrypts each sample.

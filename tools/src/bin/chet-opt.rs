@@ -7,5 +7,5 @@
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    chet::cli::chet_opt()
+    chet::cli::chet_opt(std::env::args_os()).into()
 }

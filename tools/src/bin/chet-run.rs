@@ -1,5 +1,5 @@
 //! Runs programs under encryption.
 
 fn main() -> std::process::ExitCode {
-    chet::cli::chet_run()
+    chet::cli::chet_run(std::env::args_os()).into()
 }

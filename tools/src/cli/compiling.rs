@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use chet_dialects::{Endpoint, Interface, Module, Range};
 use chet_ir::{Diagnostic, Result, Source};
-use chet_passes::cost::{CostModel, predict};
+use chet_passes::cost::CostModel;
 use chet_passes::{Context, compile_pipeline};
 use clap::Args;
 use serde_json::{Map, Value};
@@ -138,9 +138,7 @@ impl Describing {
         rates: &CostModel,
         outputs: &mut Outputs,
     ) -> Result<(), Stop> {
-        let has_primes = program.module.header.params.as_ref().is_some_and(|params| !params.primes.is_empty());
-        let seconds =
-            (has_primes && (self.explain || self.emit_html.is_some())).then(|| predict(&program.module, rates));
+        let seconds = (self.explain || self.emit_html.is_some()).then(|| program.op_seconds(rates)).flatten();
         if self.explain {
             outputs.text(Path::new("-"), &inspect::explain(program, seconds.as_deref()))?;
         }
@@ -166,10 +164,7 @@ impl Describing {
         outputs: &mut Outputs,
     ) -> Result<(), Stop> {
         let Some(path) = &self.report else { return Ok(()) };
-        let mut fields = program.summary().map(|summary| summary.fields()).unwrap_or_default();
-        if fields.get("key_bytes").is_some_and(Value::is_number) {
-            fields.insert("predicted_seconds".into(), predict(&program.module, rates).iter().sum::<f64>().into());
-        }
+        let mut fields = program.figures(rates);
         fields.extend(run);
         if fields.is_empty() {
             return Err(Stop::usage("the program has no parameters to report", "add --compile"));

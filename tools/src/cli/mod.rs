@@ -13,7 +13,7 @@ mod run;
 mod samples;
 mod terminal;
 
-use std::process::ExitCode;
+use std::ffi::OsString;
 
 use chet_ir::Diagnostic;
 
@@ -46,25 +46,25 @@ impl Stop {
     }
 }
 
-fn exit(outcome: Result<(), Stop>) -> ExitCode {
+fn exit(outcome: Result<(), Stop>) -> u8 {
     if let Err(Stop::Failed(error) | Stop::Usage(error)) = &outcome {
         terminal::error(error);
     }
-    ExitCode::from(match outcome {
+    match outcome {
         Ok(()) | Err(Stop::ClosedPipe) => 0,
         Err(Stop::Failed(_) | Stop::Reported) => 1,
         Err(Stop::Usage(_)) => 2,
-    })
+    }
 }
 
-/// Runs `chet-opt` on this process's arguments.
-pub fn chet_opt() -> ExitCode {
-    exit(opt::main())
+/// Runs `chet-opt` on a command line, and returns its exit status. It may also end the process.
+pub fn chet_opt(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    exit(opt::main(arguments.into_iter().collect()))
 }
 
-/// Runs `chet-run` on this process's arguments.
-pub fn chet_run() -> ExitCode {
-    exit(run::main())
+/// As [`chet_opt`], for `chet-run`.
+pub fn chet_run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    exit(run::main(arguments.into_iter().collect()))
 }
 
 /// Prints the script that completes a tool's arguments in a shell.

@@ -1,5 +1,6 @@
 //! `chet-opt`.
 
+use std::ffi::OsString;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -175,8 +176,8 @@ impl Opt {
     }
 }
 
-pub(super) fn main() -> Result<(), Stop> {
-    let opt = Opt::parse();
+pub(super) fn main(arguments: Vec<OsString>) -> Result<(), Stop> {
+    let opt = Opt::parse_from(arguments);
     if let Some(shell) = opt.completions {
         return super::completions(Opt::command(), shell);
     }

@@ -1,5 +1,6 @@
 //! `chet-run`.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use chet_dialects::{Module, Stage};
@@ -188,8 +189,8 @@ impl Running {
     }
 }
 
-pub(super) fn main() -> Result<(), Stop> {
-    let cli = Cli::parse();
+pub(super) fn main(arguments: Vec<OsString>) -> Result<(), Stop> {
+    let cli = Cli::parse_from(arguments);
     if let Some(shell) = cli.completions {
         return super::completions(Cli::command(), shell);
     }

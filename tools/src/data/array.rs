@@ -10,9 +10,11 @@ use super::{MAX_SAMPLES, Sample, quoted};
 pub(crate) const LIST_BYTES: usize = 32;
 
 /// A row-major array.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Array {
+#[derive(Clone, Debug, PartialEq)]
+pub struct Array {
+    /// The size of each axis.
     pub shape: Vec<usize>,
+    /// The values, with the last axis running fastest.
     pub data: Vec<f64>,
 }
 

@@ -22,8 +22,10 @@ use std::path::Path;
 use chet_dialects::Endpoint;
 use chet_ir::{Diagnostic, ErrorKind, Result, bail, ensure, read_bounded};
 
-pub(crate) use array::{Array, LIST_BYTES, split};
+pub use array::Array;
+pub(crate) use array::{LIST_BYTES, split};
 pub(crate) use npy::half_to_f64;
+pub(crate) use results::join;
 pub use results::{check_destination, render, write};
 
 /// Bytes in a data file.

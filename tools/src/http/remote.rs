@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_ir::{Diagnostic, ErrorKind, Result, bail, ensure, error};
 use chet_runtime::{Answers, Client, Progress, Sample, SecretKey};
 use ureq::http::{Response, Uri};
 use ureq::{Agent, Body, SendBody};
@@ -140,12 +140,14 @@ impl Remote {
         progress: &Progress,
     ) -> Result<Answer> {
         let shown = eval_keys.display().to_string();
-        let file = File::open(eval_keys).map_err(|why| format!("cannot read {shown}: {why}"))?;
+        let file = File::open(eval_keys).map_err(|why| error!(Io: "cannot read {shown}: {why}"))?;
         let (name, sizes) =
             (client.eval_keys_name(secret, &file).map_err(|error| error.context(&shown))?, client.sizes());
         let (mut keys, mut answer) =
             (Upload { file, name, length: sizes.eval_keys, sent: 0, progress }, Answer::default());
-        let send = |request: &[u8]| self.exchange(&mut keys, request, sizes.response, &mut answer);
+        let send = |request: &[u8]| {
+            self.exchange(&mut keys, request, sizes.response, &mut answer).map_err(|error| error.of(ErrorKind::Server))
+        };
         let answers = client.query(secret, samples, progress, send)?;
         Ok(Answer { answers, ..answer })
     }
@@ -154,8 +156,8 @@ impl Remote {
         let mut pauses = Pauses::new(self.timeout);
         let mut with_keys = false;
         loop {
-            keys.progress.proceed()?;
             let sent = if with_keys { self.post_with_keys(keys, request) } else { self.post_by_name(keys, request) };
+            keys.progress.proceed()?;
             match sent.and_then(|reply| self.receive(reply, expected, answer)) {
                 Ok(response) => {
                     answer.uploads += usize::from(with_keys);
@@ -234,7 +236,8 @@ impl Remote {
             429 | 503 => Miss::Passing(Setback::Busy, error),
             502 => Miss::Passing(Setback::Absent, error),
             400 if text.starts_with("wrong program") => {
-                Miss::Lasting(error.help("fetch its client file from /v1/client, and make keys from that"))
+                let help = "fetch its client file from /v1/client, and make keys from that";
+                Miss::Lasting(error.help(help).of(ErrorKind::Mismatch))
             }
             401 => Miss::Lasting(error.help("set CHET_TOKEN, or give --token-file")),
             413 if !is_ours => Miss::Lasting(error.help("let the proxy take bodies as large as the evaluation keys")),

@@ -19,10 +19,7 @@ fn grid(table: &Table) -> String {
         format!("<tr>{}</tr>\n", cells.collect::<String>())
     };
     let body: String = table.rows.iter().map(|cells| row("td", cells.iter().map(String::as_str).collect())).collect();
-    format!(
-        "<h2>Layers</h2>\n<div class=\"scroll\"><table>\n{}{body}</table></div>\n",
-        row("th", table.headings.clone())
-    )
+    format!("<div class=\"scroll\"><table>\n{}{body}</table></div>\n", row("th", table.headings.clone()))
 }
 
 /// A bar for each layer that spends bits, which starts where the modulus stands when the layer is done.
@@ -68,16 +65,25 @@ fn tensors(layers: &[Layer], slots: usize) -> String {
     )
 }
 
+fn facts(program: &Program) -> String {
+    let facts = program.summary().iter().flat_map(|summary| summary.lines()).collect::<Vec<_>>();
+
+    facts.iter().map(|(name, text)| format!("<dt>{name}</dt><dd>{}</dd>\n", escape(text))).collect()
+}
+
+/// The table of `--explain` over its figures, for another page to style.
+pub(crate) fn html_piece(program: &Program, seconds: Option<&[f64]>) -> String {
+    format!("{}<dl>\n{}</dl>\n", grid(&table(&program.module, &layers(program, seconds))), facts(program))
+}
+
 /// The table of `--explain`, the modulus that each layer spends, and where each tensor lies in its slots.
 pub(crate) fn html(title: &str, program: &Program, seconds: Option<&[f64]>) -> String {
     let (header, layers, title) = (&program.module.header, layers(program, seconds), escape(title));
-    let facts = program.summary().iter().flat_map(|summary| summary.lines()).collect::<Vec<_>>();
-    let facts: String =
-        facts.iter().map(|(name, text)| format!("<dt>{name}</dt><dd>{}</dd>\n", escape(text))).collect();
+    let facts = facts(program);
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <title>{title}</title>\n<style>\n{}</style>\n<h1>{title}</h1>\n<dl>\n{facts}</dl>\n{}{}{}</html>\n",
+         <title>{title}</title>\n<style>\n{}</style>\n<h1>{title}</h1>\n<dl>\n{facts}</dl>\n<h2>Layers</h2>\n{}{}{}</html>\n",
         include_str!("page.css"),
         grid(&table(&program.module, &layers)),
         header.params.as_ref().map(|params| modulus(&program.module, params, &layers)).unwrap_or_default(),

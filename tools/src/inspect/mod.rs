@@ -11,7 +11,7 @@ mod table;
 
 pub(crate) use compare::compare;
 pub(crate) use dot::dot;
-pub(crate) use html::html;
+pub(crate) use html::{html, html_piece};
 pub(crate) use layers::explain;
 pub(crate) use profile::profile;
 pub(crate) use table::{Bytes, Seconds};

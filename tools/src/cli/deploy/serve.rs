@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use chet_ir::{Diagnostic, Result, ensure};
+use chet_ir::{Diagnostic, Result};
 use chet_passes::parse_size;
 use chet_runtime::Server;
 use clap::{Args, value_parser};
@@ -82,11 +82,9 @@ fn stop_on_signal(_: Stopper) -> Result<()> {
 /// Loads the program, unless no client could ever use it here.
 fn load(file: &ProgramFile) -> Result<Server> {
     let mut server = Server::new(&Program::load(&file.program)?.module)?;
-    ensure!(server.room_for_keys() > 0, "one client's evaluation keys do not fit the memory that is free here";
-        help: "give the server more memory, or compile with --key-budget");
+    server.check_room_for_keys()?;
     server.encode_weights(file.memory_limit, &terminal::progress())?;
-    ensure!(server.room_for_keys() > 0, "one client's evaluation keys do not fit the memory that the weights leave";
-        help: "lower --memory-limit");
+    server.check_room_for_keys().map_err(|error| error.help("lower --memory-limit, to leave room for them"))?;
     Ok(server)
 }
 

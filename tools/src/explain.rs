@@ -1,0 +1,65 @@
+//! What a program will cost, for people and for scripts.
+
+use chet_ir::{Diagnostic, ErrorKind};
+use chet_passes::cost;
+use serde_json::{Map, Value};
+
+use crate::{Program, Result, inspect};
+
+/// The rates of a machine, by which layouts and parameters are priced. The default is an AMD Zen 3 core.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct CostModel(pub(crate) cost::CostModel);
+
+impl CostModel {
+    /// Measures this machine, which should be idle.
+    pub fn measure() -> Result<Self> {
+        Ok(Self(cost::measure()?))
+    }
+
+    /// Reads what [`Self::to_json`] or `chet-run microbench` wrote.
+    pub fn from_json(text: &str) -> Result<Self> {
+        let refusal = |why| Diagnostic::new(format!("this is not a cost model: {why}")).of(ErrorKind::Options);
+        Ok(Self(cost::CostModel::from_json(text).map_err(refusal)?))
+    }
+
+    /// The rates as a JSON object.
+    pub fn to_json(&self) -> String {
+        self.0.to_json()
+    }
+}
+
+impl Program {
+    /// The predicted time of each op, once there are primes to predict from.
+    pub(crate) fn op_seconds(&self, rates: &cost::CostModel) -> Option<Vec<f64>> {
+        let has_primes = self.module.header.params.as_ref().is_some_and(|params| !params.primes.is_empty());
+        has_primes.then(|| cost::predict(&self.module, rates))
+    }
+
+    pub(crate) fn figures(&self, rates: &cost::CostModel) -> Map<String, Value> {
+        let mut fields = self.summary().map(|summary| summary.fields()).unwrap_or_default();
+        if fields.get("key_bytes").is_some_and(Value::is_number) {
+            fields.insert("predicted_seconds".into(), self.predicted_seconds(&CostModel(*rates)).into());
+        }
+        fields
+    }
+
+    /// The time of one evaluation on one thread, or `None` if the program is not compiled.
+    pub fn predicted_seconds(&self, rates: &CostModel) -> Option<f64> {
+        self.op_seconds(&rates.0).map(|seconds| seconds.iter().sum())
+    }
+
+    /// What `chet-opt --explain` prints: a table by layer, over the parameters and the sizes of keys and requests.
+    pub fn explain(&self, rates: &CostModel) -> String {
+        inspect::explain(self, self.op_seconds(&rates.0).as_deref())
+    }
+
+    /// That table and those figures as a piece of HTML, with no style or script, to stand in another page.
+    pub fn explain_html(&self, rates: &CostModel) -> String {
+        inspect::html_piece(self, self.op_seconds(&rates.0).as_deref())
+    }
+
+    /// What `chet-opt --report` writes: a JSON object, which is empty if the program is not compiled.
+    pub fn report(&self, rates: &CostModel) -> String {
+        Value::Object(self.figures(&rates.0)).to_string()
+    }
+}
