@@ -182,6 +182,8 @@ record! {
         gain: Option<f64> = None,
         /// The root mean square of the result, for the worst sample.
         rms: Option<f64> = None,
+        /// Until `--approximate` adds a guard for it: a range above zero that the result must stay within.
+        guard: Option<Range> = None,
         /// The least scale, in bits, to which the result may be rescaled.
         bits: Option<f64> = None,
         /// The least scale, in bits, at which the op's weights may be encoded.

@@ -126,6 +126,22 @@ fn decompositions_are_exact() {
 }
 
 #[test]
+fn softmaxes_norms_and_quotients_are_within_the_tolerance() {
+    for seed in seeds(16) {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut module = attention::functions(&mut rng);
+        let size = module.ty(module.args[0].0).elements();
+        let (calibration, inputs) = (samples(&mut rng, &[size], 100), samples(&mut rng, &[size], 3));
+        let want = outputs(&module, &inputs, Backend::Plain);
+        let mut options = Options::default();
+        options.set("max-error", "0.01").unwrap();
+        let manager = PassManager::new(PASSES, &compile_pipeline(&module), &Context::new(options, calibration));
+        manager.unwrap().run(&mut module, |_, _, _| {}).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+        assert_close(&outputs(&module, &inputs, Backend::Noise), &want, 0.01, &format!("seed {seed}"));
+    }
+}
+
+#[test]
 fn any_instructions_can_be_placed() {
     for seed in seeds(150) {
         let mut rng = StdRng::seed_from_u64(seed);

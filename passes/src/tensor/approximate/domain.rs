@@ -3,10 +3,12 @@
 //! Just outside its domain a series of high degree is wrong without being large enough to be noticed. So a domain
 //! passes the samples by a share of their spread, and further where the samples' extremes have a long tail.
 
-use chet_dialects::Range;
-use chet_ir::Value;
+use chet_dialects::tensor::{Function, TensorOp};
+use chet_dialects::{Op, Range};
+use chet_ir::{Result, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::singular;
 use crate::calibrate::annotate::rounded;
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
@@ -24,6 +26,12 @@ const MANY_SAMPLES: usize = 256;
 /// At a kink, where a third more width costs half a level, such a domain goes only this share of the way from the
 /// samples to their reach. About one input in 20,000 then leaves it.
 const KINK_REACH_SHARE: f64 = 0.35;
+/// An exponential whose samples span more than this would outgrow them by far within the usual margin. Its domain
+/// passes them above by only this...
+const STEEP_SPAN: f64 = 6.0;
+const STEEP_MARGIN: f64 = 1.2;
+/// ...and by this share of its width, which its guard takes.
+const GUARDED_SHARE: f64 = 0.04;
 
 /// The domain of each value, which passes its calibrated range by at least `margin` of its width on each side.
 pub(super) fn domains(
@@ -54,4 +62,31 @@ pub(super) fn domains(
         Range { low: rounded(domain.low, f64::floor), high: rounded(domain.high, f64::ceil) }
     };
     values.iter().enumerate().map(domain).collect()
+}
+
+/// The domain of an activation whose operand has the domain `usual`, by [`domains`]. It differs where the function is
+/// singular or steep.
+pub(super) fn suited(
+    op: &Op,
+    usual: Range,
+    network: &Network,
+    calibration: &Calibration<'_>,
+    margin: f64,
+) -> Result<Range> {
+    let x = op.operands[0];
+    let (Some(&TensorOp::Activation { function, alpha, .. }), Some(extent)) =
+        (op.kind.tensor(), calibration.survey.extents[x.index()])
+    else {
+        return Ok(usual);
+    };
+    let declared = network.args.iter().position(|&arg| arg == x).map(|input| calibration.ranges[input]);
+    let seen = declared.into_iter().fold(extent.range, Range::join);
+    if function.is_singular() {
+        return singular::domain(function, alpha, seen, margin * calibration.widening.powi(2));
+    }
+    if function != Function::Exp || seen.high - seen.low <= STEEP_SPAN {
+        return Ok(usual);
+    }
+    let top = calibration.range(x).map_or(seen.high, |widened| widened.high.max(seen.high)) + STEEP_MARGIN;
+    Ok(Range { high: usual.high.min(rounded(top + GUARDED_SHARE * (top - usual.low), f64::ceil)), ..usual })
 }

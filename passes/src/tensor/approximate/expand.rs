@@ -5,16 +5,15 @@ use chet_ir::{Result, Value};
 use rustc_hash::FxHashMap;
 
 use super::guard;
-use super::recipe::Recipe;
+use super::recipe::{Recipe, Watch};
 use super::site::Site;
 use crate::calibrate::annotate::rounded;
 
 /// A step's gain follows the root mean square of its slope, but at least this share of the steepest. The margin on
 /// noise covers the rest.
 const STEEPEST_SHARE: f64 = 0.25;
-/// A guess that Newton's method corrects has no slope, but must be near. It gets the gain at which its smallest value
-/// would move an output by this many tolerances, which keeps it right to about ten bits.
-const GUESS_GAIN: f64 = 16.0;
+/// A guard that an op's notes ask for is sure to refuse a value this share of the way from its range to zero.
+const NOTED_GAP: f64 = 0.4;
 
 /// What the whole domain does to one step of a recipe.
 #[derive(Clone, Copy)]
@@ -22,19 +21,17 @@ struct Sweep {
     range: Range,
     /// The gain, as a multiple of that of the recipe's result.
     slope: f64,
-    least_gain: f64,
 }
 
 /// Replaces each site's activation, which already has the notes that the samples give its recipe.
 ///
 /// A guard accepts more than the samples show. So the range of its operand and of every step is what it can then be.
-/// `tolerance` is the least of any output.
-pub(super) fn expand(module: &mut Module, sites: &[Site], rungs: &[usize], tolerance: f64) -> Result<()> {
+pub(super) fn expand(module: &mut Module, sites: &[Site], rungs: &[usize]) -> Result<()> {
     let definitions = module.definitions();
     let mut recipes = FxHashMap::default();
     for (site, &rung) in sites.iter().zip(rungs) {
         let recipe = &*site.rungs[rung].recipe;
-        let sweeps = sweep(site, recipe, tolerance);
+        let sweeps = sweep(site, recipe);
         let defined = |value: Value| definitions[value.index()].map(|at| at as usize);
         let operand = defined(site.result).and_then(|at| defined(module.ops[at].operands[0]));
         for (op, sweep) in [(operand, sweeps[Recipe::X]), (defined(site.result), sweeps[recipe.ops.len()])] {
@@ -46,11 +43,22 @@ pub(super) fn expand(module: &mut Module, sites: &[Site], rungs: &[usize], toler
     }
     module.rewrite_ops(|module, op| match recipes.get(&op.results[0]) {
         Some((recipe, sweeps)) => write(module, op, recipe, sweeps),
-        None => {
-            module.ops.push(op);
-            Ok(())
-        }
+        None => keep(module, op),
     })
+}
+
+/// Keeps an op that is no activation, and adds the guard that its notes ask for.
+fn keep(module: &mut Module, mut op: Op) -> Result<()> {
+    let Some(accepted) = op.notes.guard else {
+        module.ops.push(op);
+        return Ok(());
+    };
+    let (result, loc) = (op.results[0], op.loc.clone());
+    let gap = NOTED_GAP * accepted.low;
+    let valid = Range { low: accepted.low - gap, high: accepted.high + gap };
+    (op.notes.guard, op.notes.range) = (None, Some(valid));
+    module.ops.push(op);
+    guard::add(module, result, Watch { step: Recipe::X, accepted, valid }, &loc)
 }
 
 fn write(module: &mut Module, activation: Op, recipe: &Recipe, sweeps: &[Sweep]) -> Result<()> {
@@ -63,9 +71,8 @@ fn write(module: &mut Module, activation: Op, recipe: &Recipe, sweeps: &[Sweep])
             values.push(activation.results[0]);
             continue;
         }
-        let Sweep { range, slope, least_gain } = sweeps[step];
-        let gain =
-            activation.notes.gain.map(|whole| rounded((whole * slope).max(least_gain).min(f64::MAX), f64::round));
+        let Sweep { range, slope } = sweeps[step];
+        let gain = activation.notes.gain.map(|whole| rounded((whole * slope).min(f64::MAX), f64::round));
         let op = module.push_op(kind.clone().into(), &operands, &[], loc)?;
         op.notes = Noted::new(Notes { range: Some(range), rms: Some(range.magnitude()), gain, ..Notes::default() });
         values.push(op.results[0]);
@@ -74,7 +81,7 @@ fn write(module: &mut Module, activation: Op, recipe: &Recipe, sweeps: &[Sweep])
 }
 
 /// One for each step.
-fn sweep(site: &Site, recipe: &Recipe, tolerance: f64) -> Vec<Sweep> {
+fn sweep(site: &Site, recipe: &Recipe) -> Vec<Sweep> {
     let mut target = site.target.clone();
     let watched = recipe.watches.iter().filter(|watch| watch.step == Recipe::X);
     target.domain = watched.fold(target.domain, |domain, watch| domain.join(watch.valid));
@@ -89,9 +96,7 @@ fn sweep(site: &Site, recipe: &Recipe, tolerance: f64) -> Vec<Sweep> {
             steepest = steepest.max(slope.abs());
         }
         let range = Range { low: rounded(low, f64::floor), high: rounded(high, f64::ceil) };
-        let smallest = Some(low.max(-high)).filter(|&smallest| smallest > 0.0 && target.function.is_singular());
-        let least_gain = smallest.map_or(0.0, |smallest| GUESS_GAIN * tolerance / smallest);
-        Sweep { range, slope: (STEEPEST_SHARE * steepest).max(squares.sqrt()), least_gain }
+        Sweep { range, slope: (STEEPEST_SHARE * steepest).max(squares.sqrt()) }
     };
     (0..=recipe.ops.len()).map(sweep).collect()
 }

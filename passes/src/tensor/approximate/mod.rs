@@ -16,6 +16,7 @@ mod recipe;
 mod search;
 mod series;
 mod sign;
+mod singular;
 mod site;
 mod target;
 mod trial;
@@ -123,7 +124,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     }
     calibration.survey.extents = trial.extents;
     annotate(module, &network, &calibration, &tolerances)?;
-    expand::expand(module, &sites, &trial.rungs, tolerances.into_iter().fold(f64::MAX, f64::min))
+    expand::expand(module, &sites, &trial.rungs)
 }
 
 fn share(module: &Module) -> f64 {

@@ -8,11 +8,11 @@ use chet_ir::{Diagnostic, Result, Value};
 use indexmap::IndexSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::domain::domains;
+use super::domain::{domains, suited};
 use super::kinks::kinks;
 use super::recipe::Recipe;
 use super::target::{Density, Error, Target};
-use super::{composite, series, usage};
+use super::{composite, series, singular, usage};
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
 
@@ -107,13 +107,17 @@ pub(super) struct Setting<'a> {
 
 /// Every kind of recipe for a target.
 fn ladders(target: &Target, is_shallow: bool) -> Vec<Ladder> {
+    let unclimbed = |recipes| Ladder { recipes, cost: 0.0, levels: 0.0 };
+    if target.function.is_singular() {
+        return singular::ladders(target).into_iter().map(unclimbed).collect();
+    }
     let highest = if target.kinks().is_empty() || is_shallow { MAX_DEGREE } else { MAX_KINK_DEGREE };
     let mut kinds: Vec<Box<dyn Iterator<Item = Recipe>>> = vec![Box::new(series::ladder(target.clone(), highest))];
     if let Some(symmetric) = target.symmetric().filter(|symmetric| symmetric.domain != target.domain) {
         kinds.push(Box::new(series::ladder(symmetric, highest)));
     }
     kinds.push(Box::new(composite::ladder(target.clone())));
-    kinds.into_iter().map(|recipes| Ladder { recipes, cost: 0.0, levels: 0.0 }).collect()
+    kinds.into_iter().map(unclimbed).collect()
 }
 
 impl Site {
@@ -127,7 +131,16 @@ impl Site {
         let activations = || module.ops.iter().filter(|op| is_activation(op));
         let values = Vec::from_iter(activations().map(|op| op.operands[0]).collect::<IndexSet<_>>());
         let kinked = activations().filter(|op| is_kinked(op)).map(|op| op.operands[0]).collect();
-        let domains = domains(network, calibration, &values, &kinked, setting.margin);
+        let usual = domains(network, calibration, &values, &kinked, setting.margin);
+        let places: FxHashMap<Value, usize> = values.iter().copied().zip(0..).collect();
+        let domain = |op: &Op| {
+            let own = suited(op, usual[places[&op.operands[0]]], network, calibration, setting.margin);
+            own.map_err(|error| module.error_at(&op.loc, error))
+        };
+        let mut domains = usual.clone();
+        for op in activations() {
+            domains[places[&op.operands[0]]] = domain(op)?;
+        }
         let bins = if values.len() <= MANY_DOMAINS { BINS } else { FEW_BINS };
         let singular: FxHashSet<Value> = activations().filter(|op| is_singular(op)).map(|op| op.operands[0]).collect();
         let empty = |(value, &domain): (&Value, &Range)| {
@@ -135,7 +148,6 @@ impl Site {
         };
         let empty = values.iter().zip(&domains).map(empty).collect();
         let concentrations = usage::concentrations(network, calibration, activations().map(|op| op.results[0]));
-        let places: FxHashMap<Value, usize> = values.into_iter().zip(0..).collect();
         let densities = usage::densities(network, calibration, &places, empty);
         let mut sites = Vec::new();
         for op in activations() {
@@ -143,7 +155,7 @@ impl Site {
             let (at, result) = (places[&op.operands[0]], op.results[0]);
             let elements = module.ty(result).elements();
             let target =
-                Target { function, alpha, beta, domain: domains[at], density: densities[at].clone(), elements };
+                Target { function, alpha, beta, domain: domain(op)?, density: densities[at].clone(), elements };
             let Range { low, high } = target.domain;
             if [low, high].iter().any(|&x| target.value(x).abs().total_cmp(&MAX_VALUE).is_gt()) {
                 let error = Diagnostic::new(format!("{function} overflows on inputs from {}", target.domain));

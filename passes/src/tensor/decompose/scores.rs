@@ -9,8 +9,8 @@ use crate::calibrate::annotate::rounded;
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
 
-/// The halvings while the scores are still to be measured. Doubles then hold the exponentials of scores up to 45,000.
-const PROVISIONAL_HALVINGS: u32 = 6;
+/// The halvings while the scores are still to be measured. Doubles then hold the exponentials of scores up to 5,600.
+const PROVISIONAL_HALVINGS: u32 = 3;
 /// Each halving costs some five levels, and doubles the error. More than this many are of no use.
 const MAX_HALVINGS: u32 = 12;
 /// The most that the logarithm of a row's first total may vary over the samples. Each unit costs most of a level, so
@@ -18,8 +18,8 @@ const MAX_HALVINGS: u32 = 12;
 const MAX_TOP_SPAN: f64 = 4.5;
 /// The widest that all halved scores may span, for exp to take a degree of about 31.
 const MAX_SPAN: f64 = 32.0;
-/// How far the logarithm of the first total may pass the samples', as a share of their span. Below, that only costs
-/// precision. Above, the input is refused.
+/// How far the logarithm of the first total may pass the samples', as a share of their span. Below, an input is
+/// not refused until a little further.
 const MARGINS: Range = Range { low: 0.1, high: 0.25 };
 /// The same in units, however little the samples vary.
 const LEAST_MARGIN: f64 = 0.3;
@@ -96,13 +96,12 @@ pub(super) fn plans(
     calibration: &Calibration<'_>,
     sites: &[Site<'_>],
 ) -> Result<Vec<Plan>> {
-    let extreme = |pick: fn(f64, f64) -> f64| {
-        measure(network, calibration, sites, |_, row| row.iter().copied().reduce(pick).unwrap_or(0.0))
-    };
-    let (tops, bottoms) = (extreme(f64::max), extreme(f64::min));
+    let ends = |_, row: &[f64]| [f64::min, f64::max].map(|pick| row.iter().copied().reduce(pick).unwrap_or(0.0));
+    let extremes = measure(network, calibration, sites, ends);
     let mut halvings = Vec::new();
-    for ((site, tops), bottoms) in sites.iter().zip(tops).zip(bottoms) {
-        let span = tops.iter().zip(bottoms).map(|(top, bottom)| top.high - bottom.low).fold(0.0, f64::max);
+    for (site, rows) in sites.iter().zip(extremes) {
+        let span = rows.iter().map(|[bottom, top]| top.high - bottom.low).fold(0.0, f64::max);
+        let tops: Vec<Range> = rows.iter().map(|[_, top]| *top).collect();
         let excess = calibration.widening * (widest(&tops) / MAX_TOP_SPAN).max(span / MAX_SPAN);
         let needed = excess.log2().ceil().max(0.0) as u32;
         if needed > MAX_HALVINGS {
@@ -113,8 +112,9 @@ pub(super) fn plans(
         }
         halvings.push(needed);
     }
-    let logs = measure(network, calibration, sites, |site, row| log_total(row, halvings[site]));
-    let plan = |(halvings, logs): (u32, Vec<Range>)| {
+    let logs = measure(network, calibration, sites, |site, row| [log_total(row, halvings[site])]);
+    let plan = |(halvings, logs): (u32, Vec<[Range; 1]>)| {
+        let logs = logs.into_flattened();
         let span = calibration.widening * widest(&logs);
         let reach = |share: f64| rounded((span / 2.0 + (share * span).max(LEAST_MARGIN)).exp(), f64::ceil);
         let shifts = logs.iter().map(|log| f64::from(((log.low + log.high) / 2.0) as f32)).collect();
@@ -134,26 +134,28 @@ fn log_total(row: &[f64], halvings: u32) -> f64 {
     factor * top + row.iter().map(|score| (factor * (score - top)).exp()).sum::<f64>().ln()
 }
 
-/// For each row of each site, the range over the samples of a statistic of the site's number and the row's kept scores.
-fn measure(
+/// For each row of each site, the ranges over the samples of some statistics. Those are given the site's number, and
+/// the row's kept scores.
+fn measure<const N: usize>(
     network: &Network,
     calibration: &Calibration<'_>,
     sites: &[Site<'_>],
-    statistic: impl Fn(usize, &[f64]) -> f64 + Sync,
-) -> Vec<Vec<Range>> {
+    statistics: impl Fn(usize, &[f64]) -> [f64; N] + Sync,
+) -> Vec<Vec<[Range; N]>> {
     let mut readers: FxHashMap<Value, Vec<usize>> = FxHashMap::default();
     sites.iter().enumerate().for_each(|(at, site)| readers.entry(site.scores).or_default().push(at));
-    let start = || Vec::from_iter(sites.iter().map(|site| vec![EMPTY; site.rows.kept.len()]));
+    let start = || Vec::from_iter(sites.iter().map(|site| vec![[EMPTY; N]; site.rows.kept.len()]));
     let parts = network.share(&calibration.samples, start, |ranges, run, _, chunk| {
         let mut row = Vec::new();
         run.forward(chunk, |value, tensor| {
             for &site in readers.get(&value).into_iter().flatten() {
-                for (range, kept) in ranges[site].iter_mut().zip(&sites[site].rows.kept) {
+                for (ranges, kept) in ranges[site].iter_mut().zip(&sites[site].rows.kept) {
                     for lane in 0..chunk.len() {
                         row.clear();
                         row.extend(kept.iter().map(|&at| tensor[at].0[lane]));
-                        let seen = statistic(site, &row);
-                        *range = range.join(Range { low: seen, high: seen });
+                        for (range, seen) in ranges.iter_mut().zip(statistics(site, &row)) {
+                            *range = range.join(Range { low: seen, high: seen });
+                        }
                     }
                 }
             }
@@ -161,7 +163,11 @@ fn measure(
     });
     let mut all = start();
     for part in parts {
-        all.iter_mut().flatten().zip(part.into_iter().flatten()).for_each(|(all, part)| *all = all.join(part));
+        all.iter_mut()
+            .flatten()
+            .flatten()
+            .zip(part.into_iter().flatten().flatten())
+            .for_each(|(all, part)| *all = all.join(part));
     }
     all
 }

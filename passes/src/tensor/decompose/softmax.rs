@@ -15,6 +15,8 @@ use super::writer::Writer;
 const ROUGHNESS: f64 = 1.6;
 /// A step is made for totals up to this many times the largest that can come, so that errors do not pass that.
 const CUSHION: f64 = 1.02;
+/// A first total is refused once it is this many times under its planned range.
+const GUARD_SLACK: f64 = 2.0;
 
 struct Softmax<'a, 'w> {
     writer: &'a mut Writer<'w>,
@@ -38,17 +40,23 @@ fn softmax(writer: &mut Writer<'_>, x: Value, rows: &Rows, plan: &Plan) -> Resul
     let mut this = Softmax { writer, rows };
     let scores = this.scores(x, plan)?;
     let mut shares = this.exponentials(scores)?;
-    let mut totals = plan.totals;
-    for _ in 0..plan.halvings {
-        let reached;
-        (shares, reached) = match totals {
-            Some(totals) => this.normalize_roughly(shares, totals).map(|(shares, reached)| (shares, Some(reached)))?,
-            None => (this.normalize(shares)?.0, None),
-        };
-        shares = this.writer.square(shares)?;
+    let Some(mut totals) = plan.totals else {
+        for _ in 0..plan.halvings {
+            let normalized = this.normalize_in_the_clear(shares)?;
+            shares = this.writer.square(normalized)?;
+        }
+        return this.normalize_in_the_clear(shares);
+    };
+    for round in 0..plan.halvings {
+        let total = this.total(shares)?;
+        if round == 0 {
+            // The rewriting is exact whatever the total is, but a small one magnifies the exponential's error.
+            this.writer.guard(Range { low: totals.low / GUARD_SLACK, ..totals });
+        }
+        let (normalized, Range { low, high }) = this.normalize_roughly(shares, total, totals)?;
+        shares = this.writer.square(normalized)?;
         // The squares add up to the square of the total if one share is all of it, and to least if all are equal.
-        let squared = |Range { low, high }| Range { low: low * low / rows.longest() as f64, high: high * high };
-        totals = reached.map(squared);
+        totals = Range { low: low * low / rows.longest() as f64, high: high * high };
     }
     Ok(this.normalize(shares)?.0)
 }
@@ -116,12 +124,21 @@ impl Softmax<'_, '_> {
         Ok((self.writer.mul(shares, factor)?, total))
     }
 
+    /// The same shares for less work, where no errors of encryption have to be seen.
+    fn normalize_in_the_clear(&mut self, shares: Value) -> Result<Value> {
+        let sums = self.writer.op(TensorOp::Sum { axes: vec![self.rows.axis] }, &[shares])?;
+        let ones = self.rows.kept.iter().map(|kept| f64::from(kept.is_empty())).collect();
+        let ones = self.writer.constant(self.writer.shape(sums), ones)?;
+        let totals = self.writer.add(sums, ones)?;
+        let factors = self.writer.apply(Function::Reciprocal, totals)?;
+        self.writer.mul(shares, factors)
+    }
+
     /// Brings totals within `range` near one, and returns the range that they then have.
     ///
     /// Each of Goldschmidt's steps multiplies the shares and their total by the line that takes both ends of the range
     /// to one value. That divides the ratio of the ends by up to four, for one level.
-    fn normalize_roughly(&mut self, mut shares: Value, mut range: Range) -> Result<(Value, Range)> {
-        let mut total = self.total(shares)?;
+    fn normalize_roughly(&mut self, mut shares: Value, mut total: Value, mut range: Range) -> Result<(Value, Range)> {
         while range.high > ROUGHNESS * range.low {
             let (low, high) = (range.low, CUSHION * range.high);
             let slope = 4.0 / (low + high).powi(2);

@@ -1,7 +1,7 @@
 //! Appends the ops that decompositions are written in.
 
-use chet_dialects::Module;
 use chet_dialects::tensor::{Function, TensorOp};
+use chet_dialects::{Module, Range};
 use chet_ir::{Dense, Loc, Result, Value};
 
 /// Appends ops that all have the location of the op that they stand for.
@@ -17,6 +17,13 @@ impl Writer<'_> {
 
     pub fn op(&mut self, op: TensorOp, operands: &[Value]) -> Result<Value> {
         self.module.push(op.into(), operands, self.loc)
+    }
+
+    /// Has an input refused if it takes the last op's result out of a range, which lies above zero.
+    pub fn guard(&mut self, range: Range) {
+        if let Some(last) = self.module.ops.last_mut() {
+            last.notes.guard = Some(range);
+        }
     }
 
     pub fn constant(&mut self, shape: Vec<usize>, data: Vec<f64>) -> Result<Value> {

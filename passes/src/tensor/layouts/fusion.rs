@@ -3,7 +3,7 @@
 use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Module, Op, Rewriter};
 use chet_ir::{Result, Value};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::kernels::polynomial::bears_junk;
 use crate::linear::Matrices;
@@ -50,6 +50,9 @@ pub(super) fn prepare(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
 fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, Vec<(Value, Demand)>)> {
     let (notes, mut rewriter, mut demands) = (notes_by_value(module), Rewriter::new(module), Vec::new());
     let mut cleaned = FxHashMap::default();
+    // A polynomial may bear junk by itself, but not as the first of a chain. Its operand's guard tells those.
+    let is_delicate = |op: &&Op| op.kind.tensor().is_some_and(|kind| !bears_junk(kind));
+    let guarded: FxHashSet<Value> = module.ops.iter().filter(is_delicate).map(|op| op.operands[0]).collect();
     for op in &module.ops {
         let result = op.results[0];
         let Some(kind) = op.kind.tensor().filter(|_| module.ty(result).is_secret()) else {
@@ -81,7 +84,7 @@ fn insert_conversions(module: &Module, policy: LayoutPolicy) -> Result<(Module, 
             operands[other] = convert(new, kind, operands[other], op.operands[other], Demand::Like(operands[lead]))?;
         } else if changes_tiling {
             operands[0] = convert(new, TensorOp::Identity, operands[0], op.operands[0], Demand::Hw)?;
-        } else if !bears_junk(kind) {
+        } else if kind.degree() > 0 && guarded.contains(&op.operands[0]) {
             // An activation and its guard share one conversion, and so their squares.
             let x = operands[0];
             operands[0] = match cleaned.get(&x) {
