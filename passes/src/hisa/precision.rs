@@ -168,7 +168,11 @@ fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -
     let mut options = Options::new(Backend::Noise);
     options.public_key = true;
     let mut session = Session::load(&placed, &options)?;
-    let elements = exact.outputs[0].iter().map(Vec::len).min().unwrap_or(1);
+    // The rounding of weights differs from lane to lane, so the samples take turns in all the lanes of a batch.
+    let count = samples.len().next_multiple_of(module.header.batch.unwrap_or(1));
+    let filled: Samples = samples.iter().cycle().take(count).cloned().collect();
+    let copies = count / samples.len();
+    let elements = copies * exact.outputs[0].iter().map(Vec::len).min().unwrap_or(1);
     let (most, margin) = match work(module) {
         ..CHEAP_WORK => (MEASUREMENTS, 0.0),
         CHEAP_WORK..DEAR_WORK => (2, 0.0),
@@ -183,11 +187,12 @@ fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -
     let mut largest = 0f64;
     for round in 0..rounds {
         session.rekey(round as u64)?;
-        let noisy = session.run_raw(samples)?.outputs;
-        for ((noisy, exact), squares) in noisy.iter().zip(&exact.outputs).zip(&mut squares) {
+        let noisy = session.run_raw(&filled)?.outputs;
+        for (noisy, sample) in noisy.iter().zip((0..samples.len()).cycle()) {
+            let (exact, squares) = (&exact.outputs[sample], &mut squares[sample]);
             for (at, output) in outputs.iter().enumerate() {
                 for error in noisy[at].iter().zip(&exact[at]).map(|(a, b)| (a - b).abs().min(MAX_ERROR)) {
-                    squares[at] += (error / budgets[at]).powi(2) / (rounds * exact[at].len()) as f64;
+                    squares[at] += (error / budgets[at]).powi(2) / (rounds * copies * exact[at].len()) as f64;
                     peak = peak.max(PEAK_MARGIN * error / budgets[at]);
                     largest = if output.port.guard { largest } else { largest.max(error) };
                 }

@@ -7,6 +7,7 @@ mod deep;
 mod instructions;
 mod networks;
 mod orders;
+mod simulator;
 
 use chet_dialects::{Module, Stage};
 use chet_ir::{Source, parse_pipeline};

@@ -30,7 +30,33 @@ pub fn random(rng: &mut StdRng) -> Module {
     builder.module
 }
 
+/// Convolutions around global averages. Their masks are sparse and regular, and so are rounded unevenly.
+pub fn pooled(rng: &mut StdRng) -> Module {
+    let shape = vec![1, rng.random_range(1..5), rng.random_range(4..17), rng.random_range(4..17)];
+    let mut builder = Builder { module: Module::default(), rng };
+    let mut x = builder.module.add_arg(Type::Secret(shape.into()), Port::default());
+    for _ in 0..builder.rng.random_range(1..3) {
+        x = builder.around_average(x).unwrap();
+    }
+    if builder.rng.random() {
+        x = builder.dense(x).unwrap();
+    }
+    builder.module.results.push((x, Port::default()));
+    builder.module
+}
+
 impl Builder<'_> {
+    fn around_average(&mut self, x: Value) -> Option<Value> {
+        let channels = self.rng.random_range(1..5);
+        let features = self.conv(x, channels, true)?;
+        let features = if self.rng.random() { self.activation(features)? } else { features };
+        let sum = self.op(Sum { axes: vec![2, 3] }, &[features])?;
+        let area = self.shape(x)[2..].iter().product::<usize>() as f64;
+        let average = self.op(Poly { coefficients: vec![0.0, 1.0 / area] }, &[sum])?;
+        let mixed = if self.rng.random() { self.conv(average, channels, true)? } else { average };
+        if self.rng.random() { self.op(Mul, &[features, mixed]) } else { Some(mixed) }
+    }
+
     pub fn op(&mut self, op: TensorOp, operands: &[Value]) -> Option<Value> {
         self.module.push(op.into(), operands, &Loc::default()).ok()
     }
