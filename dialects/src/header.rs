@@ -85,6 +85,8 @@ record! {
         params: Option<Params> = None,
         /// The evaluation keys. Once they are listed, the program may use no others.
         keys: Option<Keys> = None,
+        /// From `--keep-client`: the fingerprint of the older client file whose keys and requests it takes.
+        serves: Option<String> = None,
         /// In `hisa`: the tensors that the arguments hold, in order. Without it each argument is one vector.
         inputs: Vec<Port> = Vec::new(),
         /// In `hisa`: the tensors that the results hold, in order. Without it each result is one vector.

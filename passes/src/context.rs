@@ -2,7 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use chet_dialects::{Chet, Module};
+use chet_dialects::ctensor::Layout;
+use chet_dialects::{Chet, Module, Units};
 use chet_ir::PassContext;
 use chet_runtime::Progress;
 
@@ -33,6 +34,9 @@ pub struct Context {
     pub cost_model: CostModel,
     /// Can cancel the compilation.
     pub progress: Progress,
+    /// With `--keep-client`: the layout in which the client packs each input, and the units in which it measures it.
+    pub(crate) input_layouts: Vec<Layout>,
+    pub(crate) input_units: Vec<Option<Units>>,
     notices: Arc<Mutex<Vec<String>>>,
 }
 
@@ -40,6 +44,11 @@ impl Context {
     /// A context with no notices yet.
     pub fn new(options: Options, samples: Samples) -> Self {
         Self { options, samples: Arc::new(samples), ..Self::default() }
+    }
+
+    /// The same context for a trial, whose notices nobody hears.
+    pub(crate) fn quiet(&self) -> Self {
+        Self { notices: Arc::default(), ..self.clone() }
     }
 
     /// The bits of security.

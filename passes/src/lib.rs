@@ -16,16 +16,20 @@
 //! | `tensor` | The passes on `tensor`, up to the choice of layouts. |
 //! | `lower` | From `tensor` to `ctensor`, and on to `hisa`. |
 //! | `hisa` | The passes on instructions: levels, scales, parameters and keys. |
+//! | `batch` | Chooses the batch, by compiling each. |
 //! | `registry` | The table of passes, and the pipeline. |
+//! | `keep` | Compiles new weights for an older client file. |
 //! | `microbench` | Measures the rates of the cost model. |
 //! | `tests` | Checks the `tensor` passes against the dialect's evaluator. |
 //!
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
+mod batch;
 mod calibrate;
 mod context;
 mod generic;
 mod hisa;
+mod keep;
 mod kernels;
 mod linear;
 mod lower;
@@ -38,7 +42,8 @@ mod tensor;
 mod tests;
 
 pub use context::{Context, Pass, PassManager, Samples};
-pub use options::{Bootstrapping, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, parse_size};
+pub use keep::compile_for_client;
+pub use options::{Batch, Bootstrapping, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, parse_size};
 pub use registry::{PASSES, compile_pipeline, erases_placement};
 
 /// Predicts the time of instructions on one thread, from counts of the backend's inner loops.

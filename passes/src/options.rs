@@ -53,6 +53,28 @@ words! {
     }
 }
 
+/// How many samples share each evaluation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Batch {
+    /// This many.
+    Of(usize),
+    /// As many as give the most samples a second, and fit the machine.
+    Auto {
+        /// How many samples there will be in all, if that is known.
+        samples: Option<usize>,
+    },
+}
+
+impl Batch {
+    /// The largest batch that it may come to.
+    pub(crate) fn most(self) -> usize {
+        match self {
+            Self::Of(batch) => batch,
+            Self::Auto { samples } => samples.map_or(MAX_BATCH, |count| count.next_power_of_two().min(MAX_BATCH)),
+        }
+    }
+}
+
 /// An option's flag and reference entry.
 #[derive(Clone, Copy, Debug)]
 pub struct OptionInfo {
@@ -115,8 +137,8 @@ options! {
     rotation_keys: RotationKeys = "rotation-keys" "exact|pow2" str::parse::<RotationKeys>;
     /// The most that the evaluation keys may take, such as 50MB. Rotations left without a key are composed from others.
     key_budget: Option<u64> = "key-budget" "SIZE" parse_size;
-    /// Pack this many samples into each evaluation.
-    batch: Option<usize> = "batch" "B" |text| whole(text, 1, MAX_BATCH);
+    /// Pack this many samples into each evaluation, or with auto as many as are fastest and fit this machine.
+    batch: Option<Batch> = "batch" "B|auto" batch;
 }
 
 fn positive(text: &str) -> Result<f64, String> {
@@ -130,6 +152,13 @@ fn switch(text: &str) -> Result<bool, String> {
 fn whole(text: &str, least: usize, most: usize) -> Result<usize, String> {
     let value = text.parse().ok().filter(|value| (least..=most).contains(value));
     value.ok_or_else(|| format!("expected a whole number from {least} to {most}"))
+}
+
+fn batch(text: &str) -> Result<Batch, String> {
+    match text {
+        "auto" => Ok(Batch::Auto { samples: None }),
+        _ => whole(text, 1, MAX_BATCH).map(Batch::Of).map_err(|why| format!("{why}, or auto")),
+    }
 }
 
 fn security(text: &str) -> Result<usize, String> {

@@ -1,10 +1,10 @@
 //! The table of passes, and the pipeline that compiles a module.
 
 use chet_dialects::{Module, Stage};
-use chet_ir::PassCall;
+use chet_ir::{PassCall, Result};
 
-use crate::context::Pass;
-use crate::{generic, hisa, lower, tensor};
+use crate::context::{Context, Pass, PassManager};
+use crate::{batch, generic, hisa, lower, tensor};
 
 /// Every pass.
 pub const PASSES: &[Pass] = &[
@@ -16,6 +16,7 @@ pub const PASSES: &[Pass] = &[
     tensor::ranges::PASS,
     tensor::approximate::PASS,
     tensor::precision::PASS,
+    SELECT_BATCH,
     tensor::layouts::PASS,
     lower::to_ctensor::PASS,
     lower::to_hisa::PASS,
@@ -29,6 +30,20 @@ pub const PASSES: &[Pass] = &[
     hisa::liveness::PASS,
 ];
 
+const SELECT_BATCH: Pass = Pass {
+    name: batch::NAME,
+    doc: batch::DOC,
+    options: &["batch"],
+    run: |module, context| batch::select(module, context, compile_roughly),
+};
+
+/// Compiles a module whose precision is assigned, without the search that would refine it.
+fn compile_roughly(module: &mut Module, context: &Context) -> Result<()> {
+    let calls = compile_pipeline(module).into_iter().skip_while(|call| call.name != tensor::layouts::PASS.name);
+    let calls: Vec<_> = calls.filter(|call| call.name != hisa::precision::PASS.name).collect();
+    PassManager::new(PASSES, &calls, context)?.run(module, |_, _, _| {})
+}
+
 const TENSOR: &[&str] = &[
     "canonicalize",
     "cse",
@@ -38,6 +53,7 @@ const TENSOR: &[&str] = &[
     "analyze-ranges",
     "approximate",
     "assign-precision",
+    "select-batch",
     "assign-layouts",
     "lower-to-ctensor",
 ];

@@ -11,6 +11,7 @@ mod contract;
 mod deploy;
 mod embedding;
 mod exposure;
+mod footprint;
 mod hisa;
 mod interpreter;
 mod options;
@@ -22,9 +23,11 @@ mod session;
 pub use backend::Backend;
 pub use bootstrap::{bootstrap_params, bootstrap_plan};
 pub use deploy::{
-    Client, EncryptionKey, EvalKeys, PublicKey, SecretKey, Server, Sizes, client_module, holds_secret_key,
+    Client, EncryptionKey, EvalKeys, PublicKey, SecretKey, Server, Sizes, check_same_interface, check_successor,
+    client_fingerprint, client_module, holds_secret_key,
 };
 pub use exposure::exposure_warnings;
+pub use footprint::Footprint;
 pub use interpreter::memory::check_memory;
 pub use interpreter::{Timing, Timings};
 pub use options::Options;

@@ -60,7 +60,7 @@ impl Run {
 
     /// The outputs and the refusals, without the figures.
     pub fn into_answers(self) -> Answers {
-        Answers { outputs: self.outputs, refused: self.refused }
+        Answers { outputs: self.outputs, refused: self.refused, programs: Vec::new() }
     }
 }
 
@@ -196,7 +196,7 @@ impl<'a> Session<'a> {
             run.extend(again);
         }
         self.name_layers(job, &mut verdicts)?;
-        let Answers { outputs, refused } = Answers::of(&self.interface, verdicts);
+        let Answers { outputs, refused, .. } = Answers::of(&self.interface, verdicts);
         Ok(Run { outputs, refused, ..run })
     }
 
@@ -211,22 +211,31 @@ impl<'a> Session<'a> {
     ///
     /// Only a session may do this. A remote client that asked again would tell the server what it had decrypted.
     fn rescue(&self, job: Job, verdicts: &mut [Verdict]) -> Result<Option<Run>> {
-        let is_lost = |at: &usize| verdicts[*at].as_ref().is_err_and(|refusal| refusal.cause == Cause::SharedOverflow);
-        let lost: Vec<usize> = job.numbers.iter().copied().filter(is_lost).collect();
-        if lost.is_empty() {
+        let with = |is_chosen: fn(&Refusal) -> bool| -> Vec<usize> {
+            job.numbers.iter().copied().filter(|&at| verdicts[at].as_ref().is_err_and(is_chosen)).collect()
+        };
+        let lost = with(|refusal| refusal.cause == Cause::SharedOverflow);
+        // Through a bootstrap, one sample can also make others overflow.
+        let header = &self.module.header;
+        let spreads = header.lanes() > 1 && header.params.as_ref().is_some_and(|params| params.bootstrap.is_some());
+        let suspects =
+            if spreads { with(|it| it.cause == Cause::SharedOverflow || it.is_overflow()) } else { lost.clone() };
+        if suspects.is_empty() {
             return Ok(None);
         }
         let mut sound = Vec::new();
-        for (&at, verdict) in lost.iter().zip(self.rehearse(job, &lost)?) {
+        for (&at, verdict) in suspects.iter().zip(self.rehearse(job, &suspects)?) {
             match verdict {
                 Ok(_) => sound.push(at),
                 refused => verdicts[at] = refused,
             }
         }
-        if sound.is_empty() || sound.len() == lost.len() {
+        // If none is bad in the clear, those that were refused by themselves were on the brink, and are left out.
+        let again = if sound.len() < suspects.len() { sound } else { lost };
+        if again.is_empty() {
             return Ok(None);
         }
-        self.record(Job { numbers: &sound, ..job }, verdicts).map(Some)
+        self.record(Job { numbers: &again, ..job }, verdicts).map(Some)
     }
 
     /// An activation that is far out of its domain spoils the guards of all layers. A run in the clear tells which it was.

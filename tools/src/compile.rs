@@ -1,13 +1,14 @@
 //! What a user asks of the compiler, and the one way in which the library and both tools run it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use chet_dialects::{Interface, Module, Stage};
 use chet_ir::{Result, bail, ensure, error};
-use chet_passes::{Context, Options, PASSES, PassManager, compile_pipeline};
+use chet_passes::{Context, Options, PASSES, PassManager, compile_for_client, compile_pipeline};
 use chet_runtime::{check_categories, check_memory};
 
-use crate::{CostModel, Progress, Sample, data};
+use crate::{CostModel, Program, Progress, Sample, data};
 
 /// The options of [`Program::compile`](crate::Program::compile), which checks them.
 #[derive(Clone, Debug, Default)]
@@ -18,6 +19,7 @@ pub struct CompileOptions {
     columns: Vec<String>,
     cost_model: CostModel,
     progress: Progress,
+    pub(crate) client: Option<Arc<Program>>,
 }
 
 impl CompileOptions {
@@ -54,6 +56,17 @@ impl CompileOptions {
     /// Packs this many samples into each evaluation.
     pub fn batch(self, samples: usize) -> Self {
         self.set("batch", samples)
+    }
+
+    /// Packs as many samples into each evaluation as give the most a second, and fit this machine's memory.
+    pub fn batch_auto(self) -> Self {
+        self.set("batch", "auto")
+    }
+
+    /// Compiles so that this client file, and all keys made from it, go on working with the new weights. The older
+    /// program itself will do as well. The tolerance is the client's, unless [`max_error`](Self::max_error) gives one.
+    pub fn keep_client(self, client: &Program) -> Self {
+        Self { client: Some(Arc::new(client.clone())), ..self }
     }
 
     /// The rates by which layouts and parameters are priced.
@@ -132,11 +145,16 @@ pub(crate) fn context(module: &Module, options: Options, samples: &[&Sample]) ->
 }
 
 /// Runs the passes that a module still needs, and returns a notice for each option that none of them reads.
+/// The program is to serve `client`, if that is given.
 pub(crate) fn compile(
     module: &mut Module,
     context: &Context,
+    client: Option<&Module>,
     after: impl FnMut(&str, &Module, Duration),
 ) -> Result<Vec<String>> {
+    if let Some(client) = client {
+        return compile_for_client(module, client, context, after).map(|()| Vec::new());
+    }
     let calls = compile_pipeline(module);
     PassManager::new(PASSES, &calls, context)?.run(module, after)?;
     if let Some((asked, params)) = context.options.security.zip(module.header.params.as_ref()) {

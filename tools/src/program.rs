@@ -137,11 +137,16 @@ impl Program {
         let total = compile_pipeline(&module).len() as u64;
         let mut done = 0;
         context.progress.report("compiling", done, total);
-        let outcome = crate::compile::compile(&mut module, &context, |_, _, _| {
+        let client = options.client.as_ref().map(|client| &client.module);
+        let outcome = crate::compile::compile(&mut module, &context, client, |_, _, _| {
             done = total.min(done + 1);
             context.progress.report("compiling", done, total);
         });
         let ignored = outcome.map_err(|error| error.of(ErrorKind::Compile))?;
+        // Keeping a client takes fewer passes.
+        if done < total {
+            context.progress.report("compiling", total, total);
+        }
         Self::new(module, [self.notices.clone(), context.take_notices(), ignored].concat())
     }
 

@@ -141,6 +141,23 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     Ok(())
 }
 
+/// Makes a placed module do with these keys alone, if they reach all its rotations and products.
+pub(super) fn restrict(module: &mut Module, given: &Keys) -> Result<bool> {
+    let (demand, slots) = (Demand::of(module), module.header.slots.unwrap_or(1));
+    let keys: KeyLevels = given.rotations.iter().copied().zip(given.levels.iter().copied()).collect();
+    let mut routes = Routes::new(&keys, slots);
+    let arrives = |&(step, level): &(usize, usize)| {
+        let route = routes.route(step, level);
+        route.len() <= MAX_ROUTE && route.iter().sum::<usize>() % slots == step
+    };
+    if demand.relin > given.relin || !demand.rotations.keys().all(arrives) {
+        return Ok(false);
+    }
+    compose(module, &keys)?;
+    module.header.keys = Some(given.clone());
+    Ok(true)
+}
+
 /// Rewrites the rotations that have no key.
 fn compose(module: &mut Module, keys: &KeyLevels) -> Result<()> {
     let slots = module.header.slots.unwrap_or(1);

@@ -11,7 +11,16 @@ use super::needs::{Needs, Room, exact_factor};
 use crate::model::depth::{Circuit, Depths};
 use crate::options::Options;
 
+/// What an older client file has fixed of a placement.
+pub(super) struct Pins {
+    /// The scale of each argument.
+    pub scales: Vec<f64>,
+    /// By op, or empty: the least depth at which the client has its keys.
+    pub depths: Vec<usize>,
+}
+
 pub(super) struct Levels {
+    pub pins: Option<Pins>,
     pub needs: Needs,
     pub depths: Depths,
     /// By value. Added to its scale, the bits that must be divided away before the next product of ciphertexts. If
@@ -29,7 +38,7 @@ impl Levels {
         for op in module.ops.iter().filter(|op| is_product(op)) {
             op.operands.iter().for_each(|x| multiplied[x.index()] = true);
         }
-        Ok(Self { depths: Depths::of(module, &circuit), ahead: circuit.ahead(), multiplied, needs })
+        Ok(Self { pins: None, depths: Depths::of(module, &circuit), ahead: circuit.ahead(), multiplied, needs })
     }
 
     /// The bits that an operand's scale gains in an op. `None` if the op takes it out of the circuit.

@@ -9,6 +9,7 @@
 
 pub(crate) mod bootstraps;
 pub(crate) mod expand;
+pub(crate) mod kept;
 pub(crate) mod keys;
 mod levels;
 pub(crate) mod liveness;
@@ -17,6 +18,7 @@ pub(crate) mod params;
 pub(crate) mod precision;
 mod prepare;
 mod proof;
+mod raise;
 pub(crate) mod relin;
 pub(crate) mod rescale;
 mod routes;

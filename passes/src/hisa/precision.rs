@@ -38,6 +38,11 @@ const MEASUREMENTS: usize = 40;
 /// The samples that are run of a dear program, and the bits of margin for the others.
 const DEAR_SAMPLES: usize = 2;
 const DEAR_MARGIN_BITS: f64 = 1.0;
+/// The margins that are tried for retraining, in bits, and the share of the time that one may come to.
+const RETRAINING_BITS: [f64; 4] = [2.0, 1.5, 1.0, 0.5];
+const RETRAINING_COST: f64 = 1.02;
+/// The margin of a program with bootstraps, which is too dear to place many times.
+const DEEP_RETRAINING_BITS: f64 = 0.5;
 /// The tolerance of a hand-written module whose outputs are all zero.
 const ZERO_TOLERANCE: f64 = 1e-6;
 /// A larger error counts as this, so that its square is finite.
@@ -63,7 +68,7 @@ fn output_ports(module: &mut Module) -> impl Iterator<Item = &mut Port> {
 }
 
 /// The products of slots that one simulated run takes.
-fn work(module: &Module) -> usize {
+pub(super) fn work(module: &Module) -> usize {
     let terms =
         |op: &Op| if let Some(HisaOp::Linear { terms, .. }) = op.kind.hisa() { terms.len() } else { op.operands.len() };
     module.ops.iter().map(terms).sum::<usize>() * module.header.slots.unwrap_or(1) * module.header.lanes()
@@ -133,7 +138,7 @@ fn note_bootstrap_ranges(module: &mut Module, samples: &Samples) -> Result<()> {
 }
 
 /// Moves every scale by the same number of bits.
-fn shift(module: &mut Module, bits: f64, context: &Context) {
+pub(super) fn shift(module: &mut Module, bits: f64, context: &Context) {
     let (moves_inputs, moves_weights) = (context.options.input_bits.is_none(), context.options.weight_bits.is_none());
     let moved = |old: f64| Some(round_bits(old + bits));
     for port in input_ports(module).filter(|_| moves_inputs) {
@@ -147,11 +152,33 @@ fn shift(module: &mut Module, bits: f64, context: &Context) {
 }
 
 /// What a run on the noise backend shows.
-struct Measurement {
+pub(super) struct Measurement {
     /// The bits that the scales lack, or have to spare if negative.
-    lacking: f64,
+    pub lacking: f64,
     /// The largest error seen.
     error: f64,
+}
+
+/// The samples that a search runs, with their exact outputs.
+pub(super) struct Probes {
+    samples: Samples,
+    exact: Run,
+}
+
+impl Probes {
+    /// Takes them out of a module, which is left unplaced and with all its ranges. `None` if there are none.
+    pub fn take(module: &mut Module, context: &Context) -> Result<Option<Self>> {
+        unplace(module, PASS.name)?;
+        let samples = take_samples(module, context);
+        if samples.is_empty() {
+            return Ok(None);
+        }
+        let mut exact = Session::load(module, &Options::new(Backend::Plain))?.run_raw(&samples)?;
+        calibrate(module, &samples, &exact, context)?;
+        note_bootstrap_ranges(module, &samples)?;
+        output_ports(module).for_each(|port| port.proved = false);
+        Ok(Some(Self { samples: keep_largest(samples, &mut exact), exact }))
+    }
 }
 
 /// The program that the noted scales give.
@@ -162,18 +189,25 @@ fn placed(module: &Module, context: &Context) -> Result<Module> {
     Ok(placed)
 }
 
-fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -> Result<Measurement> {
+fn measure(module: &Module, probes: &Probes, context: &Context) -> Result<Measurement> {
     let placed = placed(module, context)?;
+    let is_deep = placed.header.params.as_ref().is_some_and(|params| params.bootstrap.is_some());
+    let found = simulate(&placed, work(module), probes)?;
+    Ok(Measurement { lacking: found.lacking + if is_deep { DEEP_RETRAINING_BITS } else { 0.0 }, ..found })
+}
+
+/// Runs a placed module on the noise backend. `work` is that of the module before it was placed.
+pub(super) fn simulate(module: &Module, work: usize, Probes { samples, exact }: &Probes) -> Result<Measurement> {
     let outputs = Interface::of(module)?.outputs;
     let mut options = Options::new(Backend::Noise);
     options.public_key = true;
-    let mut session = Session::load(&placed, &options)?;
+    let mut session = Session::load(module, &options)?;
     // The rounding of weights differs from lane to lane, so the samples take turns in all the lanes of a batch.
     let count = samples.len().next_multiple_of(module.header.batch.unwrap_or(1));
     let filled: Samples = samples.iter().cycle().take(count).cloned().collect();
     let copies = count / samples.len();
     let elements = copies * exact.outputs[0].iter().map(Vec::len).min().unwrap_or(1);
-    let (most, margin) = match work(module) {
+    let (most, margin) = match work {
         ..CHEAP_WORK => (MEASUREMENTS, 0.0),
         CHEAP_WORK..DEAR_WORK => (2, 0.0),
         _ => (1, DEAR_MARGIN_BITS),
@@ -204,24 +238,33 @@ fn measure(module: &Module, samples: &Samples, exact: &Run, context: &Context) -
 }
 
 fn run(module: &mut Module, context: &Context) -> Result<()> {
-    unplace(module, PASS.name)?;
-    let samples = take_samples(module, context);
-    if samples.is_empty() {
+    let Some(probes) = Probes::take(module, context)? else {
         if let Some(error) = context.options.max_error {
             bail!("an error of at most {error} cannot be promised without samples"; help: "give --calibrate, or --input-bits and --weight-bits");
         }
         return Ok(());
-    }
-    let mut exact = Session::load(module, &Options::new(Backend::Plain))?.run_raw(&samples)?;
-    calibrate(module, &samples, &exact, context)?;
-    note_bootstrap_ranges(module, &samples)?;
-    let samples = keep_largest(samples, &mut exact);
-    output_ports(module).for_each(|port| port.proved = false);
+    };
     if context.options.input_bits.is_some() && context.options.weight_bits.is_some() {
-        check_fixed(module, &samples, &exact, context)
-    } else {
-        search(module, &samples, &exact, context)?;
-        prove(module, context)
+        return check_fixed(module, &probes, context);
+    }
+    search(module, &probes, context)?;
+    leave_margin(module, &probes, context);
+    prove(module, context)
+}
+
+/// Raises the scales further where that is nearly free, so that retrained weights can keep the client.
+fn leave_margin(module: &mut Module, probes: &Probes, context: &Context) {
+    let timed = |module: &Module| params::select(module, context.security(), context).ok().map(|best| best.seconds);
+    // A circuit that fits no modulus has bootstraps, and its margin already.
+    let Some(seconds) = timed(module) else { return };
+    for bits in RETRAINING_BITS {
+        shift(module, bits, context);
+        let is_free = timed(module).is_some_and(|new| new <= RETRAINING_COST * seconds);
+        // At other scales the weights are rounded otherwise, which may by chance be worse.
+        if is_free && measure(module, probes, context).is_ok_and(|found| found.lacking <= 0.0) {
+            return;
+        }
+        shift(module, -bits, context);
     }
 }
 
@@ -261,13 +304,13 @@ impl Bracket {
     }
 }
 
-fn search(module: &mut Module, samples: &Samples, exact: &Run, context: &Context) -> Result<()> {
+fn search(module: &mut Module, probes: &Probes, context: &Context) -> Result<()> {
     let spare = if work(module) < DEAR_WORK { SPARE_BITS } else { DEAR_SPARE_BITS };
     let mut bracket = Bracket { short: f64::NEG_INFINITY, enough: f64::INFINITY };
     let mut shifted = 0.0;
     let mut least_error = f64::INFINITY;
     for round in 0..MAX_ROUNDS {
-        let Measurement { lacking, error } = match measure(module, samples, exact, context) {
+        let Measurement { lacking, error } = match measure(module, probes, context) {
             Err(_) if bracket.enough.is_finite() => break,
             measured => measured?,
         };
@@ -312,8 +355,8 @@ fn prove(module: &mut Module, context: &Context) -> Result<()> {
 }
 
 /// With the paper's fixed precisions there is nothing to search, but the user is still told what error they give.
-fn check_fixed(module: &mut Module, samples: &Samples, exact: &Run, context: &Context) -> Result<()> {
-    let Measurement { lacking, error } = measure(module, samples, exact, context)?;
+fn check_fixed(module: &mut Module, probes: &Probes, context: &Context) -> Result<()> {
+    let Measurement { lacking, error } = measure(module, probes, context)?;
     if lacking <= 0.0 {
         return Ok(());
     }

@@ -21,6 +21,15 @@ pub(crate) const PASS: Pass = Pass {
 };
 
 fn run(module: &mut Module, context: &Context) -> Result<()> {
+    if !context.input_units.is_empty() {
+        for (input, units) in context.input_units.iter().enumerate() {
+            if let Some(units) = units.clone().filter(|_| module.args[input].1.units.is_none()) {
+                convert(module, input, units)?;
+            }
+        }
+        let has_units = context.input_units.iter().any(Option::is_some);
+        return if has_units { (canonicalize::PASS.run)(module, context) } else { Ok(()) };
+    }
     let is_stated = context.options.input_range.is_some() || context.options.input_bits.is_some();
     let is_settled = module.args.iter().any(|(_, port)| port.range.is_some() || port.units.is_some());
     if Stage::of(module) != Stage::Tensor || super::has_layouts(module) || is_stated || is_settled {

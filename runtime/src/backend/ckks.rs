@@ -2,7 +2,7 @@
 
 use chet_backend_heaan::{
     BootstrapKey, Bootstrapper, Ciphertext, CiphertextForm, Context, EvaluationKeys, Group, KeyKind, Parameters,
-    Plaintext, PublicKey, SecretKey, Term, Weight,
+    ParametersLiteral, Plaintext, PublicKey, SecretKey, Term, Weight,
 };
 use chet_dialects::hisa::{Ct, Keys, Place, Scale};
 use chet_ir::{Diagnostic, Result};
@@ -36,6 +36,18 @@ pub(crate) fn key_list(keys: &Keys, lanes: usize) -> Vec<(KeyKind, usize)> {
     let rotations = keys.rotations.iter().map(|step| KeyKind::Rotate((step * lanes) as i64));
     let relin = keys.relin.map(|level| (KeyKind::Relinearize, level));
     relin.into_iter().chain(rotations.zip(keys.levels.iter().copied())).collect()
+}
+
+/// The memory that a constant takes once encoded.
+pub(crate) fn plaintext_bytes(params: &ParametersLiteral, constant: &Constant) -> Option<u64> {
+    let Encoding { place, extended, .. } = constant.encoding;
+    Some(params.plaintext_memory_bytes(constant.period, place?.level, extended))
+}
+
+/// The memory that a ciphertext takes.
+pub(crate) fn ciphertext_bytes(params: &ParametersLiteral, ty: Ct) -> u64 {
+    let limbs = (2 + usize::from(ty.quadratic)) * ty.place.map_or(1, |place| place.level + 1);
+    ((limbs * size_of::<f64>()) as u64) << params.log_n
 }
 
 fn placed(place: Option<Place>) -> Result<Place> {
@@ -259,13 +271,11 @@ impl Hisa for Ckks {
     }
 
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64> {
-        let Encoding { place, extended, .. } = constant.encoding;
-        Some(self.context.params().plaintext_memory_bytes(constant.period, place?.level, extended))
+        plaintext_bytes(self.context.params(), constant)
     }
 
     fn ciphertext_bytes(&self, ty: Ct) -> u64 {
-        let limbs = (2 + usize::from(ty.quadratic)) * ty.place.map_or(1, |place| place.level + 1);
-        ((limbs * size_of::<f64>()) as u64) << self.context.params().log_n
+        ciphertext_bytes(self.context.params(), ty)
     }
 
     fn settle(&self, x: &mut Ciphertext, ty: Ct) -> Result<()> {

@@ -11,7 +11,7 @@ mod special_primes;
 use chet_dialects::hisa::{HisaOp, Profile, key_uses};
 use chet_dialects::{Module, Stage};
 use chet_ir::{Diagnostic, Result, ensure, words};
-pub(crate) use ckks::{Ckks, CkksKeys, key_list};
+pub(crate) use ckks::{Ckks, CkksKeys, ciphertext_bytes, key_list, plaintext_bytes};
 pub(crate) use simulator::Simulator;
 
 use crate::check_params;

@@ -1,5 +1,6 @@
 //! `hisa.linear` on `f64` slots, with the errors of the double-hoisted product.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use chet_dialects::hisa::{Ct, Place};
@@ -39,7 +40,7 @@ impl Simulator {
         for shared in products.chunk_by(|a, b| (a.input, a.baby) == (b.input, b.baby)) {
             let (input, baby) = (inputs[shared[0].input].clone(), shared[0].baby);
             let x = if baby == 0 { input } else { self.switch(secret, input, baby) };
-            let single: Vec<f32> = x.values[..error_slots].iter().map(|&x| x as f32).collect();
+            let single = LazyCell::new(|| x.values[..error_slots].iter().map(|&x| x as f32).collect::<Vec<_>>());
             for &&Product { output, giant, weights, encoded, .. } in shared {
                 let sum = &mut sums[output];
                 sum.draw = mix(sum.draw, mix(x.draw, mix(weights.encoding.draw, giant as u64)));

@@ -8,19 +8,17 @@ use chet_dialects::hisa::served_program;
 use chet_dialects::{Interface, Module};
 use chet_ir::{Result, ensure, error};
 
-use super::file::{CHECKSUM_BYTES, Format, Header, Id, Kind, fresh_id};
-use super::shapes::Shapes;
-use super::{Sizes, client_module, fingerprint};
+use super::file::{CHECKSUM_BYTES, Header, Id, Kind, fresh_id};
+use super::successor::Terms;
+use super::{Sizes, client_module};
 use crate::backend::Ckks;
-use crate::contract::Contract;
 use crate::interpreter::memory;
 use crate::params::refusal;
 use crate::{Progress, check_params};
 
 /// Makes keys, encrypts samples and decrypts responses, for one compiled program.
 pub struct Client {
-    pub(super) contract: Contract,
-    pub(super) format: Format,
+    pub(super) terms: Terms,
     pub(super) backend: Ckks,
 }
 
@@ -41,33 +39,42 @@ opaque_debug!(Client, SecretKey, PublicKey);
 impl Client {
     /// The client of a client module. The compiled program itself will do as well.
     pub fn new(module: &Module) -> Result<Self> {
-        let Some(program) = served_program(module) else {
+        if served_program(module).is_none() {
             return Self::new(&client_module(module)?);
-        };
+        }
         module.verify().and_then(|()| check_params(module))?;
-        let contract = Contract::of(module)?;
-        let format = Format { shapes: Shapes::of(&contract)?, fingerprint: fingerprint::of_files(&contract, program) };
-        Ok(Self { backend: Ckks::new(&contract)?, contract, format })
+        let terms = Terms::of(module)?;
+        Ok(Self { backend: Ckks::new(&terms.contract)?, terms })
+    }
+
+    /// The hash of the program that the client file was emitted with, weights included, in hexadecimal.
+    pub fn program(&self) -> &str {
+        &self.terms.program
+    }
+
+    /// The most bytes that the response to one evaluation may have, if it comes from a program with newer weights.
+    pub fn response_limit(&self) -> u64 {
+        self.terms.format.shapes.successor_response_limit()
     }
 
     /// The tensors that the program takes and gives.
     pub fn interface(&self) -> &Interface {
-        &self.contract.interface
+        &self.terms.contract.interface
     }
 
     /// The samples in one evaluation.
     pub fn batch(&self) -> usize {
-        self.contract.batch
+        self.terms.contract.batch
     }
 
     /// The size of each file.
     pub fn sizes(&self) -> Sizes {
-        self.format.shapes.sizes()
+        self.terms.format.shapes.sizes()
     }
 
     /// The bits of security that the parameters state, and have been checked for.
     pub fn security(&self) -> usize {
-        self.contract.params.as_ref().map_or(0, |params| params.security)
+        self.terms.contract.params.as_ref().map_or(0, |params| params.security)
     }
 
     /// Fails if the parameters give fewer than `bits` of security.
@@ -79,27 +86,27 @@ impl Client {
 
     /// For each output that is no guard: the step to which its decrypted values are rounded, before any `finish`.
     pub fn rounding_steps(&self) -> &[f64] {
-        &self.contract.steps
+        &self.terms.contract.steps
     }
 
     /// Rounds every output to a multiple of `step`, unless the program's own step is coarser.
     pub fn round_to(&mut self, step: f64) -> Result<()> {
         ensure!(step.is_normal() && step > 0.0, Options: "the step of rounding must be a number above zero, not {step}");
-        self.contract.steps.iter_mut().for_each(|own| *own = own.max(step));
+        self.terms.contract.steps.iter_mut().for_each(|own| *own = own.max(step));
         Ok(())
     }
 
     /// Fails if the evaluation keys cannot be made in the memory that is free.
     pub fn check_room_for_keys(&self) -> Result<()> {
-        memory::check_memory(memory::largest_key_bytes(&self.contract), "making one evaluation key")
+        memory::check_memory(memory::largest_key_bytes(&self.terms.contract), "making one evaluation key")
     }
 
     fn owned<K>(&self, key: K, id: Id) -> Owned<K> {
-        Owned { key, id, program: self.format.fingerprint }
+        Owned { key, id, program: self.terms.format.fingerprint }
     }
 
     pub(super) fn own<'a, K>(&self, key: &'a Owned<K>) -> Result<(&'a K, Id)> {
-        ensure!(key.program == self.format.fingerprint, Mismatch: "wrong program: the key was made for another program";
+        ensure!(key.program == self.terms.format.fingerprint, Mismatch: "wrong program: the key was made for another program";
             help: "make keys with this program's client");
         Ok((&key.key, key.id))
     }
@@ -112,13 +119,13 @@ impl Client {
     /// Writes a secret key. Any copy that `output` buffers is the caller's to wipe.
     pub fn write_secret_key(&self, secret: &SecretKey, mut output: impl Write) -> Result<()> {
         let (secret, id) = self.own(&secret.0)?;
-        let mut file = self.format.write(Header::of_keys(Kind::SecretKey, id), &mut output)?;
+        let mut file = self.terms.format.write(Header::of_keys(Kind::SecretKey, id), &mut output)?;
         file.record(|bytes| self.backend.context.write_secret_key(secret, bytes))
     }
 
     /// Reads a secret key.
     pub fn read_secret_key(&self, mut input: impl Read) -> Result<SecretKey> {
-        let mut file = self.format.read(Kind::SecretKey, &mut input)?;
+        let mut file = self.terms.format.read(Kind::SecretKey, &mut input)?;
         let key = self.owned(file.record(|bytes| self.backend.context.read_secret_key(bytes))?, file.header.key);
         file.finish().map(|_| SecretKey(key))
     }
@@ -126,23 +133,25 @@ impl Client {
     /// Makes a public key and writes it.
     pub fn write_public_key(&self, secret: &SecretKey, mut output: impl Write) -> Result<()> {
         let ((secret, id), context) = (self.own(&secret.0)?, &self.backend.context);
-        let key = context.generate_public_key(secret, self.format.shapes.public_level).map_err(refusal)?;
-        let mut file = self.format.write(Header::of_keys(Kind::PublicKey, id), &mut output)?;
+        let key = context.generate_public_key(secret, self.terms.format.shapes.public_level).map_err(refusal)?;
+        let mut file = self.terms.format.write(Header::of_keys(Kind::PublicKey, id), &mut output)?;
         file.record(|bytes| context.write_public_key(&key, bytes))
     }
 
     /// Reads a public key.
     pub fn read_public_key(&self, mut input: impl Read) -> Result<PublicKey> {
-        let (mut file, level) = (self.format.read(Kind::PublicKey, &mut input)?, self.format.shapes.public_level);
+        let (mut file, level) =
+            (self.terms.format.read(Kind::PublicKey, &mut input)?, self.terms.format.shapes.public_level);
         let key = self.owned(file.record(|bytes| self.backend.context.read_public_key(level, bytes))?, file.header.key);
         file.finish().map(|_| PublicKey(key))
     }
 
     /// Makes the evaluation keys and writes them, with only one in memory at a time.
     pub fn write_eval_keys(&self, secret: &SecretKey, mut output: impl Write, progress: &Progress) -> Result<()> {
-        let ((secret, id), context, keys) = (self.own(&secret.0)?, &self.backend.context, &self.format.shapes.keys);
+        let ((secret, id), context, keys) =
+            (self.own(&secret.0)?, &self.backend.context, &self.terms.format.shapes.keys);
         self.check_room_for_keys()?;
-        let mut file = self.format.write(Header::of_keys(Kind::EvalKeys, id), &mut output)?;
+        let mut file = self.terms.format.write(Header::of_keys(Kind::EvalKeys, id), &mut output)?;
         let advance = progress.start("making keys", (keys.len() + self.backend.bootstrap_key_count()) as u64);
         for &(kind, level) in keys {
             let key = context.generate_switching_key(secret, kind, level).map_err(refusal)?;
@@ -163,7 +172,7 @@ impl Client {
     pub fn eval_keys_name(&self, secret: &SecretKey, mut input: impl Read + Seek) -> Result<String> {
         let failed = |why| error!(Io: "cannot read the file of evaluation keys: {why}");
         let length = input.seek(SeekFrom::End(0)).and_then(|length| input.rewind().map(|()| length)).map_err(failed)?;
-        let file = self.format.read(Kind::EvalKeys, &mut input)?;
+        let file = self.terms.format.read(Kind::EvalKeys, &mut input)?;
         file.header.check_key(self.own(&secret.0)?.1, "the secret key").and_then(|()| file.check_length(length))?;
         drop(file);
         let mut last = [0; CHECKSUM_BYTES];

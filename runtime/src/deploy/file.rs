@@ -1,6 +1,6 @@
 //! The container of keys and ciphertexts, as docs/formats.md gives it: a header, then records with chained checksums.
 //!
-//! The size of each record comes from the program and never from the file, so no file can cause a large allocation.
+//! The size of each record comes from the program, or has a small limit, so no file can cause a large allocation.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -21,7 +21,9 @@ const MAGIC: [u8; 8] = *b"\x89CHET\r\n\x1a";
 const VERSION: u32 = 2;
 /// In version 2, the upper half of the kind's field holds flags.
 const HAS_LEDGER: u32 = 1 << 16;
-const FLAGS: u32 = HAS_LEDGER;
+const IS_PREFACE: u32 = 1 << 17;
+/// The most bytes of a client file in a preface.
+pub(super) const MAX_PREFACE_BYTES: u64 = 16 << 20;
 pub(super) const HEADER_BYTES: usize = 128;
 pub(super) const CHECKSUM_BYTES: usize = 32;
 const FIELD_BYTES: usize = HEADER_BYTES - CHECKSUM_BYTES;
@@ -60,6 +62,15 @@ impl Kind {
         }
     }
 
+    /// The flags that such a file may have.
+    fn flags(self) -> u32 {
+        match self {
+            Self::Response => HAS_LEDGER | IS_PREFACE,
+            Self::Request | Self::PublicRequest => HAS_LEDGER,
+            Self::SecretKey | Self::PublicKey | Self::EvalKeys => 0,
+        }
+    }
+
     fn has_samples(self) -> bool {
         matches!(self, Self::Request | Self::PublicRequest | Self::Response)
     }
@@ -74,11 +85,18 @@ pub(super) struct Header {
     pub samples: u64,
     /// Whether the records begin with a [ledger](super::ledger) of refused samples.
     pub has_ledger: bool,
+    /// If this is only the preface to a response: the size of its one record, a [successor](super::successor)'s client file.
+    pub preface_bytes: Option<u64>,
 }
 
 impl Header {
     pub fn of_keys(kind: Kind, key: Id) -> Self {
-        Self { kind, key, request: Id::default(), samples: 0, has_ledger: false }
+        Self { kind, key, request: Id::default(), samples: 0, has_ledger: false, preface_bytes: None }
+    }
+
+    fn flags(&self) -> u32 {
+        let ledger = if self.has_ledger { HAS_LEDGER } else { 0 };
+        ledger | self.preface_bytes.map_or(0, |_| IS_PREFACE)
     }
 
     /// Checks that the file was made with the same secret key as `other`.
@@ -181,8 +199,8 @@ const COPY_AGAIN: &str = "copy it again, or make it again";
 
 impl Format {
     pub fn write<'a>(&self, header: Header, output: &'a mut dyn Write) -> Result<Writer<'a>> {
-        let Header { kind, key, request, samples, has_ledger } = header;
-        let flags = if has_ledger { HAS_LEDGER } else { 0 };
+        let Header { kind, key, request, samples, .. } = header;
+        let flags = header.flags();
         let [version, code] = [if flags == 0 { 1 } else { VERSION }, kind as u32 | flags].map(u32::to_le_bytes);
         let [samples, length] = [samples, self.shapes.file_bytes(&header)].map(u64::to_le_bytes);
         let fields =
@@ -198,12 +216,13 @@ impl Format {
         let header = self.parse_header(wanted, &bytes).map_err(|error| error.of(ErrorKind::Mismatch))?;
         let ledger_bytes = self.shapes.ledger_bytes(header.kind);
         let ledger = (0..self.shapes.ledger_records(&header)).map(move |_| ledger_bytes);
+        let rounds = self.shapes.records(header.kind).into_iter().cycle();
         Ok(Reader {
             input,
             header,
             length: self.shapes.file_bytes(&header),
             position: HEADER_BYTES as u64,
-            records: Box::new(ledger.chain(self.shapes.records(header.kind).into_iter().cycle())),
+            records: Box::new(header.preface_bytes.into_iter().chain(ledger).chain(rounds)),
             record: Vec::new(),
             checksum: blake3::hash(&bytes[..FIELD_BYTES]),
         })
@@ -221,7 +240,7 @@ impl Format {
         ensure!(version <= VERSION, "the {noun} has the newer format version {version}, and this release reads up to {VERSION}";
             help: "upgrade CHET{}", if intact { "" } else { "; if it came from this release, it is damaged" });
         ensure!(intact, "the {noun} is damaged: the checksum of its header does not match"; help: "{COPY_AGAIN}");
-        let flags = if version > 1 && wanted.has_samples() { code & FLAGS } else { 0 };
+        let flags = if version > 1 { code & wanted.flags() } else { 0 };
         let Some(kind) = Kind::ALL.into_iter().find(|&kind| version > 0 && kind as u32 | flags == code) else {
             bail!("the {noun} is damaged: format version {version} has no kind {code}"; help: "{COPY_AGAIN}")
         };
@@ -229,8 +248,11 @@ impl Format {
             help: "give the file that {maker} wrote");
         ensure!(self.fingerprint == bytes[16..48], "wrong program: the {noun} was made for another program, or another compilation of it";
             help: "use the client file that was emitted with the server's program, and keys made from that file");
+        let record_bytes = stated.saturating_sub((HEADER_BYTES + CHECKSUM_BYTES) as u64).min(MAX_PREFACE_BYTES);
+        let preface_bytes = (flags & IS_PREFACE != 0).then_some(record_bytes);
         let has_ledger = flags & HAS_LEDGER != 0;
-        let header = Header { kind, key: field(bytes, 48), request: field(bytes, 64), samples, has_ledger };
+        let header =
+            Header { kind, key: field(bytes, 48), request: field(bytes, 64), samples, has_ledger, preface_bytes };
         let length = self.shapes.file_bytes(&header);
         ensure!(stated == length && length < u64::MAX && kind.has_samples() == (samples > 0),
             "the {noun} has a false length: its header states {stated} bytes and {samples} samples, which does not fit this program";

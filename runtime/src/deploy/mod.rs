@@ -19,6 +19,7 @@ mod request;
 mod response;
 mod server;
 mod shapes;
+mod successor;
 
 use chet_dialects::hisa::HisaOp;
 use chet_dialects::{Module, Port, Type};
@@ -28,6 +29,7 @@ pub use file::holds_secret_key;
 pub use request::EncryptionKey;
 pub use server::{EvalKeys, Server};
 pub use shapes::Sizes;
+pub use successor::{check_same_interface, check_successor, client_fingerprint};
 
 use crate::Backend;
 use crate::contract::Contract;

@@ -82,17 +82,17 @@ impl Client {
         let count = samples.len() as u64;
         let header =
             Header { request: fresh_id()?, samples: count, has_ledger: listed.is_some(), ..Header::of_keys(kind, id) };
-        let mut file = self.format.write(header, output)?;
+        let mut file = self.terms.format.write(header, output)?;
         if let Some(refused) = listed {
             let slots = self.backend.context.slots();
             for codes in ledger::codes(refused, samples.len().next_multiple_of(slots)).chunks(slots) {
-                self.write_slots(key, codes, &self.format.shapes.ledger, &mut file)?;
+                self.write_slots(key, codes, &self.terms.format.shapes.ledger, &mut file)?;
             }
         }
         let advance = progress.start("encrypting", count);
         let inputs = self.interface().inputs.iter();
         let zeros: Sample = inputs.map(|input| vec![0.0; input.shape.iter().product()]).collect();
-        for batch in samples.chunks(self.contract.batch) {
+        for batch in samples.chunks(self.terms.contract.batch) {
             // A sample of the same batch stands in for a refused one: any other might spoil the batch.
             let stand_in = batch.iter().flatten().next().copied();
             let argument = |sample: Option<_>| match sample.or(stand_in) {
@@ -100,7 +100,7 @@ impl Client {
                 None => Cow::Borrowed(&zeros),
             };
             let batch: Vec<_> = batch.iter().copied().map(argument).collect();
-            for (slots, ty) in pack(&self.contract, &batch).iter().zip(&self.contract.arguments) {
+            for (slots, ty) in pack(&self.terms.contract, &batch).iter().zip(&self.terms.contract.arguments) {
                 self.write_slots(key, slots, ty, &mut file)?;
             }
             advance(batch.len() as u64)?;

@@ -5,12 +5,12 @@ use std::time::Instant;
 
 use blake3::Hash;
 use chet_dialects::Module;
-use chet_dialects::hisa::served_program;
 use chet_ir::{Result, bail, ensure};
 
 use super::file::{Format, Header, Id, Kind, peek_header};
-use super::shapes::{Shapes, form, scale};
-use super::{Sizes, client_module, fingerprint};
+use super::shapes::{form, scale};
+use super::successor::Terms;
+use super::{Sizes, client_module};
 use crate::Progress;
 use crate::backend::{Ckks, CkksKeys};
 use crate::contract::Contract;
@@ -21,6 +21,8 @@ pub struct Server {
     program: Program<Ckks>,
     format: Format,
     client_file: String,
+    /// Whether it serves an older client file, and so sends its own with each response.
+    is_successor: bool,
 }
 
 /// One client's evaluation keys.
@@ -43,11 +45,11 @@ impl EvalKeys {
 impl Server {
     /// Loads a compiled program. Until [`Self::encode_weights`], each weight is encoded at each use.
     pub fn new(module: &Module) -> Result<Self> {
-        let (client, contract) = (client_module(module)?, Contract::of(module)?);
-        let fingerprint = fingerprint::of_files(&contract, served_program(&client).unwrap_or_default());
-        let format = Format { shapes: Shapes::of(&contract)?, fingerprint };
+        let client = client_module(module)?;
+        let Terms { format, is_successor, .. } = Terms::of(&client)?;
+        let contract = Contract::of(module)?;
         let program = Program::new(Ckks::new(&contract)?, contract, module, &[])?;
-        Ok(Self { program, format, client_file: client.to_string() })
+        Ok(Self { program, format, client_file: client.to_string(), is_successor })
     }
 
     /// Encodes the weights, within a limit as [`Options::memory_limit`](crate::Options::memory_limit) describes it.
@@ -126,7 +128,13 @@ impl Server {
         let (contract, context) = (&self.program.contract, &self.program.backend.context);
         let mut request = self.format.read(Kind::Request, input)?;
         request.header.check_key(keys.id, "the evaluation keys")?;
-        let mut response = self.format.write(Header { kind: Kind::Response, ..request.header }, output)?;
+        let header = Header { kind: Kind::Response, ..request.header };
+        if self.is_successor {
+            let text = self.client_file.as_bytes();
+            let mut preface = self.format.write(Header { preface_bytes: Some(text.len() as u64), ..header }, output)?;
+            preface.record(|bytes| Ok(bytes.write_all(text)?))?;
+        }
+        let mut response = self.format.write(header, output)?;
         let (count, seeded) =
             (request.header.samples.div_ceil(contract.batch as u64), request.header.kind == Kind::Request);
         let ledger = &self.format.shapes.ledger;

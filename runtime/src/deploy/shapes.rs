@@ -5,7 +5,7 @@ use chet_dialects::Module;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, bail};
 
-use super::file::{CHECKSUM_BYTES, HEADER_BYTES, Header, Id, Kind};
+use super::file::{CHECKSUM_BYTES, HEADER_BYTES, Header, Id, Kind, MAX_PREFACE_BYTES};
 use super::ledger;
 use crate::backend::key_list;
 use crate::contract::Contract;
@@ -108,10 +108,22 @@ impl Shapes {
     /// The length of a file. A file of keys has no samples.
     pub fn file_bytes(&self, header: &Header) -> u64 {
         let stored = |bytes: u64| bytes + CHECKSUM_BYTES as u64;
+        if let Some(bytes) = header.preface_bytes {
+            return HEADER_BYTES as u64 + stored(bytes);
+        }
         let round: u64 = self.records(header.kind).into_iter().map(stored).sum();
         let rounds = round.saturating_mul(header.samples.div_ceil(self.batch).max(1));
         let ledger = stored(self.ledger_bytes(header.kind)).saturating_mul(self.ledger_records(header));
         rounds.saturating_add(ledger).saturating_add(HEADER_BYTES as u64)
+    }
+
+    /// A bound on the response of a program with newer weights, whose results may be more, and at higher levels.
+    pub fn successor_response_limit(&self) -> u64 {
+        /// The results, such as guards, that it may add to twice the present ones.
+        const MORE_RESULTS: usize = 16;
+        let largest = CiphertextForm::new(self.params.data_primes.len() - 1, 2, false);
+        let each = self.params.ciphertext_bytes(largest) + CHECKSUM_BYTES as u64;
+        MAX_PREFACE_BYTES + (2 * self.results.len() + MORE_RESULTS) as u64 * each
     }
 
     pub fn sizes(&self) -> Sizes {

@@ -53,6 +53,10 @@ impl Constants {
         Self { distinct, indices }
     }
 
+    pub fn distinct(&self) -> &[Constant] {
+        &self.distinct
+    }
+
     /// The constant of a use, and its index among the distinct ones.
     pub fn get(&self, used: usize) -> (&Constant, usize) {
         (&self.distinct[self.indices[used]], self.indices[used])

@@ -43,6 +43,13 @@ pub(crate) fn free() -> u64 {
     known_free().unwrap_or(ASSUMED_FREE)
 }
 
+/// The bytes that this process could take if nothing else ran. Unlike what is free, it is the same from run to run.
+pub(crate) fn total() -> u64 {
+    let machine = number("/proc/meminfo", "MemTotal:").map(|kib| kib.saturating_mul(1024));
+    let bounds = [machine, group_limit(), number("/proc/self/limits", "Max address space")];
+    bounds.into_iter().flatten().min().unwrap_or(ASSUMED_FREE)
+}
+
 fn known_free() -> Option<u64> {
     let kib = |path, label| number(path, label).map(|kib| kib.saturating_mul(1024));
     let less = |limit: Option<u64>, used| Some(limit?.saturating_sub(kib("/proc/self/status", used).unwrap_or(0)));

@@ -3,6 +3,7 @@
 mod constants;
 mod execute;
 pub(crate) mod memory;
+mod order;
 mod schedule;
 mod steps;
 mod timings;
@@ -10,6 +11,7 @@ mod timings;
 use std::cell::LazyCell;
 
 use chet_dialects::Module;
+use chet_dialects::hisa::Ct;
 use chet_ir::{Result, Value};
 pub(crate) use execute::Held;
 use steps::StepGraph;
@@ -54,12 +56,42 @@ pub(crate) struct Call<'a, B: Hisa> {
     pub advance: &'a Advance<'a>,
 }
 
+/// Ciphertexts that take less than this at once are left in the program's own order.
+const REORDERED_BYTES: u64 = 64 << 20;
+/// Another order is taken if it needs no more than this share of the memory.
+const WORTHWHILE: f64 = 0.75;
+
+/// Puts the steps in the order that is to run, and returns the most bytes that their ciphertexts then take at once.
+fn arrange(plan: &mut StepGraph, contract: &Contract, bytes: impl Fn(Ct) -> u64) -> u64 {
+    let written = memory::peak_bytes(plan, contract, &bytes);
+    if written < REORDERED_BYTES {
+        return written;
+    }
+    let steps = plan.replace_steps(order::depth_first(&plan.steps, &plan.results, plan.uses.len()));
+    let reordered = memory::peak_bytes(plan, contract, &bytes);
+    if reordered as f64 <= WORTHWHILE * written as f64 {
+        return reordered;
+    }
+    plan.replace_steps(steps);
+    written
+}
+
+/// The most bytes that a module's ciphertexts take at once, and those of all its weights.
+pub(crate) fn measure(
+    module: &Module,
+    contract: &Contract,
+    ciphertext: impl Fn(Ct) -> u64,
+    plaintext: impl Fn(&Constant) -> u64,
+) -> Result<(u64, u64)> {
+    let mut steps = StepGraph::new(module, &[])?;
+    Ok((arrange(&mut steps, contract, ciphertext), steps.constants.distinct().iter().map(plaintext).sum()))
+}
+
 impl<B: Hisa> Program<B> {
     /// Plans a module that the backend has admitted. Until [`Self::encode_weights`], each is encoded at each use.
     pub fn new(backend: B, contract: Contract, module: &Module, watch: &[Value]) -> Result<Self> {
-        let plan = StepGraph::new(module, watch)?;
-        let peak_bytes =
-            memory::peak_bytes(&plan, &contract, |ty| backend.ciphertext_bytes(ty)) + backend.bootstrap_bytes();
+        let mut plan = StepGraph::new(module, watch)?;
+        let peak_bytes = arrange(&mut plan, &contract, |ty| backend.ciphertext_bytes(ty)) + backend.bootstrap_bytes();
         memory::check_memory(peak_bytes, "the program's ciphertexts")?;
         Ok(Self { backend, contract, peak_bytes, plan, encoded: Vec::new(), text: module.blank() })
     }
@@ -85,7 +117,7 @@ impl<B: Hisa> Program<B> {
 
     /// Brings each result down to the level at which it is sent.
     pub fn lower(&self, results: Vec<Held<B>>) -> Result<Vec<Held<B>>> {
-        let lower = |(held, ty): (Held<B>, &chet_dialects::hisa::Ct)| match (held, ty.place) {
+        let lower = |(held, ty): (Held<B>, &Ct)| match (held, ty.place) {
             (Held::Ct(x), Some(place)) => {
                 let mut x = self.backend.drop_level(x, place.level)?;
                 self.backend.settle(&mut x, *ty).map(|()| Held::Ct(x))

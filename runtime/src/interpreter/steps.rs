@@ -17,6 +17,7 @@ pub(super) enum Operand {
 }
 
 /// A term of a linear step, with rotations in real slots.
+#[derive(Clone, Copy)]
 pub(super) struct Term {
     pub output: usize,
     pub giant: usize,
@@ -26,6 +27,7 @@ pub(super) struct Term {
 }
 
 /// What a step does, with rotations in real slots. `rescale` counts the levels of a division that was merged in.
+#[derive(Clone)]
 pub(super) enum Action {
     Vector(Dense),
     Encrypt,
@@ -50,6 +52,7 @@ pub(super) enum Action {
     Linear { terms: Vec<Term>, scale: Scale, rescale: usize },
 }
 
+#[derive(Clone)]
 pub(super) struct Step {
     pub action: Action,
     pub operands: Vec<Operand>,
@@ -221,26 +224,40 @@ impl StepGraph {
             quotients: quotients(module, &watched),
             merged: vec![false; count],
         };
-        let (mut steps, mut graph) = (Vec::new(), DiGraph::new());
-        let (mut uses, mut givers) = (vec![0; count], vec![None::<NodeIndex>; count]);
+        let mut steps = Vec::new();
         for op in &module.ops {
-            let Some(step) = builder.step(op, &returned).map_err(|error| module.error_at(&op.loc, error))? else {
-                continue;
-            };
-            let node = graph.add_node(());
+            steps.extend(builder.step(op, &returned).map_err(|error| module.error_at(&op.loc, error))?);
+        }
+        let mut new = Self {
+            steps: Vec::new(),
+            graph: DiGraph::new(),
+            constants: Constants::new(builder.constants, slots, lanes),
+            arguments: module.args.iter().map(|(value, _)| *value).collect(),
+            results,
+            uses: vec![0; count],
+            watched,
+        };
+        new.replace_steps(steps);
+        Ok(new)
+    }
+
+    /// Takes these steps, links them and counts the uses of their values. Returns the steps that it had.
+    pub fn replace_steps(&mut self, steps: Vec<Step>) -> Vec<Step> {
+        self.graph.clear();
+        self.uses.fill(0);
+        let mut givers = vec![None::<NodeIndex>; self.uses.len()];
+        for step in &steps {
+            let node = self.graph.add_node(());
             for operand in &step.operands {
                 let Operand::Value(value) = operand else { continue };
-                uses[value.index()] += 1;
+                self.uses[value.index()] += 1;
                 if let Some(giver) = givers[value.index()] {
-                    graph.add_edge(giver, node, ());
+                    self.graph.add_edge(giver, node, ());
                 }
             }
             step.results.iter().for_each(|(value, _)| givers[value.index()] = Some(node));
-            steps.push(step);
         }
-        results.iter().for_each(|value| uses[value.index()] += 1);
-        let arguments = module.args.iter().map(|(value, _)| *value).collect();
-        let constants = Constants::new(builder.constants, slots, lanes);
-        Ok(Self { steps, graph, constants, arguments, results, uses, watched })
+        self.results.iter().for_each(|value| self.uses[value.index()] += 1);
+        std::mem::replace(&mut self.steps, steps)
     }
 }

@@ -86,13 +86,13 @@ impl<'a> Capacity<'a> {
         let message = format!("overflow in sample {at}: output `{name}` has outgrown its modulus, and is lost");
         overflow(at, Cause::Overflow, message)
     }
+}
 
-    fn lost_with_its_batch(&self, at: usize) -> Refusal {
-        let name = self.output.name.escape_debug();
-        let message = format!("sample {at} is lost with its batch, in which output `{name}` has outgrown its modulus");
-        let help = "some sample of the batch is unlike those that the program was compiled for; `chet-run PROGRAM` finds it and answers the others, but to ask a server again tells it of the overflow";
-        Refusal::new(at, Cause::SharedOverflow, Diagnostic::new(message).help(help))
-    }
+fn lost_with_its_batch(at: usize, event: &str) -> Refusal {
+    let message = format!("sample {at} is lost with its batch, in which {event}");
+    let help = "some sample of the batch is unlike those that the program was compiled for; `chet-run PROGRAM` finds it \
+                and answers the others, but to ask a server again tells it of the overflow";
+    Refusal::new(at, Cause::SharedOverflow, Diagnostic::new(message).help(help))
 }
 
 /// The verdicts on the samples of one evaluation, from the decrypted real slots of each result.
@@ -110,10 +110,20 @@ pub(crate) fn deliver_batch(
     spoiled.sort_by_key(|capacity| !capacity.output.port.guard);
     match (spoiled.first(), numbers) {
         (Some(capacity), &[only]) => vec![Err(capacity.outgrown_by(only))],
-        (Some(capacity), _) => numbers.iter().map(|&at| Err(capacity.lost_with_its_batch(at))).collect(),
+        (Some(capacity), _) => {
+            let event = format!("output `{}` has outgrown its modulus", capacity.output.name.escape_debug());
+            numbers.iter().map(|&at| Err(lost_with_its_batch(at, &event))).collect()
+        }
         (None, _) => {
             let samples = numbers.iter().zip(unpack(contract, results, numbers.len()));
-            samples.map(|(&at, sample)| deliver(&contract.interface, at, sample, steps)).collect()
+            let verdicts: Vec<_> =
+                samples.map(|(&at, sample)| deliver(&contract.interface, at, sample, steps)).collect();
+            // A bootstrap's error in every slot grows with the largest, and a sample that is refused may have been huge.
+            let may_leak = contract.bootstrap.is_some()
+                && verdicts.iter().flat_map(|it| it.as_ref().err()).any(Refusal::is_overflow);
+            let doubt =
+                |(verdict, &at): (Verdict, &usize)| verdict.and(Err(lost_with_its_batch(at, "another has overflowed")));
+            if may_leak { verdicts.into_iter().zip(numbers).map(doubt).collect() } else { verdicts }
         }
     }
 }

@@ -54,7 +54,7 @@ impl Cause {
             Self::InputRange => "an input is far outside the range that the program was compiled for",
             Self::Guard => "a function is given a value outside the range that its polynomial was fitted to",
             Self::Overflow => "an output overflows",
-            Self::SharedOverflow => "a sample of the same batch has outgrown the modulus, and all its results are lost",
+            Self::SharedOverflow => "a sample of the same batch has overflowed, and has spoiled them all",
             Self::Category => "an index or a category is out of range",
             Self::LastStep => "a last step is undefined, or could magnify the error past what was asked for",
         }
@@ -91,6 +91,11 @@ fn list(numbers: &[usize]) -> String {
 }
 
 impl Refusal {
+    /// Whether some value of the sample itself has grown too large.
+    pub(crate) fn is_overflow(&self) -> bool {
+        matches!(self.cause, Cause::Guard | Cause::Overflow)
+    }
+
     pub(crate) fn new(sample: usize, cause: Cause, error: Diagnostic) -> Self {
         Self { sample, cause, message: error.message().into(), help: error.advice().map(Into::into) }
     }
@@ -146,6 +151,9 @@ pub struct Answers {
     pub outputs: Vec<Sample>,
     /// The refused samples, in order.
     pub refused: Vec<Refusal>,
+    /// From a client: the hash of each program that answered, weights included. There are several only while a
+    /// service moves to new weights.
+    pub programs: Vec<String>,
 }
 
 impl Answers {

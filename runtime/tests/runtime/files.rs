@@ -236,3 +236,26 @@ fn files_of_version_1_still_open() {
         );
     }
 }
+
+/// These files are never made again. The response has a preface and a ledger, and is for the keys of version 1.
+#[test]
+fn files_of_version_2_still_open() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests");
+    let (read, quiet) = (|name| std::fs::read(folder.join(name)).unwrap(), &Progress::default());
+    let client = Client::new(&Module::load(&folder.join("version-1/client.chet")).unwrap()).unwrap();
+    let server = Server::new(&Module::load(&folder.join("version-2/program.chet")).unwrap()).unwrap();
+    let secret = client.read_secret_key(&read("version-1/test.sk")[..]).unwrap();
+    let keys = server.read_eval_keys(&read("version-1/test.ek")[..], quiet).unwrap();
+    let fresh = written(|bytes| server.evaluate(&keys, &read("version-2/request.ct")[..], bytes, quiet).map(drop));
+    for response in [fresh, read("version-2/response.ct")] {
+        let answers = client.decrypt(&secret, &response[..]).unwrap();
+        assert_close(&answers.outputs[0][0], &[3.0, 0.1875, 3.0, 0.75], 0.01, "stored");
+        assert_eq!(answers.refused.iter().map(|refusal| refusal.sample).collect::<Vec<_>>(), [1]);
+        assert!(answers.programs.len() == 1 && answers.programs[0] != client.program());
+
+        let mut damaged = response.clone();
+        damaged[200] ^= 1;
+        assert_refused(client.decrypt(&secret, &damaged[..]), &["damaged"]);
+        assert_refused(client.decrypt(&secret, &response[..300]), &["truncated"]);
+    }
+}

@@ -171,3 +171,39 @@ fn results_without_a_mask_are_found() {
     assert!(!warned("%y, %u = hisa.linear %x {outputs = 2, terms = [{weights = [1, 2]}]}"));
     assert!(!warned("%z = hisa.sub %x, %x; %o = hisa.add_scalar %z {value = 1}; %y = hisa.mul %o, %x"));
 }
+
+/// Layer by layer, the 200 sums and their squares would take over 64 MiB, so they are computed one at a time.
+#[test]
+fn a_wide_layer_gives_the_same_values_in_another_order() {
+    const WIDTH: usize = 200;
+    let weight = |output: usize, input: usize| ((3 * output + input) % 7) as f64 / 7.0 - 0.4;
+    let term = |output, input: usize| {
+        format!(
+            "{{output = {output}, input = {input}, giant = {}, weights = {:?}}}",
+            input % 2,
+            [weight(output, input); 2]
+        )
+    };
+    let terms: Vec<_> = (0..WIDTH).flat_map(|output| [term(output, output % 2), term(output, 2)]).collect();
+    let names = |prefix: &str| (0..WIDTH).map(|at| format!("%{prefix}{at}")).collect::<Vec<_>>().join(", ");
+    let rescales: String = (0..WIDTH).map(|at| format!("%r{at} = hisa.rescale %l{at}\n")).collect();
+    let squares: String = (0..WIDTH).map(|at| format!("%m{at} = hisa.mul_no_relin %r{at}, %r{at}\n")).collect();
+    let sums: String = (1..WIDTH).map(|at| format!("%s{at} = hisa.add %s{}, %m{at}\n", at - 1)).collect();
+    let function = format!(
+        "(%a: {CT}, %b: {CT}, %c: {CT}) {{
+           {} = hisa.linear %a, %b, %c {{outputs = {WIDTH}, scale = 2^72, terms = [{}]}}
+           {rescales}{squares}%s0 = hisa.copy %m0\n{sums}return %s{}
+         }}",
+        names("l"),
+        terms.join(", "),
+        WIDTH - 1
+    );
+    let module = parse(&format!("slots = 2, {}", usual_params()), &function);
+    let x: Sample = (0..3).map(|seed| random(seed, 2)).collect();
+    let square = |slot: usize, output: usize| {
+        let first = output % 2;
+        (weight(output, first) * x[first][(slot + first) % 2] + weight(output, 2) * x[2][slot]).powi(2)
+    };
+    let wanted = [0, 1].map(|slot| (0..WIDTH).map(|output| square(slot, output)).sum::<f64>());
+    assert_close(&run(&module, std::slice::from_ref(&x), Backend::Ckks).unwrap()[0][0], &wanted, 1e-4, "the sum");
+}

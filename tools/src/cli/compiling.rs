@@ -89,11 +89,12 @@ impl Compiling {
 pub(super) fn compile(
     module: &mut Module,
     context: &Context,
+    client: Option<&Module>,
     mut after: impl FnMut(&str, &Module, Duration),
 ) -> Result<Vec<String>> {
     let calls = compile_pipeline(module);
     let (bar, mut names) = (terminal::bar("compiling", calls.len() as u64), calls.iter().skip(1));
-    let outcome = compile::compile(module, context, |name, module, time| {
+    let outcome = compile::compile(module, context, client, |name, module, time| {
         context.take_notices().iter().for_each(terminal::note);
         after(name, module, time);
         bar.inc(1);

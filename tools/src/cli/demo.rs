@@ -62,7 +62,7 @@ impl Demo {
         let options = CompileOptions::new().calibrate(calibration).max_error(MAX_ERROR);
         let mut module = model.module.clone();
         let context = options.context(&mut module)?;
-        compiling::compile(&mut module, &context, |_, _, _| {})?;
+        compiling::compile(&mut module, &context, None, |_, _, _| {})?;
         let (program, compile_seconds) = (Program::new(module, Vec::new())?, start.elapsed().as_secs_f64());
         program.summary().iter().try_for_each(terminal::print)?;
 

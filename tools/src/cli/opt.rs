@@ -38,6 +38,9 @@ struct Opt {
     /// After the passes named, runs all those that the program still needs.
     #[arg(long)]
     compile: bool,
+    /// Compiles new weights so that this client file, and all keys made from it, go on working.
+    #[arg(long, value_name = "CLIENT.chet", requires = "compile", help_heading = "Compiling")]
+    keep_client: Option<PathBuf>,
     /// Prints the script that completes this tool's arguments in a shell.
     #[arg(long, value_name = "SHELL", exclusive = true)]
     completions: Option<clap_complete::Shell>,
@@ -113,7 +116,8 @@ impl Opt {
         context.take_notices().iter().for_each(terminal::note);
         outcome?;
         if self.compile {
-            let unread = compile(&mut module, &context, after)?;
+            let client = self.keep_client.as_deref().map(Program::load).transpose()?;
+            let unread = compile(&mut module, &context, client.as_ref().map(|client| &client.module), after)?;
             unread.iter().filter(|_| self.passes.0.is_empty()).for_each(terminal::note);
         }
         let program = Program::new(module, Vec::new())?;
@@ -122,7 +126,8 @@ impl Opt {
     }
 
     fn check_files(&self, input: &Path, weights: Option<&Path>) -> Result<(), Stop> {
-        let inputs: Vec<_> = self.compiling.inputs().chain([input]).chain(weights).collect();
+        let inputs: Vec<_> =
+            self.compiling.inputs().chain([input]).chain(weights).chain(self.keep_client.as_deref()).collect();
         let is_file = |path: &&Path| !is_standard(path) && !StagedFile::is_stream(path);
         let beside = self.output.as_deref().filter(is_file).map(weights_beside);
         let outputs = self.output.as_deref().into_iter().chain(beside.as_deref()).chain(self.describing.outputs());

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use chet_dialects::{Module, Stage};
-use chet_passes::{compile_pipeline, parse_size};
+use chet_passes::{Batch, compile_pipeline, parse_size};
 use chet_runtime::{Backend, Options, Run, Session, check_categories, screen};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::{Map, Value, json};
@@ -145,8 +145,11 @@ impl Running {
                 Some(given) => Vec::from_iter(given),
                 None => samples.iter().filter(is_sound).collect(),
             };
-            let context = self.compiling.context(&module, &calibration)?;
-            compile(&mut module, &context, |_, _, _| {})?.iter().for_each(terminal::note);
+            let mut context = self.compiling.context(&module, &calibration)?;
+            if let Some(Batch::Auto { samples: count }) = &mut context.options.batch {
+                *count = Some(samples.len());
+            }
+            compile(&mut module, &context, None, |_, _, _| {})?.iter().for_each(terminal::note);
             let is_model = self.compare && Stage::of(&given.module) != Stage::Hisa;
             let program = Program::new(module, Vec::new())?;
             program.notices().iter().for_each(terminal::note);

@@ -146,7 +146,8 @@ impl Remote {
         let (mut keys, mut answer) =
             (Upload { file, name, length: sizes.eval_keys, sent: 0, progress }, Answer::default());
         let send = |request: &[u8]| {
-            self.exchange(&mut keys, request, sizes.response, &mut answer).map_err(|error| error.of(ErrorKind::Server))
+            self.exchange(&mut keys, request, client.response_limit(), &mut answer)
+                .map_err(|error| error.of(ErrorKind::Server))
         };
         let answers = client.query(secret, samples, progress, send)?;
         Ok(Answer { answers, ..answer })

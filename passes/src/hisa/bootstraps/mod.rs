@@ -84,6 +84,14 @@ pub(super) fn place(module: &mut Module, context: &Context) -> Result<()> {
     Ok(())
 }
 
+/// The module under each set of cuts that is best for some length of the modulus in a ring, the fewest cuts first.
+pub(super) fn alternatives(module: &Module, log_n: usize, context: &Context) -> Result<Vec<Module>> {
+    let stages = stages::stages(module, &Levels::of(module, &context.options)?);
+    let mut found = Vec::from_iter(candidates(module, &stages, log_n, context));
+    found.sort_by_key(Vec::len);
+    found.iter().map(|cuts| with_cuts(module, &stages, cuts)).collect()
+}
+
 /// The best cuts for each length of the modulus in a ring.
 fn candidates(module: &Module, stages: &[Stage], log_n: usize, context: &Context) -> IndexSet<Vec<usize>> {
     let lanes = module.header.lanes();

@@ -67,7 +67,10 @@ impl<'a, M: Modulus> Placer<'a, M> {
         };
         for (at, &(arg, _)) in module.args.iter().enumerate() {
             let depth = placer.rungs.as_ref().map_or(0, |(rungs, top)| top - rungs.args[at]);
-            let node = Node { depth, ..placer.fresh(arg) };
+            let mut node = Node { depth, ..placer.fresh(arg) };
+            if let Some(pins) = &levels.pins {
+                node.class = placer.aligner.ledger.frozen_class(pins.scales[at]);
+            }
             placer.forms[arg.index()] = placer.aligner.ledger.add_nodes(node, 1);
         }
         for (at, op) in (0..).zip(&module.ops) {
@@ -95,7 +98,8 @@ impl<'a, M: Modulus> Placer<'a, M> {
     /// The least depth of the op being placed.
     fn rung(&self) -> usize {
         let level = |rungs: &Rungs| rungs.ops.get(self.ledger().origin as usize).copied().unwrap_or(0);
-        self.rungs.as_ref().map_or(0, |(rungs, top)| top - level(rungs))
+        let pinned = self.levels.pins.as_ref().and_then(|pins| pins.depths.get(self.ledger().origin as usize));
+        self.rungs.as_ref().map_or(pinned.copied().unwrap_or(0), |(rungs, top)| top - level(rungs))
     }
 
     /// The least level of a bootstrap's operand.

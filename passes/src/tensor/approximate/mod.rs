@@ -140,7 +140,7 @@ fn choose_recipes(bench: &mut Bench<'_>, tolerances: &[f64], caps: &Caps, contex
     let ranges = bench.network.results.iter().filter_map(|&result| calibration.range(result));
     let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
     let size = ranges.map(|range| range.magnitude()).fold(least, f64::max);
-    let batch = context.options.batch.unwrap_or(bench.module.header.lanes());
+    let batch = context.options.batch.map_or(bench.module.header.lanes(), |batch| batch.most());
     for margin in MARGINS {
         bench.install(&[]);
         let setting = Setting { gains: &gains, margin, batch, is_shallow: caps.is_shallow() };

@@ -25,7 +25,7 @@ use crate::context::{Context, Pass};
 use crate::model::bootstrap::USUAL_LOG_N;
 use crate::model::estimate::LikelyParams;
 use crate::model::modulus::LOG_N;
-use crate::options::LayoutPolicy;
+use crate::options::{Batch, LayoutPolicy};
 
 /// Shares of the estimated modulus. A ring that holds the first may do, and one that holds the second very likely
 /// does. One that holds the third has room for quick key switching too, so no larger one is faster.
@@ -69,9 +69,16 @@ fn assign(module: &Module, packed: &[usize], context: &Context) -> Result<(Modul
     let options = &context.options;
     let (mut prepared, mut roles) = fusion::prepare(module, options.layout)?;
     packed.iter().for_each(|&at| roles.demands[prepared.results[at].0.index()] = Demand::Packed);
-    prepared.header.batch = options.batch.or(module.header.batch).filter(|&batch| batch > 1);
+    let batch = match options.batch {
+        Some(Batch::Of(batch)) => Some(batch),
+        Some(Batch::Auto { .. }) if module.header.batch.is_none() => {
+            bail!("no batch is chosen yet"; help: "run --select-batch first")
+        }
+        _ => module.header.batch,
+    };
+    prepared.header.batch = batch.filter(|&batch| batch > 1);
     prepared.header.layout = Some(options.layout.to_string());
-    let problem = Problem::new(&prepared, &roles)?;
+    let problem = Problem::new(&prepared, &roles, &context.input_layouts)?;
     context.check_depth(&prepared, &problem.depths)?;
     let best = best_ring(&problem, context)?;
     let sparse = packing::sparse_results(&prepared, &best.assignment, best.slots);

@@ -1,5 +1,6 @@
 //! What the planners of layouts work from, and what they give.
 
+use chet_dialects::ctensor::Layout;
 use chet_dialects::hisa::MAX_SLOTS;
 use chet_dialects::{Module, Noted, Op};
 use chet_ir::{Result, Value};
@@ -21,23 +22,31 @@ pub(super) struct Problem<'a> {
     pub module: &'a Module,
     pub matrices: Matrices<'a>,
     pub roles: &'a Roles,
+    /// For each argument, if the client has its layouts already.
+    input_layouts: &'a [Layout],
     notes: Vec<Noted>,
     /// The estimate before kernels are chosen.
     pub depths: Depths,
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(module: &'a Module, roles: &'a Roles) -> Result<Self> {
+    pub fn new(module: &'a Module, roles: &'a Roles, input_layouts: &'a [Layout]) -> Result<Self> {
         let matrices = Matrices::new(module)?;
         let notes = notes_by_value(module);
         let depths = Layers::new(module, &matrices.constants, &notes).guess(&|value| roles.fused[value.index()]);
-        Ok(Self { module, matrices, roles, notes, depths })
+        Ok(Self { module, matrices, roles, input_layouts, notes, depths })
     }
 
     /// The estimate with the kernels of an assignment.
     pub fn depths_under(&self, assignment: &Assignment) -> Depths {
         let products = |value: Value| assignment[value.index()].as_ref().map_or(0, |choice| choice.products);
         Layers::new(self.module, &self.matrices.constants, &self.notes).depths(&products)
+    }
+
+    /// The layout in which the client packs an argument, if that is fixed.
+    pub fn given_layout(&self, arg: Value) -> Option<Layout> {
+        let mut given = self.module.args.iter().zip(self.input_layouts);
+        given.find(|((value, _), _)| *value == arg).map(|(_, layout)| layout.clone())
     }
 
     pub fn fused(&self, value: Value) -> bool {

@@ -139,8 +139,11 @@ impl Search<'_> {
         let mut met = FxHashSet::default();
         let args =
             reads.iter().copied().filter(|&value| self.layout(&self.states[0], value).is_none() && met.insert(value));
-        let options: Vec<_> =
-            args.map(|arg| (arg, inputs::candidates(self.problem.module.ty(arg).shape(), self.slots))).collect();
+        let candidates = |arg| match self.problem.given_layout(arg) {
+            Some(layout) => vec![layout],
+            None => inputs::candidates(self.problem.module.ty(arg).shape(), self.slots),
+        };
+        let options: Vec<_> = args.map(|arg| (arg, candidates(arg))).collect();
         let Some(count) = options.iter().map(|(_, layouts)| layouts.len()).max() else { return };
         let narrow = self.greedy || options.len() > MAX_LIVE;
         let (mut states, count) = (Vec::new(), if narrow { 1 } else { count });

@@ -10,7 +10,7 @@ use clap::{ArgGroup, Args};
 use indicatif::DecimalBytes;
 use serde_json::json;
 
-use super::{ClientFile, ProgramFile, Results, naming, reading, report};
+use super::{ClientFile, ProgramFile, Results, figures, naming, reading, report};
 use crate::Program;
 use crate::cli::compiling::read_samples;
 use crate::cli::files::{check_names, check_outputs, is_standard, spare_secret_keys};
@@ -199,7 +199,7 @@ pub(in crate::cli) struct Decrypt {
     request: Option<PathBuf>,
     #[command(flatten)]
     results: Results,
-    /// Writes the `refused` samples as JSON.
+    /// Writes the `refused` samples, and the hash of the program that answered, as JSON.
     #[arg(long, value_name = "R.json")]
     report: Option<PathBuf>,
 }
@@ -217,7 +217,7 @@ impl Decrypt {
             Some(request) => client.decrypt(&secret, client.check_response(request, response)?),
             None => client.decrypt(&secret, response),
         })?;
-        let report = report(self.report.as_deref(), samples::figures(&answers.refused).into())?;
+        let report = report(self.report.as_deref(), figures(&answers).into())?;
         self.results.write(&client, &answers, report)
     }
 }

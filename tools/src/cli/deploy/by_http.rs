@@ -7,7 +7,7 @@ use chet_runtime::screen;
 use clap::Args;
 
 use super::http_flags::{Token, parse_seconds};
-use super::{ClientFile, Results, reading, report};
+use super::{ClientFile, Results, figures, reading, report};
 use crate::cli::compiling::read_samples;
 use crate::cli::files::check_outputs;
 use crate::cli::{Stop, samples, terminal};
@@ -54,7 +54,7 @@ impl Query {
         samples::suggest_batch(client.batch(), samples.len());
         let secret = reading(&self.secret_key, |file| client.read_secret_key(file))?;
         let answer = remote.query(&client, &secret, &self.eval_keys, &samples, &terminal::progress())?;
-        let mut figures = samples::figures(&answer.answers.refused);
+        let mut figures = figures(&answer.answers);
         figures.insert("eval_seconds".into(), answer.eval_seconds.into());
         figures.insert("key_uploads".into(), answer.uploads.into());
         self.results.write(&client, &answer.answers, report(self.report.as_deref(), figures.into())?)

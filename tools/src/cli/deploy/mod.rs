@@ -12,11 +12,11 @@ use chet_ir::{Diagnostic, Result};
 use chet_passes::parse_size;
 use chet_runtime::{Answers, Client};
 use clap::{Args, Subcommand};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use super::Stop;
 use super::files::{Outputs, is_standard};
 use super::samples::{self, Refusals};
+use super::{Stop, terminal};
 use crate::{Program, data};
 
 #[derive(Subcommand)]
@@ -123,6 +123,11 @@ impl Results {
 
     fn write(&self, client: &Client, answers: &Answers, mut others: Outputs) -> Result<(), Stop> {
         let endpoints = &client.interface().clone().without_guards().outputs;
+        for program in answers.programs.iter().filter(|program| *program != client.program()) {
+            terminal::note(format_args!(
+                "the answers come from newer weights than the client file's: program {program}"
+            ));
+        }
         self.refusals.check(&answers.refused, answers.outputs.len())?;
         samples::conclude(&answers.refused, answers.outputs.len(), || {
             match self.path() {
@@ -132,6 +137,13 @@ impl Results {
             others.finish()
         })
     }
+}
+
+/// The fields of a report on a client's answers.
+fn figures(answers: &Answers) -> Map<String, Value> {
+    let mut figures = samples::figures(&answers.refused);
+    figures.insert("programs".into(), answers.programs.clone().into());
+    figures
 }
 
 /// The outputs of a call, starting with its report if one is asked for.
