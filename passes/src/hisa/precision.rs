@@ -5,6 +5,7 @@ use chet_dialects::{Interface, Module, Op, Port, Range};
 use chet_ir::{Result, bail};
 use chet_runtime::{Backend, Options, Run, Session};
 
+use super::levels::Levels;
 use super::needs::encodes_weights;
 use super::prepare::unplace;
 use super::proof::{self, Claim};
@@ -19,10 +20,17 @@ use crate::model::noise::{
 const MAX_SAMPLES: usize = 16;
 /// The tolerance is at least this many times the largest error seen.
 const PEAK_MARGIN: f64 = 3.0;
+/// A guard may have this many times the error that an answer may. Its noise does not grow on hard inputs, and can at
+/// worst refuse one.
+const GUARD_SLACK: f64 = 2.0;
 /// The search ends when it has at most this many bits to spare.
 const SPARE_BITS: f64 = 0.6;
 /// The same for a program that is dear to run.
 const DEAR_SPARE_BITS: f64 = 3.0 * SPARE_BITS;
+/// The same with bootstraps, where each bit is spent hundreds of times.
+const DEEP_SPARE_BITS: f64 = 1.0;
+/// The first shift that is tried there: two bits for the larger ring, and three for the rescales within polynomials.
+const DEEP_FIRST_SHIFT: f64 = 5.0;
 /// The most shifts that are tried.
 const MAX_ROUNDS: usize = 8;
 /// After this many, any shift that is enough ends the search.
@@ -213,8 +221,11 @@ pub(super) fn simulate(module: &Module, work: usize, Probes { samples, exact }: 
         _ => (1, DEAR_MARGIN_BITS),
     };
     let rounds = MEASUREMENTS.div_ceil(elements).min(most);
-    let budgets: Vec<f64> =
-        outputs.iter().map(|output| budget([&output.port].into_iter()).unwrap_or(f64::INFINITY)).collect();
+    let allowed = |port: &Port| {
+        let slack = if port.guard { GUARD_SLACK * margin.exp2() } else { 1.0 };
+        slack * budget([port].into_iter()).unwrap_or(f64::INFINITY)
+    };
+    let budgets: Vec<f64> = outputs.iter().map(|output| allowed(&output.port)).collect();
     // By sample and output: the mean square of the errors, each as a share of its budget.
     let mut squares = vec![vec![0.0; outputs.len()]; samples.len()];
     let mut peak = 0f64;
@@ -305,9 +316,17 @@ impl Bracket {
 }
 
 fn search(module: &mut Module, probes: &Probes, context: &Context) -> Result<()> {
-    let spare = if work(module) < DEAR_WORK { SPARE_BITS } else { DEAR_SPARE_BITS };
+    let is_deep = context.deep_ring(&Levels::of(module, &context.options)?.depths, 1).is_some();
+    let spare = match (work(module) < DEAR_WORK, is_deep) {
+        (true, _) => SPARE_BITS,
+        (false, true) => DEEP_SPARE_BITS,
+        (false, false) => DEAR_SPARE_BITS,
+    };
     let mut bracket = Bracket { short: f64::NEG_INFINITY, enough: f64::INFINITY };
-    let mut shifted = 0.0;
+    let mut shifted = if is_deep { DEEP_FIRST_SHIFT } else { 0.0 };
+    if is_deep {
+        shift(module, shifted, context);
+    }
     let mut least_error = f64::INFINITY;
     for round in 0..MAX_ROUNDS {
         let Measurement { lacking, error } = match measure(module, probes, context) {

@@ -3,7 +3,7 @@
 use chet_dialects::ctensor::{Layout, Position};
 use smallvec::SmallVec;
 
-use super::bits::each_bit;
+use super::bits::{each_bit, top_run};
 
 /// All products that bring one input ciphertext, rotated left by one amount, to one output ciphertext.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -24,6 +24,11 @@ pub(crate) fn data_mask(layout: &Layout) -> usize {
     }
     let below_span = layout.span().next_power_of_two() - 1;
     if aligned { mask & below_span } else { below_span }
+}
+
+/// The slots after which a ciphertext in this layout repeats.
+pub(crate) fn period(layout: &Layout, slots: usize) -> usize {
+    slots >> top_run(Source::copy_mask(layout), slots).count_ones()
 }
 
 /// Where the elements of an input lie.

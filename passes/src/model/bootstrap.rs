@@ -18,20 +18,25 @@ const SECURITY: usize = 128;
 pub(crate) const LOG_N: RangeInclusive<usize> = 15..=17;
 /// The smallest ring that holds a precise bootstrap and several layers beside it.
 pub(crate) const USUAL_LOG_N: usize = 16;
-/// The bits of the worst slot that the backend can be asked for.
-pub(crate) const PRECISIONS: RangeInclusive<f64> = 6.0..=22.0;
+/// The bits of the worst slot that the backend is asked for. It has no more. With fewer, a value would fold back too
+/// soon for the check of bootstraps to tell that from noise.
+pub(crate) const PRECISIONS: RangeInclusive<f64> = 10.0..=22.0;
 /// A bootstrap is sized for values of 2^this times their calibrated range. Its distortion grows with the cube, so it
 /// is slight within the range, and gentle some way past the bound.
 const MARGIN_BITS: f64 = 1.0;
 /// A bootstrap's worst slot is off by about 2^this deviations of its noise.
 const WORST_SLOT_BITS: f64 = 4.5;
-/// Few values are bootstrapped beside those that are rescaled, so a bootstrap may add 2^this times a rescale's noise.
-const LOUDER_BITS: f64 = 1.0;
+/// A bootstrap may add 2^this times a rescale's noise. Each of its bits costs as much modulus as a bit on all the
+/// thirty or so rescales of a stretch, so it takes as much of the variance as they do together.
+const LOUDER_BITS: f64 = 2.5;
 /// Precisions are asked for in steps of this many bits.
 const PRECISION_STEP: f64 = 0.5;
-/// Whatever its precision, a bootstrap adds about two rescales' noise at its operand's scale. So that scale need be no
-/// more than this above the floor.
-const EXCESS_BITS: f64 = 0.25;
+/// Whatever its precision, a bootstrap adds about 2^this times a rescale's noise, at its operand's scale.
+const OWN_NOISE_BITS: f64 = 1.25;
+/// With this many bootstraps, a tenth off the time of each is worth a third of a gigabyte of keys...
+const MANY: usize = 8;
+/// ...which these baby steps take.
+const MANY_BABY_STEPS: usize = 8;
 
 /// Whether the backend bootstraps at this level of security.
 pub(crate) fn is_offered(security: usize) -> bool {
@@ -77,7 +82,7 @@ impl Terms {
 
     /// The scale at which a value is best given to a bootstrap. A higher one would only raise the result's.
     pub fn operand_scale(&self, range: Range, floor: f64) -> f64 {
-        (self.magnitude_bits - bound_bits(range)).min(floor + EXCESS_BITS)
+        (self.magnitude_bits - bound_bits(range)).min(floor + OWN_NOISE_BITS - LOUDER_BITS)
     }
 }
 
@@ -93,7 +98,10 @@ impl Bootstrapper {
         let bits = (demand.bits / PRECISION_STEP).ceil() * PRECISION_STEP;
         let bits = bits.clamp(*PRECISIONS.start(), *PRECISIONS.end());
         let periods = Vec::from_iter(demand.periods.iter().copied());
-        let request = BootstrapRequest::new(log_n as u32, bits, &periods, demand.count.next_power_of_two());
+        let mut request = BootstrapRequest::new(log_n as u32, bits, &periods, demand.count.next_power_of_two());
+        if demand.count >= MANY {
+            request.baby_steps = MANY_BABY_STEPS;
+        }
         static DESIGNS: Memo<BootstrapRequest, Option<Arc<BootstrapDesign>>> = Memo::new();
         let design = DESIGNS.get(request, |request| BootstrapDesign::new(request).ok().map(Arc::new))?;
         Some(Self { design, log_n })

@@ -33,6 +33,14 @@ pub(crate) const DEEP_LIMB_BITS: f64 = 31.0;
 const DEEP_SPECIAL: usize = 4;
 /// Between bootstraps, the average layer has about this many bits of modulus beneath it.
 const DEEP_BITS: f64 = 330.0;
+/// The bits of modulus that layers spend between two bootstraps.
+const STRETCH_BITS: f64 = 450.0;
+/// A bootstrap of the shortest period takes as long as this many rotations of such a layer...
+const BOOTSTRAP_ROTATIONS: f64 = 110.0;
+/// ...which is one part in this many of the ring...
+pub(crate) const SHORTEST_PERIOD_PARTS: usize = 16;
+/// ...and its time grows with this power of the period.
+const PERIOD_POWER: f64 = 0.18;
 
 /// The layers of a module, as the model of depth sees them.
 pub(crate) struct Layers<'a> {
@@ -166,6 +174,17 @@ impl LikelyParams {
     /// The prices for a layer that needs this many bits of modulus.
     pub fn prices(&self, bits: f64) -> Prices {
         self.prices_at(((bits.min(self.most_bits) / self.limb_bits).round() as usize).clamp(1, MAX_LIMBS))
+    }
+
+    /// What it costs to spend bits of one ciphertext's modulus: a share of a bootstrap, if there are any. The
+    /// ciphertext repeats after `period` slots of the ring.
+    pub fn refresh(&self, bits: f64, period: usize) -> f64 {
+        if self.most_bits.is_infinite() {
+            return 0.0;
+        }
+        let shortest = (1usize << self.log_n) / SHORTEST_PERIOD_PARTS;
+        let slowdown = (period.max(shortest) as f64 / shortest as f64).powf(PERIOD_POWER);
+        bits / STRETCH_BITS * BOOTSTRAP_ROTATIONS * slowdown * self.prices(self.most_bits).rotation()
     }
 
     /// The prices over this many primes.

@@ -5,8 +5,8 @@ use chet_dialects::hisa::{HisaOp, Keys};
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Port, Range, Type};
 use chet_ir::{Dense, Loc, Value};
-use chet_passes::{Context, Options, PASSES, PassManager, compile_pipeline};
-use chet_runtime::Backend;
+use chet_passes::{Context, Options, PASSES, PassManager, Samples, compile_pipeline};
+use chet_runtime::{Backend, Session};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -104,6 +104,36 @@ fn deep_networks_are_cut_and_keep_their_meaning() {
         apply(&mut compiled, "insert-rescale,select-rotation-keys");
         assert_close(&outputs(&compiled, &inputs, Backend::Noise), &want, ERROR, &format!("seed {seed}, placed anew"));
     }
+}
+
+/// Exact squares have no guard, and here the first of them takes a rare input far past what a bootstrap allows for.
+#[test]
+fn a_value_that_a_bootstrap_folds_back_is_refused() {
+    let mut builder = Builder { module: Module::default(), rng: StdRng::seed_from_u64(0) };
+    let mut x = builder.module.add_arg(Type::Secret([1, WIDTH].into()), Port::default());
+    for _ in 0..4 {
+        x = builder.push(TensorOp::Poly { coefficients: vec![0.0, 0.0, 1.0] }, &[x]);
+    }
+    // The rest is deep but all but linear, so that what a bootstrap has folded stays small to the end.
+    for _ in 0..150 {
+        x = builder.push(TensorOp::Poly { coefficients: vec![0.0, 1.0, 1e-6] }, &[x]);
+    }
+    builder.module.results.push((x, Port::default()));
+    let compiled = compile(&builder.module, &[("slots", "8")]).unwrap();
+    let session = Session::load(&compiled, &chet_runtime::Options::new(Backend::Noise)).unwrap();
+    for step in 0..100 {
+        let input = vec![vec![vec![0.9 + f64::from(step) / 170.0, 0.5, 0.1, -0.9, 0.0, 0.7]]];
+        let want = outputs_unchecked(&builder.module, &input);
+        match session.run(&input) {
+            Ok(run) => assert_close(&run.outputs[0][0], &want, ERROR, &format!("step {step}")),
+            Err(error) => assert!(want[0] > 2.0, "step {step}: {error}"),
+        }
+    }
+}
+
+fn outputs_unchecked(module: &Module, inputs: &Samples) -> Vec<f64> {
+    let session = Session::load(module, &chet_runtime::Options::new(Backend::Plain)).unwrap();
+    session.run_raw(inputs).unwrap().outputs.swap_remove(0).swap_remove(0)
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! A long modulus needs fewer bootstraps, but makes each of them, and all other work, slower. So cuts are found for
 //! several lengths, each set of cuts is given its best parameters, and the fastest stays.
 
+mod check;
 mod search;
 mod stages;
 mod tariff;
@@ -13,6 +14,7 @@ use chet_ir::{Aliases, Result};
 use indexmap::IndexSet;
 use rayon::prelude::*;
 
+use self::check::Refreshed;
 use self::stages::{Stage, Tensor};
 use self::tariff::{Setting, Tariff};
 use super::levels::Levels;
@@ -32,7 +34,7 @@ pub(crate) const PASS: Pass = Pass {
     name: "place-bootstraps",
     doc: "Bootstraps the tensors at which that gives the least predicted time, if the circuit is too deep for one \
           modulus or is faster so. It cuts only at values with a noted `range`, and leaves alone a module that has \
-          bootstraps. A module that it cuts comes out unplaced.",
+          bootstraps. A module that it cuts comes out unplaced, with a guard that checks each result against its operand.",
     options: &["bootstrap", "input-bits", "weight-bits", "security"],
     run,
 };
@@ -71,7 +73,7 @@ pub(super) fn place(module: &mut Module, context: &Context) -> Result<()> {
             break;
         }
         let timed = |cuts: &Vec<usize>| {
-            let cut = with_cuts(module, &stages, cuts).ok()?;
+            let cut = with_cuts(module, &stages, cuts, log_n).ok()?;
             Some((params::select(&cut, security, context).ok()?.seconds, Some(cut)))
         };
         let candidates = Vec::from_iter(candidates(module, &stages, log_n, context));
@@ -110,30 +112,33 @@ fn candidates(module: &Module, stages: &[Stage], log_n: usize, context: &Context
 }
 
 /// The module with these stages' tensors bootstrapped, for the ops after them. What is returned needs no bootstrap.
-fn with_cuts(module: &Module, stages: &[Stage], cuts: &[usize]) -> Result<Module> {
+fn with_cuts(module: &Module, stages: &[Stage], cuts: &[usize], log_n: usize) -> Result<Module> {
     let mut new = module.clone();
     let mut aliases = Aliases::new(module);
     let mut cuts = cuts.iter().map(|&at| &stages[at]).peekable();
+    let mut refreshed = Vec::new();
     let mut done = 0;
     new.rewrite_ops(|new, mut op| {
         aliases.update(&mut op.operands);
         new.ops.push(op);
         done += 1;
-        match cuts.next_if(|stage| stage.ops.end == done) {
-            Some(Stage { tensor: Some(tensor), .. }) => bootstrap(new, tensor, &mut aliases),
-            _ => Ok(()),
+        if let Some(Stage { tensor: Some(tensor), .. }) = cuts.next_if(|stage| stage.ops.end == done) {
+            refreshed.extend(bootstrap(new, tensor, &mut aliases)?);
         }
+        Ok(())
     })?;
+    check::add(&mut new, &refreshed, log_n)?;
     // A product that was relinearised for its bootstrap changes the types of its users.
     unplace(&mut new, PASS.name)?;
     Ok(new)
 }
 
 /// Appends the bootstraps of the tensor that the last op completes.
-fn bootstrap(module: &mut Module, tensor: &Tensor, aliases: &mut Aliases) -> Result<()> {
+fn bootstrap<'a>(module: &mut Module, tensor: &'a Tensor, aliases: &mut Aliases) -> Result<Vec<Refreshed<'a>>> {
     let loc = module.ops.last().map(|op| op.loc.clone()).unwrap_or_default();
     let period = Some(tensor.period).filter(|&period| Some(period) != module.header.slots);
-    for &value in &tensor.values {
+    let mut refreshed = Vec::new();
+    for &(value, part) in &tensor.values {
         let mut x = value;
         if matches!(module.ty(x), Type::Ct(ct) if ct.quadratic) {
             x = module.push(HisaOp::Relinearize.into(), &[x], &loc)?;
@@ -141,6 +146,7 @@ fn bootstrap(module: &mut Module, tensor: &Tensor, aliases: &mut Aliases) -> Res
         let op = module.push_op(HisaOp::Bootstrap { period }.into(), &[x], &[], &loc)?;
         op.notes.range = Some(tensor.range);
         aliases.set(value, op.results[0]);
+        refreshed.push(Refreshed { tensor, part, operand: x, result: op.results[0] });
     }
-    Ok(())
+    Ok(refreshed)
 }

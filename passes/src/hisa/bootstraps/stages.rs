@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range as Span;
+use std::sync::Arc;
 
 use chet_dialects::ctensor::Layout;
 use chet_dialects::{Module, Op, Range};
@@ -12,7 +13,7 @@ use chet_ir::Value;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::hisa::levels::Levels;
-use crate::linear::{Source, top_run};
+use crate::linear::period;
 use crate::model::steps::Steps;
 
 /// Ops whose moduli differ by less than this many bits are priced alike.
@@ -20,12 +21,27 @@ const BUCKET_BITS: f64 = 16.0;
 
 /// A tensor that can be bootstrapped.
 pub(super) struct Tensor {
-    pub values: Vec<Value>,
+    /// Its ciphertexts, each with its number.
+    pub values: Vec<(Value, usize)>,
+    layout: Option<Arc<Layout>>,
     pub range: Range,
     /// The least scale of its most precise ciphertext.
     pub floor: f64,
     /// The slots after which each ciphertext repeats.
     pub period: usize,
+}
+
+impl Tensor {
+    /// About how many elements each ciphertext holds.
+    pub fn elements(&self) -> usize {
+        self.layout.as_ref().map_or(self.period, |layout| layout.elements().div_ceil(layout.ciphertexts()))
+    }
+
+    /// The slots of one ciphertext that hold the first copy of an element.
+    pub fn slots(&self, part: usize) -> Vec<u32> {
+        let Some(layout) = &self.layout else { return (0..self.period as u32).collect() };
+        layout.positions().iter().filter(|at| at.ciphertext as usize == part).map(|at| at.slot).collect()
+    }
 }
 
 /// The two ways out of a stage.
@@ -61,11 +77,6 @@ pub(super) struct Stage {
     pub work: Vec<(f64, Steps)>,
 }
 
-/// The slots after which a ciphertext in this layout repeats.
-fn period(layout: &Layout, slots: usize) -> usize {
-    slots >> top_run(Source::copy_mask(layout), slots).count_ones()
-}
-
 /// The results of an op that can be bootstrapped, each with its number in its tensor.
 fn parts<'a>(module: &'a Module, op: &'a Op) -> impl Iterator<Item = (Value, usize)> {
     let count = op.notes.packing.as_ref().map_or(usize::MAX, |packing| packing.layout.ciphertexts());
@@ -89,15 +100,16 @@ fn runs(module: &Module, levels: &Levels) -> Vec<Stage> {
         let start = stages.last().map_or(0, |stage| stage.ops.end);
         let is_more = start > 0 && is_same_tensor(&module.ops[start - 1], op);
         if !is_more || parts(module, op).any(|(_, part)| seen.contains(&part)) {
-            let period = op.notes.packing.as_ref().map_or(slots, |packing| period(&packing.layout, slots));
-            stages.push(new(start..start, Some(Tensor { values: Vec::new(), range, floor: f64::MIN, period })));
+            let layout = op.notes.packing.as_ref().map(|packing| packing.layout.clone());
+            let period = layout.as_ref().map_or(slots, |layout| period(layout, slots));
+            stages.push(new(start..start, Some(Tensor { values: Vec::new(), layout, range, floor: f64::MIN, period })));
             seen.clear();
         }
         let Some(Stage { ops, tensor: Some(tensor), .. }) = stages.last_mut() else { continue };
         ops.end = at + 1;
         for (value, part) in parts(module, op) {
             seen.insert(part);
-            tensor.values.push(value);
+            tensor.values.push((value, part));
             tensor.floor = tensor.floor.max(levels.needs.floor(value));
         }
     }
@@ -117,7 +129,7 @@ pub(super) fn stages(module: &Module, levels: &Levels) -> Vec<Stage> {
         let results = module.ops[stage.ops.clone()].iter().flat_map(|op| &op.results);
         results.for_each(|x| sources[x.index()] = Some((at, Outlet::Other)));
         let parts = stage.tensor.iter().flat_map(|tensor| &tensor.values);
-        parts.for_each(|x| sources[x.index()] = Some((at, Outlet::Tensor)));
+        parts.for_each(|(x, _)| sources[x.index()] = Some((at, Outlet::Tensor)));
     }
     // By value: the most bits that its scale gains on the way to each outlet of its own stage.
     let mut growths = vec![UNUSED; module.value_count()];

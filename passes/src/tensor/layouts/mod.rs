@@ -23,7 +23,7 @@ use self::fusion::Demand;
 use self::problem::{Assignment, Problem};
 use crate::context::{Context, Pass};
 use crate::model::bootstrap::USUAL_LOG_N;
-use crate::model::estimate::LikelyParams;
+use crate::model::estimate::{LikelyParams, SHORTEST_PERIOD_PARTS};
 use crate::model::modulus::LOG_N;
 use crate::options::{Batch, LayoutPolicy};
 
@@ -34,6 +34,9 @@ const CAUTIOUS: f64 = 1.04;
 const ROOMY: f64 = 1.15;
 /// The expected slowdown of a plan whose ring may prove too small: it then fills half of the next.
 const RISK: f64 = 1.4;
+/// A deep program is kept to the slots that its tensors fill if it is then at most this many times as slow. Its keys and
+/// its bootstraps' diagonals are a fraction of those for a full ring.
+const NARROW_BONUS: f64 = 1.1;
 
 pub(crate) const PASS: Pass = Pass {
     name: "assign-layouts",
@@ -109,8 +112,8 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
     let security = context.security();
     let lanes = problem.module.header.lanes();
     let (least, useful) = slot_bounds(problem, context)?;
-    let plan = |log_n: usize, params: LikelyParams| -> Result<Candidate> {
-        let slots = ((1 << log_n) / lanes).min(useful);
+    let all_slots = |log_n: usize| ((1 << log_n) / lanes).min(useful);
+    let plan = |slots: usize, params: LikelyParams| -> Result<Candidate> {
         let (assignment, seconds) = match policy {
             LayoutPolicy::Auto => search::plan(problem, slots, params)?,
             _ => (paper::plan(problem, slots, policy)?, 1.0),
@@ -118,12 +121,18 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
         Ok(Candidate { slots, assignment, seconds })
     };
     if let Some(log_n) = context.deep_ring(&problem.depths, least * lanes) {
-        return plan(log_n, LikelyParams::deep(log_n, context.cost_model));
+        // With no more slots than its tensors fill, a program has short bootstraps, and its layers share their keys.
+        let params = LikelyParams::deep(log_n, context.cost_model);
+        let shortest = (1 << log_n) / SHORTEST_PERIOD_PARTS / lanes;
+        let filled = problem.filled_slots().max(shortest).clamp(least, all_slots(log_n).max(least));
+        let wide = plan(all_slots(log_n), params)?;
+        let narrow = (filled < wide.slots).then(|| plan(filled, params)).transpose()?;
+        return Ok(narrow.filter(|narrow| narrow.seconds < NARROW_BONUS * wide.seconds).unwrap_or(wide));
     }
     let mut best: Option<Candidate> = None;
     for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, security)..=*LOG_N.end() {
         let params = LikelyParams::new(&problem.depths, log_n, security, context.cost_model);
-        let Candidate { slots, assignment, seconds } = plan(log_n, params)?;
+        let Candidate { slots, assignment, seconds } = plan(all_slots(log_n), params)?;
         let depths = problem.depths_under(&assignment);
         let fits = |share: f64| depths.least_log_n(1, share, security) <= log_n;
         // Where the usual ring of bootstraps proves too small, they are faster than the next.

@@ -58,6 +58,15 @@ impl<'a> Problem<'a> {
         self.module.ops.iter().filter(|op| self.module.ty(op.results[0]).is_secret() && !self.fused(op.results[0]))
     }
 
+    /// The slots that hold any computed tensor in one ciphertext, if each of its axes is padded to a power of two.
+    pub fn filled_slots(&self) -> usize {
+        let padded = |op: &Op| {
+            let sizes = self.module.ty(op.results[0]).shape().iter().map(|size| size.next_power_of_two());
+            sizes.fold(1, usize::saturating_mul)
+        };
+        self.computed().map(padded).max().unwrap_or(1)
+    }
+
     /// More slots than this would stay empty.
     pub fn useful_slots(&self) -> usize {
         let entries = self.module.ops.iter().map(|op| {

@@ -20,6 +20,7 @@ use super::layer::{Layer, Want};
 use super::packing::most_ciphertexts;
 use super::problem::{Assignment, Problem};
 use crate::kernels::{Choice, Offer, polynomial, product};
+use crate::linear::period;
 use crate::model::cost::Prices;
 use crate::model::estimate::LikelyParams;
 
@@ -216,7 +217,7 @@ impl Search<'_> {
         reads.iter().for_each(|value| self.readers[value.index()] -= 1);
         let offers = self.ask(&reads, |state| offers(self, state));
         let follow = |(state, mut offer): (&State, Offer)| {
-            offer.seconds += offer.choice.products as f64 * self.level_price(state);
+            offer.seconds += offer.choice.products as f64 * self.level_price(state) + self.refresh(op, &offer.choice);
             self.follow(state.clone(), op.results[0], offer)
         };
         offers.into_iter().map(follow).collect()
@@ -252,6 +253,17 @@ impl Search<'_> {
             self.follow(next, op.results[0], product)
         };
         Ok(bids.into_iter().map(follow).collect())
+    }
+
+    /// The share of bootstraps that the products of ciphertexts in an op call for, with its result in this layout.
+    fn refresh(&self, op: &Op, choice: &Choice) -> f64 {
+        let Problem { module, depths, .. } = self.problem;
+        if OpKind::of(module, op) == Some(OpKind::Linear) {
+            return 0.0;
+        }
+        let bits = (depths.entering(op) - depths.needed(op.results[0])).max(0.0);
+        let period = period(&choice.layout, self.slots) * module.header.lanes();
+        choice.layout.ciphertexts() as f64 * self.params.refresh(bits, period)
     }
 
     /// The seconds that one more product with weights adds to what comes before it.

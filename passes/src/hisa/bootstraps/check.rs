@@ -1,0 +1,132 @@
+//! Lets the decryptor tell when a bootstrap was given a value far past its bound.
+//!
+//! A bootstrap is a sine, which folds such a value back to a small one. No later guard would see anything amiss. But the
+//! operand is still there, at its low level. So the program sums the differences between operands and results, each
+//! slot with a random weight. While every bootstrap does its job, that is only noise.
+
+use chet_dialects::ctensor::{CipherTensor, Layout};
+use chet_dialects::hisa::HisaOp;
+use chet_dialects::{Module, Port, Range};
+use chet_ir::{Loc, Result, Sparse, Value};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::stages::Tensor;
+use crate::linear::draft::copies_on;
+use crate::linear::each_bit;
+use crate::model::bootstrap::{self, PRECISIONS};
+use crate::model::noise::rescale_noise_bits;
+
+/// What the decryptor accepts of a guard...
+const ACCEPTED: Range = Range { low: -1.0, high: 1.0 };
+/// ...and how far past that.
+const TOLERANCE: f64 = 0.25;
+/// The sum's deviation if every slot had a bootstrap's worst error. With the usual errors it is twenty times less.
+const WORST_DEVIATION: f64 = 0.25;
+/// No weight is smaller than this share of the largest, so that no slot is overlooked.
+const LEAST_WEIGHT: f64 = 0.5;
+/// The bits to which the sum, and each weight, is right.
+const GOOD_BITS: f64 = 6.0;
+/// The rounding of the weights also meets the junk, which may be 2^this times the bound.
+const JUNK_BITS: f64 = 4.0;
+
+/// One ciphertext before and after its bootstrap.
+pub(super) struct Refreshed<'a> {
+    pub tensor: &'a Tensor,
+    /// Its number in the tensor.
+    pub part: usize,
+    pub operand: Value,
+    pub result: Value,
+}
+
+/// Appends the check of some bootstraps, to a module that lists its outputs.
+pub(super) fn add(module: &mut Module, refreshed: &[Refreshed<'_>], log_n: usize) -> Result<()> {
+    if module.header.outputs.is_empty() {
+        return Ok(());
+    }
+    let mut check = Check { module, loc: Loc::layer("bootstrap check"), log_n };
+    let period = refreshed.iter().map(|one| one.tensor.period).max().unwrap_or(1);
+    // A tensor counts once for each of its repeats within the longest period.
+    let counted = |one: &Refreshed<'_>| (one.tensor.period as f64).min(one.tensor.elements() as f64);
+    let size = WORST_DEVIATION / refreshed.iter().map(counted).sum::<f64>().sqrt();
+    let mut random = ChaCha8Rng::seed_from_u64(0);
+    let mut sum = None;
+    for one in refreshed {
+        let term = check.term(one, size * one.tensor.period as f64 / period as f64, period, &mut random)?;
+        sum = Some(sum.map_or(Ok(term), |sum| check.push(HisaOp::Add, &[sum, term]))?);
+    }
+    let Some(mut sum) = sum else { return Ok(()) };
+    for by in each_bit(period - 1) {
+        let rotated = check.push(HisaOp::RotLeft { by }, &[sum])?;
+        sum = check.push(HisaOp::Add, &[sum, rotated])?;
+    }
+    check.note_bits(rescale_noise_bits(log_n) + GOOD_BITS);
+    check.report(sum)
+}
+
+struct Check<'a> {
+    module: &'a mut Module,
+    loc: Loc,
+    log_n: usize,
+}
+
+impl Check<'_> {
+    fn push(&mut self, instruction: HisaOp, operands: &[Value]) -> Result<Value> {
+        self.module.push(instruction.into(), operands, &self.loc)
+    }
+
+    /// Notes the least scale of the last op's result.
+    fn note_bits(&mut self, bits: f64) {
+        self.module.ops.last_mut().into_iter().for_each(|op| op.notes.bits = Some(bits.ceil()));
+    }
+
+    /// One ciphertext's errors, each as a share of the worst, times up to `size`. `summed` slots will be added up.
+    fn term(&mut self, one: &Refreshed<'_>, size: f64, summed: usize, random: &mut ChaCha8Rng) -> Result<Value> {
+        let Tensor { range, floor, period, .. } = *one.tensor;
+        let slots = self.module.header.slots.unwrap_or(1);
+        let bound_bits = bootstrap::bound_bits(range);
+        let precision = bootstrap::precision(range, floor, self.log_n).min(*PRECISIONS.end());
+        let largest = size * (precision - bound_bits).exp2();
+        let mut weights = Vec::new();
+        for slot in one.tensor.slots(one.part) {
+            let weight = largest * random.random_range(LEAST_WEIGHT..1.0) * if random.random() { 1.0 } else { -1.0 };
+            weights.extend((slot..slots as u32).step_by(period).map(|slot| (slot, weight)));
+        }
+        let error = self.push(HisaOp::Sub, &[one.operand, one.result])?;
+        let weights = self.push(HisaOp::Encode { values: Some(Sparse::new(slots, weights)?) }, &[])?;
+        let term = self.push(HisaOp::MulPlain, &[error, weights])?;
+
+        let sum_bits = (summed as f64).log2() / 2.0;
+        self.note_bits(rescale_noise_bits(self.log_n) + GOOD_BITS + sum_bits);
+        let encoding_bits = self.log_n as f64 / 2.0;
+        let weight_bits = encoding_bits + GOOD_BITS + (bound_bits + JUNK_BITS + sum_bits).max(-largest.log2());
+        self.module.ops.last_mut().into_iter().for_each(|op| op.notes.weight_bits = Some(weight_bits.ceil()));
+        Ok(term)
+    }
+
+    /// Returns a sum that fills all slots: within the ciphertext of the other guards, if there are any.
+    fn report(mut self, sum: Value) -> Result<()> {
+        let is_guards = |port: &Port| port.guard && port.range == Some(ACCEPTED);
+        if let (true, Some(&(guards, _))) =
+            (self.module.header.outputs.last().is_some_and(is_guards), self.module.results.last())
+        {
+            // A guard trips upwards, and a square cannot take from it.
+            let square = self.push(HisaOp::Mul, &[sum, sum])?;
+            let both = self.push(HisaOp::Add, &[guards, square])?;
+            self.module.results.last_mut().into_iter().for_each(|(value, _)| *value = both);
+            return Ok(());
+        }
+        let slots = self.module.header.slots.unwrap_or(1);
+        let layout = Layout { copies: copies_on(slots - 1), ..Layout::row_major(1, slots) };
+        self.module.results.push((sum, Port::default()));
+        self.module.header.outputs.push(Port {
+            name: Some("bootstrap check".into()),
+            packing: Some(CipherTensor::new(&[1], layout)),
+            range: Some(ACCEPTED),
+            tolerance: Some(TOLERANCE),
+            guard: true,
+            ..Port::default()
+        });
+        Ok(())
+    }
+}
