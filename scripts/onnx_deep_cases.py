@@ -163,7 +163,8 @@ def norm(c: Case) -> None:
             powers = c.op("Exp", c.op("Sub", x, reduced("ReduceMax", x)))
             y = c.op("Div", powers, reduced("ReduceSum", powers))
         case _:
-            seen, least = np.tri(2 * size, dtype=bool), c.choice([-np.inf, -1e9, -1e4])
+            seen: np.ndarray = np.tri(2 * size, dtype=bool)
+            least = c.choice([-np.inf, -1e9, -1e4])
             if c.coin():
                 masked = c.op("Where", c.constant(seen, "bool"), x, number(c, least))
             else:
