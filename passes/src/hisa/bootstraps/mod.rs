@@ -91,7 +91,7 @@ pub(super) fn alternatives(module: &Module, log_n: usize, context: &Context) -> 
     let stages = stages::stages(module, &Levels::of(module, &context.options)?);
     let mut found = Vec::from_iter(candidates(module, &stages, log_n, context));
     found.sort_by_key(Vec::len);
-    found.iter().map(|cuts| with_cuts(module, &stages, cuts)).collect()
+    found.iter().map(|cuts| with_cuts(module, &stages, cuts, log_n)).collect()
 }
 
 /// The best cuts for each length of the modulus in a ring.
