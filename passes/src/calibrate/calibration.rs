@@ -4,7 +4,7 @@ use chet_dialects::{Interface, Module, Port, Range};
 use chet_ir::{Diagnostic, Result, Value, bail, ensure};
 
 use super::columns::Columns;
-use super::fences::Fences;
+use super::fences::{Fences, is_quadratic};
 use super::freaks::{self, Freak};
 use super::network::{Network, Sample};
 use super::survey::{Outcome, Survey};
@@ -76,6 +76,7 @@ impl<'a> Calibration<'a> {
         (this.given, this.typical) = (this.samples.len(), this.samples.len());
 
         let mut covered = true;
+        let mut is_stated = false;
         let may_open = this.has_digits_to_spare(network, context.options.max_error);
         for (input, ((arg, port), name)) in module.args.iter().zip(&names).enumerate() {
             let seen =
@@ -91,6 +92,7 @@ impl<'a> Calibration<'a> {
                 columns.open(&tensors);
             }
             this.inputs.push(columns);
+            is_stated |= stated.is_some();
             covered &= seen.is_some_and(|seen| seen.high - seen.low >= COVERED_SHARE * (range.high - range.low));
             this.ranges.push(range);
         }
@@ -102,7 +104,8 @@ impl<'a> Calibration<'a> {
         if !covered {
             this.cover_ranges(network)?;
         }
-        this.allow_for_rare_rows(module, network)?;
+        let stretches = this.is_open() || (may_open && !is_stated && this.given > 0 && is_quadratic(module));
+        this.allow_for_rare_rows(module, network, stretches)?;
         Ok(this)
     }
 
@@ -110,6 +113,12 @@ impl<'a> Calibration<'a> {
     pub(super) fn add(&mut self, network: &Network, samples: Vec<Sample<'static>>) {
         self.survey.append(Survey::new(network, &samples, true));
         self.samples.extend(samples);
+    }
+
+    /// Surveys those of some made-up samples that take no singular function nearer its pole than is safe.
+    pub(super) fn add_off_poles(&mut self, module: &Module, network: &Network, samples: Vec<Sample<'static>>) {
+        let held = Fences::off_poles(module, self).hold(network, &samples);
+        self.add(network, select(samples, held.into_iter()));
     }
 
     /// The hardest samples, the hardest first.
@@ -221,10 +230,8 @@ impl<'a> Calibration<'a> {
             ALIKE * own.max(median.min(MAX_MEDIAN * own.max(1.0)))
         };
         let limits: Vec<f64> = (0..outcomes[0].peaks.len()).map(limit).collect();
-        let alike = |outcome: &Outcome| outcome.peaks.iter().zip(&limits).all(|(peak, limit)| peak <= limit);
-        let variants = select(variants, outcomes.iter().map(alike));
-        let held = Fences::off_poles(module, self).hold(network, &variants);
-        self.add(network, select(variants, held.into_iter()));
+        let variants = select(variants, outcomes.iter().map(|outcome| outcome.is_within(&limits)));
+        self.add_off_poles(module, network, variants);
         self.widening = 1.0 + WIDENING / (self.given as f64).sqrt();
     }
 
@@ -269,7 +276,7 @@ impl<'a> Calibration<'a> {
     }
 }
 
-fn select<T>(items: Vec<T>, kept: impl Iterator<Item = bool>) -> Vec<T> {
+pub(super) fn select<T>(items: Vec<T>, kept: impl Iterator<Item = bool>) -> Vec<T> {
     items.into_iter().zip(kept).filter_map(|(item, kept)| kept.then_some(item)).collect()
 }
 

@@ -170,6 +170,12 @@ impl Columns {
         self.stride
     }
 
+    /// The elements of an open input that are 0 in every sample, or 1. Each may be a flag that few rows differ in.
+    pub fn idle_flags(&self) -> impl Iterator<Item = usize> {
+        let is_idle = |&at: &usize| [0.0, 1.0].map(Range::point).contains(&self.elements[at].range);
+        (0..if self.is_open() && !self.is_picture { self.elements.len() } else { 0 }).filter(is_idle)
+    }
+
     pub fn is_indicator(&self, element: usize) -> bool {
         element < self.indicators
     }

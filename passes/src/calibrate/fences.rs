@@ -27,7 +27,7 @@ const BISECTIONS: usize = 12;
 pub(super) struct Fences(IndexMap<Value, Range>);
 
 /// Whether an op magnifies errors the more, the larger its operands are.
-pub(super) fn steepens(module: &Module, op: &Op) -> bool {
+fn steepens(module: &Module, op: &Op) -> bool {
     match OpKind::of(module, op) {
         Some(OpKind::Slotwise) if matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })) => {
             Curve::of(module, op).is_some_and(|curve| !curve.is_gentle())
@@ -35,6 +35,24 @@ pub(super) fn steepens(module: &Module, op: &Op) -> bool {
         Some(OpKind::Slotwise | OpKind::Bilinear | OpKind::Decomposed) => module.ty(op.results[0]).is_secret(),
         Some(OpKind::Linear) | None => false,
     }
+}
+
+/// Whether a module is a polynomial of degree two, as a similarity or a distance is. Its outputs can be far larger
+/// than the samples' even between hard ends, but not so large that it costs much to allow for.
+pub(super) fn is_quadratic(module: &Module) -> bool {
+    let mut degrees = vec![0usize; module.value_count()];
+    module.args.iter().for_each(|(arg, _)| degrees[arg.index()] = 1);
+    for op in &module.ops {
+        let operands = op.operands.iter().map(|operand| degrees[operand.index()]);
+        let highest = operands.clone().max().unwrap_or(0);
+        degrees[op.results[0].index()] = match (OpKind::of(module, op), op.kind.tensor()) {
+            (Some(OpKind::Linear), _) => highest,
+            (Some(OpKind::Bilinear), _) => operands.fold(0, usize::saturating_add),
+            (_, Some(poly @ TensorOp::Poly { .. })) => highest.saturating_mul(poly.degree()),
+            _ => highest.saturating_mul(usize::MAX),
+        };
+    }
+    degrees.into_iter().max() == Some(2)
 }
 
 impl Fences {

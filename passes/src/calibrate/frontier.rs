@@ -15,13 +15,18 @@ use super::network::{Network, Run, Sample};
 const STRETCHED: usize = 2 * LANES;
 /// The rows that are steered to where functions are steep.
 const STEERED: usize = 8 * LANES;
-/// The steps of Newton's method that each of those takes.
+/// The steps that a row takes, where one is not enough.
 const STEPS: usize = 6;
 /// A target lies this many times as far out as a sample, or this many spreads of its columns away.
 const FAR: f64 = 16.0;
 
 /// For each input and element: a slope in each lane.
 type Gradient = Vec<Vec<Lanes>>;
+
+/// The length of a step that moves every element of a sample by its spread.
+fn diagonal(sample: &[Vec<f64>]) -> f64 {
+    (sample.iter().map(Vec::len).sum::<usize>() as f64).sqrt()
+}
 
 /// After a forward run: the gradient of the weighted results, and of whatever was seeded.
 fn gradient(network: &Network, run: &mut Run<'_>, weight: impl FnMut(usize, usize) -> Lanes) -> Gradient {
@@ -55,14 +60,20 @@ fn step(point: &mut [Vec<f64>], inputs: &[Columns], gradient: &Gradient, lane: u
     }
 }
 
-/// A journey on which each element of an open input goes where `target(columns, input, element, value)` says.
+/// The inputs that are stretched: the open ones, or all if none is.
+fn stretchable(inputs: &[Columns]) -> impl Iterator<Item = (usize, &Columns)> {
+    let is_any_open = inputs.iter().any(Columns::is_open);
+    inputs.iter().enumerate().filter(move |(_, columns)| columns.is_open() == is_any_open)
+}
+
+/// A journey on which each element of those inputs goes where `target(columns, input, element, value)` says.
 fn journey<'a>(
     start: &'a [Vec<f64>],
     inputs: &[Columns],
     mut target: impl FnMut(&Columns, usize, usize, f64) -> f64,
 ) -> Journey<'a> {
     let mut moved = start.to_vec();
-    for (input, columns) in inputs.iter().enumerate().filter(|(_, columns)| columns.is_open()) {
+    for (input, columns) in stretchable(inputs) {
         moved[input].iter_mut().enumerate().for_each(|(at, x)| *x = target(columns, input, at, *x));
     }
     Journey { start, target: moved }
@@ -83,30 +94,48 @@ pub(super) fn stretched<'a>(network: &Network, inputs: &[Columns], hardest: &'a 
         journeys.push(journey(start, inputs, corner));
         journeys.push(journey(start, inputs, one_column));
     }
+    journeys.extend(starts.chunks(LANES).flat_map(|starts| ascents(network, inputs, starts, &mut random)));
+    journeys
+}
+
+/// Journeys along the gradient of an output element: up in half of the lanes, and down in the others.
+fn ascents<'a>(
+    network: &Network,
+    inputs: &[Columns],
+    starts: &[&'a Sample<'_>],
+    random: &mut StdRng,
+) -> Vec<Journey<'a>> {
     let rows: usize = network.results.iter().map(|&result| network.elements(result)).sum();
+    let aims: [usize; LANES] = std::array::from_fn(|_| random.random_range(0..rows));
+    let is_open = inputs.iter().any(Columns::is_open);
     let mut run = Run::new(network);
-    for starts in starts.chunks(LANES) {
-        run.forward(&Vec::from_iter(starts.iter().map(|start| Sample::Borrowed(start))), |_, _| {});
-        // Half the lanes drive one output element up, and half drive one down.
-        let aims: [usize; LANES] = std::array::from_fn(|_| random.random_range(0..rows));
+    let mut points: Vec<Sample<'_>> = starts.iter().map(|start| Sample::Owned(start.to_vec())).collect();
+    for _ in 0..if is_open { 1 } else { STEPS } {
+        run.forward(&points, |_, _| {});
         let mut row = 0;
         let gradient = gradient(network, &mut run, |_, _| {
             row += 1;
             Lanes(std::array::from_fn(|lane| f64::from(aims[lane] == row - 1) * [1.0, -1.0][lane % 2]))
         });
-        for (lane, start) in starts.iter().enumerate() {
-            let mut target = start.to_vec();
-            step(&mut target, inputs, &gradient, lane, |_| FAR);
-            journeys.push(Journey { start, target });
+        for (lane, point) in points.iter_mut().enumerate() {
+            let mut target = point.to_vec();
+            step(&mut target, inputs, &gradient, lane, |_| diagonal(point).max(FAR));
+            if !is_open {
+                // Between hard ends, two factors that moved at once would only swap their signs. So half stay.
+                let elements = target.iter_mut().flatten().zip(point.iter().flatten());
+                elements.filter(|_| random.random()).for_each(|(moved, own)| *moved = *own);
+                target = Journey { start: point, target }.at(inputs, 1.0).into_owned();
+            }
+            *point = target.into();
         }
     }
-    journeys
+    starts.iter().zip(points).map(|(start, point)| Journey { start, target: point.into_owned() }).collect()
 }
 
 /// The accepted ends that lie the most spreads from their element's mean, each with its input and element.
 fn longest_tails(inputs: &[Columns], sample: &[Vec<f64>]) -> Vec<(usize, usize, f64)> {
     let mut ends = Vec::new();
-    for (input, columns) in inputs.iter().enumerate().filter(|(_, columns)| columns.is_open()) {
+    for (input, columns) in stretchable(inputs) {
         for at in (0..sample[input].len()).filter(|&at| !columns.is_indicator(at)) {
             ends.extend([columns.bounds(at).low, columns.bounds(at).high].map(|end| (input, at, end)));
         }
@@ -167,7 +196,7 @@ pub(super) fn steered<'a>(
             let gradient = gradient(network, &mut run, |_, _| Lanes::default());
             for (lane, (point, start)) in points.iter_mut().zip(&starts).enumerate() {
                 // Where the gradient is flat, a step of Newton's would leave all that is like the samples.
-                let longest = (start.iter().map(Vec::len).sum::<usize>() as f64).sqrt() / 2.0;
+                let longest = diagonal(start) / 2.0;
                 step(point.to_mut(), inputs, &gradient, lane, |norm| (squares[lane] / norm).min(longest));
                 *point = Journey { start, target: point.to_vec() }.at(inputs, 1.0);
             }

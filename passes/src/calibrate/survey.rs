@@ -33,6 +33,13 @@ pub(crate) struct Outcome {
     pub outputs: Vec<Vec<f64>>,
 }
 
+impl Outcome {
+    /// Whether no peak passes its limit.
+    pub fn is_within(&self, limits: &[f64]) -> bool {
+        self.peaks.iter().zip(limits).all(|(peak, limit)| peak <= limit)
+    }
+}
+
 /// What the samples do to one value.
 #[derive(Clone, Copy)]
 pub(crate) struct Extent {

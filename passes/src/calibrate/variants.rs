@@ -14,6 +14,8 @@ const STRENGTHS: std::ops::Range<f64> = 0.2..0.6;
 const KINDS: usize = 4;
 /// Fewer rows than this show too little of each element, so elements that are alike lend each other their values.
 const LEAST_ROWS: usize = 16;
+/// The most flags that are tried.
+const MAX_FLIPPED: usize = 256;
 
 /// One input of a variant that is to be made.
 struct Draft<'a> {
@@ -86,4 +88,15 @@ pub(super) fn of(samples: &[Sample<'_>], inputs: &[Columns], ranges: &[Range], c
         tensors.iter().zip(inputs).zip(ranges).map(tensor).collect()
     };
     (0..count).map(variant).collect()
+}
+
+/// Samples in each of which one flag is raised that no sample raises, or lowered that none lowers.
+pub(super) fn flipped(samples: &[Sample<'_>], inputs: &[Columns]) -> Vec<Sample<'static>> {
+    let flags = inputs.iter().enumerate().flat_map(|(input, columns)| columns.idle_flags().map(move |at| (input, at)));
+    let flip = |((input, at), sample): ((usize, usize), &Sample<'_>)| {
+        let mut flipped = sample.to_vec();
+        flipped[input][at] = 1.0 - flipped[input][at];
+        flipped.into()
+    };
+    flags.zip(samples.iter().cycle()).take(MAX_FLIPPED).map(flip).collect()
 }

@@ -156,3 +156,30 @@ fn a_linear_model_holds_at_every_corner_of_what_it_accepts() {
         assert_eq!(refused(&model, &program, Backend::Ckks, &corners), 0, "seed {seed}");
     }
 }
+
+#[test]
+fn equal_codes_are_answered_though_every_sample_is_a_pair_of_strangers() {
+    let (mut builder, x) = Builder::new(0, &[2, 512]);
+    let [a, b] = [0, 1].map(|row| builder.push(TensorOp::Gather { axis: 0, indices: vec![row] }, &[x]).unwrap());
+    let agree = builder.push(TensorOp::Mul, &[a, b]).unwrap();
+    let y = builder.push(TensorOp::Sum { axes: vec![1] }, &[agree]).unwrap();
+    let model = builder.finish(&[y]);
+    let code = |random: &mut StdRng| Vec::from_iter((0..512).map(|_| if random.random() { 1.0 } else { -1.0 }));
+    let strangers = rows(100, 1, |random| [code(random), code(random)].concat());
+    let noted = run(&model, &["analyze-ranges"], &context(OPTIONS, strangers)).unwrap();
+    assert!(4.0 * noted.results[0].1.range.unwrap().magnitude() < 512.0);
+    assert_eq!(refused(&model, &noted, Backend::Plain, &rows(4, 2, |random| code(random).repeat(2))), 0);
+}
+
+#[test]
+fn a_flag_that_no_sample_raises_is_answered() {
+    let (mut builder, x) = Builder::new(0, &[1, 5]);
+    let scaled = builder.scaled(x);
+    let weights = builder.numbers(&[5, 1], vec![0.01, 0.01, 0.5, 0.5, 1.0]);
+    let hidden = builder.push(TensorOp::MatMul, &[scaled, weights]).unwrap();
+    let y = builder.apply(Function::Silu, hidden);
+    let model = builder.finish(&[y]);
+    let with_flag = |flag: f64| move |random: &mut StdRng| [&loan(random)[..4], &[flag]].concat();
+    let fitted = run(&model, &["approximate"], &context(OPTIONS, rows(200, 1, with_flag(0.0)))).unwrap();
+    assert_eq!(refused(&model, &fitted, Backend::Plain, &rows(50, 2, with_flag(1.0))), 0);
+}

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use chet_dialects::{Endpoint, Interface, ShapeText};
+use chet_dialects::{Endpoint, Interface, OneHot, Port, ShapeText};
 use chet_ir::{Result, ensure, error};
 
 use super::one_hot::check_categories;
@@ -36,6 +36,16 @@ pub(crate) fn check_shapes(
     Ok(())
 }
 
+/// What the user calls an element of an encoded input.
+fn place(port: &Port, encoded: usize) -> String {
+    let given = |one_hot: &OneHot| one_hot.numbers.get(encoded.checked_sub(one_hot.indicators())?).copied();
+    let element = port.one_hot.as_ref().and_then(given).unwrap_or(encoded);
+    match element.checked_rem(port.columns.len()) {
+        Some(column) => format!("column `{}`", port.columns[column].escape_debug()),
+        None => format!("element {element}"),
+    }
+}
+
 fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     let name = input.name.escape_debug();
     if let Some(index) = tensor.iter().position(|value| !value.is_finite()) {
@@ -56,11 +66,11 @@ fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refus
     } else {
         "check the value's unit, or compile again with such rows among the --calibrate samples"
     };
-    let (place, how) = match port.accepted.len() {
+    let (within, how) = match port.accepted.len() {
         0 => (String::new(), "far outside"),
-        _ => (format!("element {element} of "), "outside"),
+        _ => (format!("{} of ", place(port, element)), "outside"),
     };
-    let error = error!("sample {at} has the value {:?} in {place}input `{name}`, {how} the range {range} that the program was compiled for", worst as f32;
+    let error = error!("sample {at} has the value {:?} in {within}input `{name}`, {how} the range {range} that the program was compiled for", worst as f32;
         help: "{help}");
     Err(Refusal::new(at, Cause::InputRange, error))
 }
