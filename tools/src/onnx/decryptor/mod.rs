@@ -115,7 +115,7 @@ fn classes(builder: &mut Builder<'_>, name: &str, value: Value) -> Vec<String> {
         return names.to_vec();
     };
     let (name, listed) = (quoted(name), quoted_list(names.iter()));
-    builder.notice(format!("NumPy results give each class of output {name} by its index in {listed}"));
+    builder.notice(format!(".npy and .npz files give each class of output {name} by its index in {listed}"));
     names.to_vec()
 }
 
