@@ -60,6 +60,8 @@ const TENSOR: &[&str] = &[
 const CIPHER: &[&str] = &["lower-to-hisa"];
 const UNPLACED: &[&str] = &["cse", "dce", "place-relin", "search-precision", "place-bootstraps", "select-params"];
 const KEYLESS: &[&str] = &["select-rotation-keys", "liveness"];
+/// `approximate` notes all that `analyze-ranges` does. With this many activations, it is slow to run the samples twice.
+const MANY_ACTIVATIONS: usize = 8;
 
 /// The passes that make a module ready to run under encryption. There are none if it is ready.
 pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
@@ -71,7 +73,12 @@ pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
         Stage::Hisa if header.keys.is_none() => 3,
         Stage::Hisa => 4,
     };
-    [TENSOR, CIPHER, UNPLACED, KEYLESS][done..].concat().into_iter().map(PassCall::new).collect()
+    let mut passes = [TENSOR, CIPHER, UNPLACED, KEYLESS][done..].concat();
+    let is_fresh = module.args.iter().all(|(_, port)| port.probes.is_none());
+    if is_fresh && tensor::approximate::activations(module) >= MANY_ACTIVATIONS {
+        passes.retain(|&pass| pass != tensor::ranges::PASS.name);
+    }
+    passes.into_iter().map(PassCall::new).collect()
 }
 
 /// Whether a pass starts by dropping levels and scales. If such a pass comes first, a `hisa` module whose levels or

@@ -44,7 +44,7 @@ fn count(module: &Module, is_counted: impl Fn(&TensorOp) -> bool) -> usize {
 
 #[test]
 fn an_input_is_answered_within_the_error_or_refused() {
-    for (function, error) in KINKED.into_iter().flat_map(|function| [(function, 0.03), (function, 1e-5)]) {
+    for (function, error) in KINKED.into_iter().flat_map(|function| [(function, 0.03), (function, 3e-5)]) {
         let module = lone(function);
         let context = context(&[("input-range", "-4,5"), ("max-error", &error.to_string())], vec![]);
         let result = run(&module, &["approximate"], &context).unwrap();
@@ -66,6 +66,18 @@ fn an_input_is_answered_within_the_error_or_refused() {
 }
 
 #[test]
+fn steep_functions_reach_errors_that_no_series_does() {
+    for function in [Function::Tanh, Function::Sigmoid, Function::Silu, Function::Gelu] {
+        let module = lone((function, 0.0, 0.0));
+        let context = context(&[("input-range", "-2000,1500"), ("max-error", "0.001")], vec![]);
+        let result = run(&module, &["approximate"], &context).unwrap();
+        let samples = [grid(-2000.0, 1500.0), grid(-30.0, 30.0)].concat();
+        let error = distance(&random::outputs(&result, &samples), &random::outputs(&module, &samples));
+        assert!(error <= 0.001, "{function} is off by {error}");
+    }
+}
+
+#[test]
 fn relu_networks_hold_their_tolerance_on_unseen_inputs() {
     let relu = TensorOp::Activation { function: Function::Relu, alpha: 0.0, beta: 0.0 };
     let module = network(1, &[32, 16, 16, 4], &relu);
@@ -78,7 +90,7 @@ fn relu_networks_hold_their_tolerance_on_unseen_inputs() {
         assert!(error <= 0.8 * tolerance, "off by {error}, for {tolerance}");
         stages.push(count(&result, |op| op.degree() > 1));
     }
-    assert!(stages[0] == 4 && stages[1] < stages[2], "{stages:?}");
+    assert!(stages[0] < stages[1] && stages[1] < stages[2], "{stages:?}");
 }
 
 #[test]

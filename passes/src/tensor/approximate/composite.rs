@@ -64,19 +64,37 @@ fn ramp(recipe: &mut Recipe, domain: Range, kink: Kink, slope: f64, stages: &Sta
         curve => (recipe.push(TensorOp::Poly { coefficients: vec![0.0, kink.slope, curve] }, &[past]), 1.0),
     };
     let reach = (domain.high - kink.at).max(kink.at - domain.low);
-    let mut step = past;
-    for (at, stage) in stages.iter().enumerate() {
-        let (mut coefficients, domain) = match at {
-            0 => (narrowed(stage, share), guard::middle(Range { low: -reach, high: reach }, share)),
-            _ => (stage.clone(), UNIT),
-        };
-        if at + 1 == stages.len() {
-            coefficients.iter_mut().for_each(|c| *c *= height / 2.0);
-            coefficients[0] = height / 2.0 + slope;
-        }
-        step = recipe.push(TensorOp::Chebyshev { coefficients, domain }, &[step]);
-    }
+    let step = Rise { stages, reach, share, middle: height / 2.0 + slope, half: height / 2.0 }.push(recipe, past);
     recipe.push(TensorOp::Mul, &[factor, step])
+}
+
+/// Stages, scaled to go from `middle - half` to `middle + half` as their operand passes zero.
+pub(super) struct Rise<'a> {
+    pub stages: &'a Stages,
+    /// How far from zero the operand may be.
+    pub reach: f64,
+    /// The share of that which the guard accepts.
+    pub share: f64,
+    pub middle: f64,
+    pub half: f64,
+}
+
+impl Rise<'_> {
+    pub fn push(&self, recipe: &mut Recipe, mut step: Step) -> Step {
+        let accepted = guard::middle(Range { low: -self.reach, high: self.reach }, self.share);
+        for (at, stage) in self.stages.iter().enumerate() {
+            let (mut coefficients, domain) = match at {
+                0 => (narrowed(stage, self.share), accepted),
+                _ => (stage.clone(), UNIT),
+            };
+            if at + 1 == self.stages.len() {
+                coefficients.iter_mut().for_each(|c| *c *= self.half);
+                coefficients[0] = self.middle;
+            }
+            step = recipe.push(TensorOp::Chebyshev { coefficients, domain }, &[step]);
+        }
+        step
+    }
 }
 
 /// The series for what the kinks leave of a function, of the least degree that is as close as their ramps are.

@@ -23,6 +23,8 @@ const LEAST_WIDTH: f64 = 1e-9;
 /// The extremes of this many elements of a picture, over the second many samples, have a light and well-known tail.
 const WIDE: usize = 512;
 const MANY_SAMPLES: usize = 256;
+/// Tails are judged on no more samples than that, if more would take over this many multiplications.
+const TAIL_WORK: f64 = 1e10;
 /// At a kink, where a third more width costs half a level, such a domain goes only this share of the way from the
 /// samples to their reach. About one input in 20,000 then leaves it.
 const KINK_REACH_SHARE: f64 = 0.35;
@@ -43,7 +45,8 @@ pub(super) fn domains(
 ) -> Vec<Range> {
     let declared: FxHashMap<Value, Range> =
         network.args.iter().copied().zip(calibration.ranges.iter().copied()).collect();
-    let reaches = reaches(network, &calibration.samples[..calibration.alike], values);
+    let affordable = ((TAIL_WORK / network.work) as usize).max(MANY_SAMPLES);
+    let reaches = reaches(network, &calibration.samples[..calibration.alike.min(affordable)], values);
     let domain = |(at, value): (usize, &Value)| {
         let seen = calibration.range(*value).into_iter().chain(declared.get(value).copied()).reduce(Range::join);
         let seen = seen.unwrap_or(Range { low: 0.0, high: 0.0 });

@@ -18,6 +18,8 @@ mod series;
 mod sign;
 mod singular;
 mod site;
+mod stand_in;
+mod steep;
 mod target;
 mod trial;
 mod usage;
@@ -125,6 +127,11 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     calibration.survey.extents = trial.extents;
     annotate(module, &network, &calibration, &tolerances)?;
     expand::expand(module, &sites, &trial.rungs)
+}
+
+/// How many activations of secret values a module has.
+pub(crate) fn activations(module: &Module) -> usize {
+    module.ops.iter().filter(|op| is_activation(op) && module.ty(op.results[0]).is_secret()).count()
 }
 
 fn share(module: &Module) -> f64 {

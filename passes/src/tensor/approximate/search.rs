@@ -14,7 +14,7 @@ const DEVIATIONS: f64 = 2.0;
 /// The samples on which each candidate is tried first.
 const SCREEN: usize = 32;
 /// The worst error on all samples is about this many times the worst on those.
-const UNSCREENED: f64 = 1.15;
+const UNSCREENED: f64 = 1.25;
 /// The search ends when it knows the allowance within this factor, or after this many steps up or down.
 const RESOLUTION: f64 = 1.15;
 const MAX_STEPS: usize = 12;

@@ -1,4 +1,4 @@
-//! The sign of a number within ±1, as odd polynomials one after another.
+//! The sign of a number within ±1, or a steep function that is like it, as odd polynomials one after another.
 //!
 //! Each stage but the last is the minimax polynomial for sign outside a gap around zero (Lee, Lee, No and Kim). It
 //! widens the gap by about three quarters of its degree. The last stage is fitted by least squares to what is wanted
@@ -33,8 +33,8 @@ const EXCHANGES: usize = 8;
 /// The points between which the turns of a stage are looked for, for each degree, and the halvings that then find one.
 const SCANNED_PER_DEGREE: usize = 8;
 const HALVINGS: usize = 30;
-/// The last stage is fitted at this many evenly spaced points...
-const EVEN_NODES: usize = 700;
+/// The last stage is fitted at this many evenly spaced points for each degree, at one more within the first gap...
+const EVEN_NODES_PER_DEGREE: usize = 22;
 /// ...and at points that close in on zero by this ratio, down to this share of the first gap.
 const CLOSING: f64 = 0.95;
 const CLOSEST: f64 = 1.0 / 32.0;
@@ -50,21 +50,43 @@ const WORST_SHARE: f64 = 0.1;
 /// The Chebyshev coefficients of each stage.
 pub(super) type Stages = Vec<Vec<f64>>;
 
-/// The best stages of some depth. They depend on nothing else, so each depth is designed once.
+/// An odd function that rises to one soon after zero, and stays there.
+#[derive(Clone, Copy)]
+pub(super) struct Gate<'a> {
+    /// For t above zero.
+    pub value: &'a dyn Fn(f64) -> f64,
+    /// Whether it will be multiplied by t, and its errors with it.
+    pub is_factor: bool,
+    /// The degree of its last stage.
+    pub last_degree: usize,
+}
+
+/// The best stages of some depth for the sign itself. They depend on nothing else, so each depth is designed once.
 pub(super) fn stages(inner_levels: usize) -> &'static Stages {
     static DESIGNED: [OnceLock<Stages>; INNER_LEVELS.end] = [const { OnceLock::new() }; INNER_LEVELS.end];
     DESIGNED[inner_levels].get_or_init(|| {
-        let count = inner_levels.div_ceil(STAGE_LEVELS);
-        let degrees = Vec::from_iter((0..count).map(|stage| (1usize << ((inner_levels + stage) / count)) - 1));
-        let product = (LAST_DEGREE * degrees.iter().product::<usize>()) as f64;
-        let designs = (0..GAPS).map(|step| design(&degrees, LEAST_GAP * GAP_RATIO.powi(step) / product));
-        let sound = designs.filter(|(_, error)| error.is_finite());
-        sound.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(stages, _)| stages).unwrap_or_default()
+        let product = (LAST_DEGREE * inner_degrees(inner_levels).iter().product::<usize>()) as f64;
+        let gaps = (0..GAPS).map(|step| LEAST_GAP * GAP_RATIO.powi(step) / product);
+        let sign = Gate { value: &|_| 1.0, is_factor: true, last_degree: LAST_DEGREE };
+        best(sign, inner_levels, gaps).unwrap_or_default()
     })
 }
 
+/// The stages for the best of some first gaps.
+pub(super) fn best(gate: Gate<'_>, inner_levels: usize, gaps: impl Iterator<Item = f64>) -> Option<Stages> {
+    let degrees = inner_degrees(inner_levels);
+    let sound = gaps.map(|gap| design(gate, &degrees, gap)).filter(|(_, error)| error.is_finite());
+    sound.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(stages, _)| stages)
+}
+
+/// The fewest stages that take these levels, as alike as they can be.
+fn inner_degrees(levels: usize) -> Vec<usize> {
+    let count = levels.div_ceil(STAGE_LEVELS);
+    (0..count).map(|stage| (1 << ((levels + stage) / count)) - 1).collect()
+}
+
 /// The stages for one first gap, and their error.
-fn design(degrees: &[usize], first_gap: f64) -> (Stages, f64) {
+fn design(gate: Gate<'_>, degrees: &[usize], first_gap: f64) -> (Stages, f64) {
     let mut stages = Stages::new();
     let mut gap = first_gap;
     for &degree in degrees {
@@ -72,11 +94,12 @@ fn design(degrees: &[usize], first_gap: f64) -> (Stages, f64) {
         (stage, gap) = minimax(degree, gap);
         stages.push(stage);
     }
-    let nodes = nodes(first_gap);
+    let nodes = nodes(first_gap, gate.last_degree);
     let inner = |t: f64| stages.iter().fold(t, |t, stage| series_at(stage, t));
     let reached = Vec::from_iter(nodes.iter().map(|&(t, _)| inner(t)));
+    let factor = |t: f64| if gate.is_factor { t } else { 1.0 };
     let equation = |(&(t, weight), &y): (&(f64, f64), &f64)| {
-        odd_basis(y, LAST_DEGREE).chain([1.0]).map(|term| term * t * weight.sqrt()).collect()
+        odd_basis(y, gate.last_degree).chain([(gate.value)(t)]).map(|term| term * factor(t) * weight.sqrt()).collect()
     };
     let mut equations: Vec<Vec<f64>> = nodes.iter().zip(&reached).map(equation).collect();
     // Errors of one sign add up over a layer, where others cancel. So their mean is one more equation.
@@ -89,7 +112,7 @@ fn design(degrees: &[usize], first_gap: f64) -> (Stages, f64) {
     let last = odd_series(&least_squares(&equations));
     let (mut squares, mut worst) = (0.0, 0f64);
     for (&(t, weight), &y) in nodes.iter().zip(&reached) {
-        let error = t * (series_at(&last, y) - 1.0);
+        let error = factor(t) * (series_at(&last, y) - (gate.value)(t));
         squares += weight * error * error;
         worst = worst.max(error.abs());
     }
@@ -98,9 +121,11 @@ fn design(degrees: &[usize], first_gap: f64) -> (Stages, f64) {
 }
 
 /// Points from near zero to one, each with its weight.
-fn nodes(gap: f64) -> Vec<(f64, f64)> {
+fn nodes(gap: f64, last_degree: usize) -> Vec<(f64, f64)> {
     let closing = std::iter::successors(Some(1.0), |t| Some(t * CLOSING).filter(|&t| t > CLOSEST * gap));
-    let mut points = Vec::from_iter(closing.chain((1..EVEN_NODES).map(|at| at as f64 / EVEN_NODES as f64)));
+    let even = |count: usize, end: f64| (1..count).map(move |at| end * at as f64 / count as f64);
+    let all_over = even(EVEN_NODES_PER_DEGREE * last_degree, 1.0);
+    let mut points = Vec::from_iter(closing.chain(all_over).chain(even(last_degree, gap)));
     points.sort_by(f64::total_cmp);
     let node = |at: usize| {
         let t = points[at];

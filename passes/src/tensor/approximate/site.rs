@@ -12,7 +12,7 @@ use super::domain::{domains, suited};
 use super::kinks::kinks;
 use super::recipe::Recipe;
 use super::target::{Density, Error, Target};
-use super::{composite, series, singular, usage};
+use super::{composite, series, singular, steep, usage};
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
 
@@ -117,6 +117,7 @@ fn ladders(target: &Target, is_shallow: bool) -> Vec<Ladder> {
         kinds.push(Box::new(series::ladder(symmetric, highest)));
     }
     kinds.push(Box::new(composite::ladder(target.clone())));
+    kinds.push(Box::new(steep::ladder(target)));
     kinds.into_iter().map(unclimbed).collect()
 }
 

@@ -128,7 +128,8 @@ impl Target {
         let Range { low, high } = self.domain;
         let count = recipe.swings().saturating_mul(NODES_PER_SWING).clamp(LEAST_NODES, MOST_NODES);
         let mut points = Vec::from_iter(chebyshev_nodes(self.domain, count));
-        let singularity = self.density.is_geometric.then_some(0.0);
+        // Zero is where a function is singular or steep, if anywhere.
+        let singularity = (self.density.is_geometric || count == MOST_NODES).then_some(0.0);
         for centre in self.kinks().iter().map(|kink| kink.at).chain(singularity) {
             let distances = std::iter::successors(Some(1.0), |share| Some(share * CLOSING).filter(|&it| it > CLOSEST));
             points.extend(distances.flat_map(|share| [-share, share]).map(|share| centre + share * (high - low)));

@@ -1,22 +1,16 @@
 //! Runs the samples with recipes in the place of activations, and measures the error of the outputs.
 
-use std::sync::Arc;
-
 use chet_dialects::Module;
 
-use super::recipe::Recipe;
 use super::site::{Rung, Site};
+use super::stand_in::stand_in;
 use crate::calibrate::calibration::Calibration;
-use crate::calibrate::lanes::Lanes;
-use crate::calibrate::network::{Network, Sample, StandIn};
+use crate::calibrate::network::{Network, Sample};
 use crate::calibrate::survey::{Extent, Survey};
 use crate::calibrate::tolerance::runs;
 
 /// The worst error on unseen inputs is taken to be this many times the worst on the samples.
 const UNSEEN: f64 = 1.5;
-/// A slope is taken over this share of the operand, or near zero of the domain's width.
-const SLOPE_STEP: f64 = 1e-7;
-const LEAST_SLOPE_STEP: f64 = 1e-10;
 
 /// A choice of recipes, and what it does.
 #[derive(Clone)]
@@ -53,23 +47,6 @@ pub(super) struct Bench<'a> {
     pub work: f64,
 }
 
-struct Installed {
-    recipe: Arc<Recipe>,
-    width: f64,
-}
-
-impl StandIn for Installed {
-    fn value(&self, x: Lanes) -> Lanes {
-        self.recipe.at(x)
-    }
-
-    fn slope(&self, x: Lanes) -> Lanes {
-        let step =
-            Lanes(x.0.map(|x| (SLOPE_STEP * x.abs()).min(SLOPE_STEP * self.width) + LEAST_SLOPE_STEP * self.width));
-        (self.value(x + step) - self.value(x - step)).zip(step, |rise, step| rise / (2.0 * step))
-    }
-}
-
 impl<'a> Bench<'a> {
     /// Without any sites yet.
     pub fn new(
@@ -90,11 +67,8 @@ impl<'a> Bench<'a> {
 
     /// Makes the network compute with these rungs. Without any, it computes the activations themselves.
     pub fn install(&mut self, rungs: &[usize]) {
-        let stand_in = |(site, rung): (&Site, &Rung)| {
-            let width = site.target.domain.high - site.target.domain.low;
-            (site.result, Arc::new(Installed { recipe: rung.recipe.clone(), width }) as Arc<dyn StandIn>)
-        };
-        let stand_ins = self.chosen(rungs).map(stand_in).collect();
+        let stand_ins =
+            self.chosen(rungs).map(|(site, rung)| (site.result, stand_in(&site.target, &rung.recipe))).collect();
         self.network.set_stand_ins(stand_ins);
     }
 

@@ -15,10 +15,23 @@ type Comparison = fn(&mut Module, Value, Value, &Loc) -> Result<Value>;
 /// For each position of the result along one axis, the positions that compete for it.
 type Groups = Vec<Vec<usize>>;
 
+/// The comparisons along one axis.
+struct Tournament {
+    axis: usize,
+    /// The positions of the operand that take part, in order.
+    entrants: Vec<usize>,
+    /// In places among those.
+    groups: Groups,
+}
+
 /// Writes a `max_pool`, a `reduce_max` or a `reduce_min` of `x`.
 pub(super) fn extreme(module: &mut Module, op: &TensorOp, mut x: Value, loc: &Loc) -> Result<Value> {
     let compare: Comparison = if matches!(op, TensorOp::ReduceMin { .. }) { smaller } else { larger };
-    for (axis, mut groups) in groups_by_axis(op, module.ty(x).shape())? {
+    let tournaments = tournaments(op, module.ty(x).shape())?;
+    for Tournament { axis, entrants, .. } in &tournaments {
+        x = pick(module, x, *axis, entrants.clone(), loc)?;
+    }
+    for Tournament { axis, mut groups, .. } in tournaments {
         while groups.iter().any(|group| group.len() > 1) {
             let (first, second) = pair_off(&mut groups);
             let a = pick(module, x, axis, first, loc)?;
@@ -30,25 +43,55 @@ pub(super) fn extreme(module: &mut Module, op: &TensorOp, mut x: Value, loc: &Lo
     Ok(x)
 }
 
-fn groups_by_axis(op: &TensorOp, shape: &[usize]) -> Result<Vec<(usize, Groups)>> {
+fn tournaments(op: &TensorOp, shape: &[usize]) -> Result<Vec<Tournament>> {
     if let TensorOp::ReduceMax { axes } | TensorOp::ReduceMin { axes } = op {
-        let reduced = (0..shape.len()).filter(|axis| axes.contains(axis));
-        return Ok(reduced.map(|axis| (axis, vec![Vec::from_iter(0..shape[axis])])).collect());
+        let whole = |axis: usize| {
+            let entrants = Vec::from_iter(0..shape[axis]);
+            Tournament { axis, groups: vec![entrants.clone()], entrants }
+        };
+        return Ok((0..shape.len()).filter(|axis| axes.contains(axis)).map(whole).collect());
     }
-    let groups = |window: Window| (0..window.output).map(|at| window.positions(at).collect()).collect();
-    Ok((2..).zip(Window::of(op, &[shape])?.into_iter().map(groups)).collect())
+    Ok((2..).zip(Window::of(op, &[shape])?).map(|(axis, window)| sliding(axis, window)).collect())
+}
+
+/// A tap in the padding reads the window's nearest element once more. All windows are then alike, and each round is a
+/// few rotations. That is not done for a window that is longer than the input, and so mostly padding.
+fn sliding(axis: usize, window: Window) -> Tournament {
+    let taps = |at: usize| -> Vec<(usize, usize)> {
+        let inside = Vec::from_iter(window.positions(at));
+        if window.taps > window.input {
+            return inside.into_iter().map(|position| (position, position)).collect();
+        }
+        let read = |padded: usize| padded.saturating_sub(window.pads[0]).clamp(inside[0], inside[inside.len() - 1]);
+        (0..window.taps)
+            .map(|tap| at * window.stride + tap * window.dilation)
+            .map(|padded| (padded, read(padded)))
+            .collect()
+    };
+    let (entrants, groups) = number((0..window.output).map(taps).collect());
+    Tournament { axis, entrants: entrants.into_iter().map(|(_, position)| position).collect(), groups }
 }
 
 /// Plays one round, and returns the two sides of its pairs. Each group is left with the places of its pairs' winners.
 /// The odd one out of a group meets its neighbour again, which changes no result.
 fn pair_off(groups: &mut Groups) -> (Vec<usize>, Vec<usize>) {
-    let mut pairs = IndexSet::new();
-    for group in groups {
+    let pairs_of = |group: &Vec<usize>| {
         let last = group.len() - 1;
         let pair = |start: usize| (group[start.min(last.saturating_sub(1))], group[(start + 1).min(last)]);
-        *group = (0..=last).step_by(2).map(|start| pairs.insert_full(pair(start)).0).collect();
-    }
+        (0..=last).step_by(2).map(pair).collect()
+    };
+    let pairs;
+    (pairs, *groups) = number(groups.iter().map(pairs_of).collect());
     pairs.into_iter().unzip()
+}
+
+/// The distinct members of some groups in order, and the groups in places among those.
+fn number(groups: Vec<Vec<(usize, usize)>>) -> (Vec<(usize, usize)>, Groups) {
+    let mut members: IndexSet<_> = groups.iter().flatten().copied().collect();
+    members.sort_unstable();
+    let places = |group: Vec<_>| group.iter().filter_map(|member| members.get_index_of(member)).collect();
+    let groups = groups.into_iter().map(places).collect();
+    (members.into_iter().collect(), groups)
 }
 
 fn pick(module: &mut Module, x: Value, axis: usize, indices: Vec<usize>, loc: &Loc) -> Result<Value> {
