@@ -16,9 +16,10 @@ fn every_function_holds_the_promised_error_over_its_input_range() {
         let (mut builder, x) = Builder::new(0, &[1]);
         let y = builder.push(activation(function), &[x]).unwrap();
         let module = builder.finish(&[y]);
-        let context = context(&[("input-range", "-3,5"), ("max-error", "0.001")], vec![]);
+        let low = if function.is_singular() { 0.5 } else { -3.0 };
+        let context = context(&[("input-range", &format!("{low},5")), ("max-error", "0.001")], vec![]);
         let result = run(&module, PASSES, &context).unwrap();
-        let grid = (0..=4000).map(|at| vec![vec![f64::from(at) / 500.0 - 3.0]]).collect();
+        let grid = (0..=4000).map(|at| vec![vec![low + (5.0 - low) * f64::from(at) / 4000.0]]).collect();
         let (error, port) =
             (distance(&random::outputs(&result, &grid), &random::outputs(&module, &grid)), &result.results[0].1);
         assert!(error <= 1.1 * port.approximation_error.unwrap(), "{function} is off by {error}\n{result}");
