@@ -117,7 +117,7 @@ impl<'a> Calibration<'a> {
 
     /// Surveys those of some made-up samples that take no singular function nearer its pole than is safe.
     pub(super) fn add_off_poles(&mut self, module: &Module, network: &Network, samples: Vec<Sample<'static>>) {
-        let held = Fences::off_poles(module, self).hold(network, &samples);
+        let held = Fences::off_poles(module, &self.survey).hold(network, &samples);
         self.add(network, select(samples, held.into_iter()));
     }
 

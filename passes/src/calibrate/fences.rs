@@ -1,23 +1,15 @@
 //! How far a made-up input may take the values of a model.
 
 use chet_dialects::tensor::{OpKind, TensorOp};
-use chet_dialects::{Module, Op, Range};
+use chet_dialects::{Module, Range};
 use chet_ir::Value;
 use indexmap::IndexMap;
 
-use super::calibration::Calibration;
 use super::columns::Columns;
 use super::curve::Curve;
-use super::flats::Hidden;
 use super::network::{Network, Sample};
-use super::survey::bounds;
-use super::tails::reaches;
+use super::survey::{Survey, bounds};
 
-/// An activation's operand may go this share of the way to its reach. The margin of its domain makes up the rest.
-const REACH_SHARE: f64 = 0.7;
-/// Where errors grow with the values, an output may be this many times the samples'. Each doubling costs every scale
-/// about a bit.
-const GROWTH: f64 = 32.0;
 /// The operand of a singular function may be this many times larger or smaller than on the samples.
 const POLE_RATIO: f64 = 1.5;
 /// The way to a target is found to one part in 2^12, as a heavy tail puts the target far out.
@@ -25,17 +17,6 @@ const BISECTIONS: usize = 12;
 
 /// The range that each of some values must keep to.
 pub(super) struct Fences(IndexMap<Value, Range>);
-
-/// Whether an op magnifies errors the more, the larger its operands are.
-fn steepens(module: &Module, op: &Op) -> bool {
-    match OpKind::of(module, op) {
-        Some(OpKind::Slotwise) if matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })) => {
-            Curve::of(module, op).is_some_and(|curve| !curve.is_gentle())
-        }
-        Some(OpKind::Slotwise | OpKind::Bilinear | OpKind::Decomposed) => module.ty(op.results[0]).is_secret(),
-        Some(OpKind::Linear) | None => false,
-    }
-}
 
 /// Whether a module is a polynomial of degree two, as a similarity or a distance is. Its outputs can be far larger
 /// than the samples' even between hard ends, but not so large that it costs much to allow for.
@@ -57,46 +38,16 @@ pub(super) fn is_quadratic(module: &Module) -> bool {
 
 impl Fences {
     /// Keeps the operand of each singular function near the samples, as its domain must not near zero.
-    pub fn off_poles(module: &Module, calibration: &Calibration<'_>) -> Self {
+    pub fn off_poles(module: &Module, survey: &Survey) -> Self {
         let fence = |curve: Curve| {
-            let seen = calibration.survey.extents[curve.operand.index()]?.range;
+            let seen = survey.extents[curve.operand.index()]?.range;
             let ends = [seen.low, seen.high].map(|end| [end / POLE_RATIO, end * POLE_RATIO]).concat();
             Some((curve.operand, ends.into_iter().map(Range::point).fold(seen, Range::join)))
         };
         Self(Curve::all(module).into_iter().filter(|curve| curve.is_singular()).filter_map(fence).collect())
     }
 
-    pub fn new(module: &Module, network: &Network, calibration: &Calibration<'_>, hidden: Option<&Hidden>) -> Self {
-        let seen = |value: Value| {
-            let hidden = hidden.and_then(|hidden| hidden.ranges[value.index()]);
-            calibration.range(value).into_iter().chain(hidden).reduce(Range::join).unwrap_or(Range::point(0.0))
-        };
-        let mut this = Self::off_poles(module, calibration);
-        let (gentle, steep): (Vec<_>, Vec<_>) = Curve::all(module).into_iter().partition(|curve| curve.is_gentle());
-        let operands = Vec::from_iter(gentle.iter().map(|curve| curve.operand));
-        let samples = &calibration.samples[..if operands.is_empty() { 0 } else { calibration.alike }];
-        for (&operand, reach) in operands.iter().zip(reaches(network, samples, &operands)) {
-            let near = reach.map(|reach| reach.widened((REACH_SHARE - 1.0) / 2.0));
-            this.add(operand, near.map_or(seen(operand), |near| near.join(seen(operand))));
-        }
-        for curve in steep.iter().filter(|curve| !curve.is_singular()) {
-            this.add(curve.operand, seen(curve.operand));
-        }
-        let steepens = module.ops.iter().any(|op| steepens(module, op));
-        for &result in &network.results {
-            let most = if steepens { GROWTH * seen(result).magnitude() } else { f64::MAX };
-            this.add(result, Range { low: -most, high: most });
-        }
-        // A series that came with the module is of no use outside its domain.
-        for op in module.ops.iter().filter(|op| module.ty(op.results[0]).is_secret()) {
-            if let Some(TensorOp::Chebyshev { domain, .. }) = op.kind.tensor() {
-                this.add(op.operands[0], domain.join(seen(op.operands[0])));
-            }
-        }
-        this
-    }
-
-    fn add(&mut self, value: Value, range: Range) {
+    pub fn add(&mut self, value: Value, range: Range) {
         let fence = self.0.entry(value).or_insert(range);
         *fence = Range { low: fence.low.max(range.low), high: fence.high.min(range.high) };
     }

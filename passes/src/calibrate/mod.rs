@@ -10,6 +10,7 @@ mod flats;
 mod freaks;
 mod frontier;
 pub(crate) mod lanes;
+mod leeway;
 mod limits;
 mod matrix;
 pub(crate) mod network;

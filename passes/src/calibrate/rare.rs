@@ -6,10 +6,9 @@ use chet_runtime::OVERFLOW_FACTOR;
 
 use super::annotate::{rounded, weights};
 use super::calibration::{Calibration, select};
-use super::fences::Fences;
 use super::network::Network;
 use super::survey::Survey;
-use super::{flats, frontier, limits, variants};
+use super::{flats, frontier, leeway, limits, variants};
 
 /// An output is accepted up to this many times the largest that was measured. The margin of the scales covers that.
 const BEYOND_MEASURED: f64 = 1.6;
@@ -29,7 +28,7 @@ impl Calibration<'_> {
         let hidden = flats::find(module, network, self, &weights);
         self.note_output_ranges(network);
         if hidden.is_some() || stretches {
-            let fences = Fences::new(module, network, self, hidden.as_ref());
+            let fences = leeway::fences(module, network, self, hidden.as_ref());
             if let Some(hidden) = hidden {
                 let journeys = frontier::steered(network, &self.inputs, &self.samples[..self.typical], &hidden.flats);
                 let steered = fences.approach(network, &self.inputs, &journeys);

@@ -236,8 +236,10 @@ pub(super) fn simulate(module: &Module, work: usize, Probes { samples, exact }: 
         for (noisy, sample) in noisy.iter().zip((0..samples.len()).cycle()) {
             let (exact, squares) = (&exact.outputs[sample], &mut squares[sample]);
             for (at, output) in outputs.iter().enumerate() {
-                for error in noisy[at].iter().zip(&exact[at]).map(|(a, b)| (a - b).abs().min(MAX_ERROR)) {
-                    squares[at] += (error / budgets[at]).powi(2) / (rounds * copies * exact[at].len()) as f64;
+                // The check of bootstraps comes with them, and is zero where they are exact.
+                let exact = exact.get(at).map_or(&[0.0][..], Vec::as_slice);
+                for error in noisy[at].iter().zip(exact).map(|(a, b)| (a - b).abs().min(MAX_ERROR)) {
+                    squares[at] += (error / budgets[at]).powi(2) / (rounds * copies * exact.len()) as f64;
                     peak = peak.max(PEAK_MARGIN * error / budgets[at]);
                     largest = if output.port.guard { largest } else { largest.max(error) };
                 }

@@ -4,8 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use chet_dialects::ctensor::{Layout, Schedule};
 
-use super::total::Groups;
-use crate::linear::{Excerpt, Matrix};
+use crate::linear::{Excerpt, Groups, Matrix};
 use crate::model::cost::Prices;
 
 /// A linear layer that kernels are asked to price.

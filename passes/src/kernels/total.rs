@@ -7,16 +7,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::emitter::Emitter;
 use super::job::{Job, Lowered};
 use super::offer::{Choice, Inquiry, Offer};
-use crate::linear::{Matrix, Source, each_bit, top_run};
+use crate::linear::{Groups, Source, each_bit, top_run};
 use crate::model::noise::Precision;
-
-/// A matrix whose rows each add up the group of elements that their own belongs to.
-pub(crate) struct Groups {
-    /// The elements of each group, in rising order.
-    members: Vec<Vec<u32>>,
-    weight: f64,
-    bias: Vec<f64>,
-}
 
 /// How the groups lie in a layout.
 struct Spread {
@@ -35,27 +27,6 @@ struct Spread {
 }
 
 impl Groups {
-    pub fn of(matrix: &Matrix) -> Option<Self> {
-        let mut entries = Vec::new();
-        matrix.row(0, &mut entries);
-        let weight = entries.get(1).filter(|_| matrix.inputs.len() == 1)?.weight;
-        let mut groups = Self { members: Vec::new(), weight, bias: Vec::new() };
-        let mut owners: Vec<Option<usize>> = vec![None; matrix.rows];
-        for row in 0..matrix.rows {
-            groups.bias.push(matrix.row(row, &mut entries));
-            let read: Vec<u32> = entries.iter().map(|entry| entry.index).collect();
-            if owners[row].is_none() && read.first() == Some(&(row as u32)) {
-                for &member in &read {
-                    owners.get_mut(member as usize)?.replace(groups.members.len()).is_none().then_some(())?;
-                }
-                groups.members.push(read.clone());
-            }
-            (groups.members[owners[row]?] == read && entries.iter().all(|entry| entry.weight == weight))
-                .then_some(())?;
-        }
-        Some(groups)
-    }
-
     fn spread(&self, layout: &Layout, slots: usize) -> Option<Spread> {
         let positions = (layout.elements() == self.bias.len()).then(|| layout.positions())?;
         let slot = |member: &u32| positions[*member as usize].slot as usize;

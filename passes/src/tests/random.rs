@@ -122,7 +122,11 @@ impl Builder {
                 ops.choose(&mut self.random)?.clone()
             }
             _ if smooth => Activation { function: Function::Sigmoid, alpha: 0.0, beta: 0.0 },
-            _ => Activation { function: *Function::ALL.choose(&mut self.random)?, alpha: 0.3, beta: 0.5 },
+            _ => {
+                // Near its pole a singular function magnifies the rounding of doubles past any bound.
+                let regular = Vec::from_iter(Function::ALL.iter().filter(|function| !function.is_singular()));
+                Activation { function: **regular.choose(&mut self.random)?, alpha: 0.3, beta: 0.5 }
+            }
         };
         self.push(op, &operands).filter(|&value| self.module.ty(value).elements() <= 400)
     }

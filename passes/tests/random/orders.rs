@@ -28,7 +28,9 @@ fn samples(module: &Module, rng: &mut StdRng) -> Samples {
 
 fn values(module: &Module, samples: &Samples, backend: Backend) -> Result<Vec<f64>> {
     let run = Session::load(module, &chet_runtime::Options::new(backend))?.run_raw(samples)?;
-    Ok(run.outputs.into_iter().flatten().flatten().collect())
+    // Lowering merges the guards, so only the answers before them stay as they are.
+    let answers = Interface::of(module)?.without_guards().outputs.len();
+    Ok(run.outputs.into_iter().flat_map(|sample| sample.into_iter().take(answers)).flatten().collect())
 }
 
 /// Runs a compilation with passes dropped and added, skipping those that refuse. Returns the comparisons made.

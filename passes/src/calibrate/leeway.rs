@@ -1,0 +1,64 @@
+//! The fences for rare rows: how far past the samples each value may be taken.
+
+use chet_dialects::tensor::{OpKind, TensorOp};
+use chet_dialects::{Module, Op, Range};
+use chet_ir::Value;
+
+use super::calibration::Calibration;
+use super::curve::Curve;
+use super::fences::Fences;
+use super::flats::Hidden;
+use super::network::Network;
+use super::tails::reaches;
+
+/// An activation's operand may go this share of the way to its reach. The margin of its domain makes up the rest.
+const REACH_SHARE: f64 = 0.7;
+/// Where errors grow with the values, an output may be this many times the samples'. Each doubling costs every scale
+/// about a bit.
+const GROWTH: f64 = 32.0;
+
+/// Whether an op magnifies errors the more, the larger its operands are.
+fn steepens(module: &Module, op: &Op) -> bool {
+    match OpKind::of(module, op) {
+        Some(OpKind::Slotwise) if matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })) => {
+            Curve::of(module, op).is_some_and(|curve| !curve.is_gentle())
+        }
+        Some(OpKind::Slotwise | OpKind::Bilinear | OpKind::Decomposed) => module.ty(op.results[0]).is_secret(),
+        Some(OpKind::Linear) | None => false,
+    }
+}
+
+pub(super) fn fences(
+    module: &Module,
+    network: &Network,
+    calibration: &Calibration<'_>,
+    hidden: Option<&Hidden>,
+) -> Fences {
+    let seen = |value: Value| {
+        let hidden = hidden.and_then(|hidden| hidden.ranges[value.index()]);
+        calibration.range(value).into_iter().chain(hidden).reduce(Range::join).unwrap_or(Range::point(0.0))
+    };
+    let mut fences = Fences::off_poles(module, &calibration.survey);
+    let (gentle, steep): (Vec<_>, Vec<_>) = Curve::all(module).into_iter().partition(|curve| curve.is_gentle());
+    let operands = Vec::from_iter(gentle.iter().map(|curve| curve.operand));
+    let samples = &calibration.samples[..if operands.is_empty() { 0 } else { calibration.alike }];
+    for (&operand, reach) in operands.iter().zip(reaches(network, samples, &operands)) {
+        let near = reach.map(|reach| reach.widened((REACH_SHARE - 1.0) / 2.0));
+        fences.add(operand, near.map_or(seen(operand), |near| near.join(seen(operand))));
+    }
+    for curve in steep.iter().filter(|curve| !curve.is_singular()) {
+        fences.add(curve.operand, seen(curve.operand));
+    }
+    let steepens = module.ops.iter().any(|op| steepens(module, op));
+    for &result in &network.results {
+        let most = if steepens { GROWTH * seen(result).magnitude() } else { f64::MAX };
+        fences.add(result, Range { low: -most, high: most });
+    }
+    // A series that came with the module is of no use outside its domain.
+    for op in module.ops.iter().filter(|op| module.ty(op.results[0]).is_secret()) {
+        if let Some(TensorOp::Chebyshev { domain, .. }) = op.kind.tensor() {
+            fences.add(op.operands[0], domain.join(seen(op.operands[0])));
+        }
+    }
+    fences
+}
