@@ -87,6 +87,9 @@ record! {
         keys: Option<Keys> = None,
         /// From `--keep-client`: the fingerprint of the older client file whose keys and requests it takes.
         serves: Option<String> = None,
+        /// For each approximated activation: about how many products it costs, its levels counted. `--keep-client` gives
+        /// new weights polynomials of the same shapes, as the primes are fitted to those.
+        efforts: Vec<f64> = Vec::new(),
         /// In `hisa`: the tensors that the arguments hold, in order. Without it each argument is one vector.
         inputs: Vec<Port> = Vec::new(),
         /// In `hisa`: the tensors that the results hold, in order. Without it each result is one vector.

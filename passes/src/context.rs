@@ -37,6 +37,8 @@ pub struct Context {
     /// With `--keep-client`: the layout in which the client packs each input, and the units in which it measures it.
     pub(crate) input_layouts: Vec<Layout>,
     pub(crate) input_units: Vec<Option<Units>>,
+    /// With `--keep-client`: the `efforts` of the activations that its primes were fitted to.
+    pub(crate) efforts: Vec<f64>,
     notices: Arc<Mutex<Vec<String>>>,
 }
 

@@ -164,7 +164,12 @@ fn compile(
     let given = Given { params, keys: &Keys::of(client), arguments };
     let approximates = module.ops.iter().any(|op| matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })));
     let mut first_error = None;
-    for &leeway in &LEEWAYS[..if approximates { LEEWAYS.len() } else { 1 }] {
+    // The polynomials that the primes were fitted to are tried first.
+    let mut alike = context.clone();
+    alike.efforts.clone_from(&client.header.efforts);
+    let first = (approximates && !alike.efforts.is_empty()).then_some((1.0, &alike));
+    let leeways = &LEEWAYS[..if approximates { LEEWAYS.len() } else { 1 }];
+    for (leeway, context) in first.into_iter().chain(leeways.iter().map(|&leeway| (leeway, context))) {
         let (mut trial, start) = (module.clone(), Instant::now());
         let fitted = approximate(&mut trial, leeway, context, &mut after)
             .and_then(|()| PassManager::new(PASSES, lowering, context)?.run(&mut trial, &mut after))

@@ -42,8 +42,13 @@ use crate::model::noise::notes_by_value;
 
 /// The share of each tolerance that approximation may use. Encryption has the rest.
 const SHARE: f64 = 0.6;
-/// The same in a model with kinks. Halving their error takes a whole level each, and halving the noise only a bit.
+/// The same in a deep model with kinks. Halving their error takes a whole level each, and halving the noise only a bit.
 const KINKED_SHARE: f64 = 0.75;
+/// A model with fewer kinked layers than this keeps the difference as its margin for retraining. It has no bootstraps to
+/// move, so new weights must do with the same levels.
+const MANY_KINKS: usize = 5;
+/// The share that they may use to keep the shapes which a client's primes were fitted to.
+const KEPT_SHARE: f64 = 0.9;
 /// How far a domain passes the calibrated range on each side, as a share of its width. The second serves when the
 /// errors of earlier activations push later ones out of the first.
 const MARGINS: [f64; 2] = [0.2, 0.6];
@@ -85,6 +90,8 @@ struct Caps {
 /// The recipes that were found, and whether they meet the goals.
 enum Verdict {
     Met(Found),
+    /// Those of an earlier compilation still do.
+    Kept(Trial),
     Missed(Trial),
 }
 
@@ -114,6 +121,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
             advice::looser_errors(&mut bench, &found, &tolerances).into_iter().for_each(|text| context.notice(text));
             found.trial
         }
+        Verdict::Kept(trial) => trial,
         Verdict::Missed(trial) => {
             accept(&bench, &trial, &mut tolerances, &caps, context)?;
             trial
@@ -121,6 +129,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     };
     bench.install(&trial.rungs);
     let sites = bench.sites;
+    module.header.efforts = sites.iter().zip(&trial.rungs).map(|(site, &rung)| site.effort(rung)).collect();
     for ((_, port), error) in module.results.iter_mut().zip(&trial.expected) {
         port.approximation_error = Some(rounded(*error, f64::ceil));
     }
@@ -135,7 +144,7 @@ pub(crate) fn activations(module: &Module) -> usize {
 }
 
 fn share(module: &Module) -> f64 {
-    if module.ops.iter().any(is_kinked) { KINKED_SHARE } else { SHARE }
+    if module.ops.iter().filter(|op| is_kinked(op)).count() >= MANY_KINKS { KINKED_SHARE } else { SHARE }
 }
 
 /// The cheapest recipes that meet the tolerances, or else the cheapest that come about as near as practical ones can.
@@ -152,6 +161,9 @@ fn choose_recipes(bench: &mut Bench<'_>, tolerances: &[f64], caps: &Caps, contex
         bench.install(&[]);
         let setting = Setting { gains: &gains, margin, batch, is_shallow: caps.is_shallow() };
         bench.sites = Site::all(bench.module, bench.network, calibration, setting)?;
+        if let Some(trial) = with_efforts(bench, &context.efforts, tolerances) {
+            return Ok(Verdict::Kept(trial));
+        }
         let mut closest = cheapest(bench, &goals, caps.utmost);
         if closest.is_err() && caps.practical < caps.utmost {
             closest = cheapest(bench, &goals, caps.practical);
@@ -168,6 +180,17 @@ fn choose_recipes(bench: &mut Bench<'_>, tolerances: &[f64], caps: &Caps, contex
     }
     bail!("polynomials of a practical depth are too coarse for this model: their errors grow without bound";
         help: "{}", if caps.is_shallow() { context.depth_advice() } else { "calibrate on real inputs, scaled as in training" })
+}
+
+/// The recipes of these efforts, if there is one for each site and they leave encryption some of each tolerance.
+fn with_efforts(bench: &mut Bench<'_>, efforts: &[f64], tolerances: &[f64]) -> Option<Trial> {
+    if efforts.len() != bench.sites.len() {
+        return None;
+    }
+    let rungs: Vec<usize> =
+        bench.sites.iter_mut().zip(efforts).map(|(site, &effort)| site.with_effort(effort)).collect();
+    let goals: Vec<f64> = tolerances.iter().map(|tolerance| KEPT_SHARE * tolerance).collect();
+    Some(bench.measure(&rungs)).filter(|trial| trial.meets(&goals))
 }
 
 /// Raises the tolerances to what a trial reaches, if the user allows that.

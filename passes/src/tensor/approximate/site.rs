@@ -190,6 +190,23 @@ impl Site {
         }
     }
 
+    /// What a rung costs for one ciphertext.
+    pub fn effort(&self, rung: usize) -> f64 {
+        self.rungs[rung].cost / self.ciphertexts
+    }
+
+    /// The rung whose effort is nearest this one, and of several the closest to the function.
+    pub fn with_effort(&mut self, effort: f64) -> usize {
+        let cost = effort * self.ciphertexts;
+        while let Some(ladder) = self.ladders.iter().position(|ladder| ladder.cost <= cost) {
+            self.climb(ladder);
+        }
+        let distance = |rung: &Rung| (rung.cost - cost).abs();
+        let order =
+            |a: &Rung, b: &Rung| distance(a).total_cmp(&distance(b)).then(a.error.typical.total_cmp(&b.error.typical));
+        self.rungs.iter().enumerate().min_by(|(_, a), (_, b)| order(a, b)).map_or(0, |(at, _)| at)
+    }
+
     /// What makes a rung worse, the gravest first: levels past the cap, an error past the limit, and its price.
     fn rank(&self, rung: &Rung, terms: Terms) -> [f64; 3] {
         let share = self.gain.max(LEAST_GAIN) * rung.error.typical / terms.allowance;
