@@ -72,13 +72,15 @@ pub(crate) fn ternary(n: usize) -> Result<Buffer> {
 /// Every place is compared with every draw, so no branch or index depends on the result. Draws that coincide are
 /// all thrown away, which says nothing of those that are kept.
 pub(crate) fn sparse(n: usize, weight: usize) -> Result<Buffer> {
+    // So a mask gives a place. The time of a division would depend on the secret word, on many processors.
+    assert!(n.is_power_of_two() && weight < n);
     let mut stream = SecretStream::new()?;
     let mut values = Buffer::with_secrecy(n, true);
     loop {
         values.fill(0.0);
         for _ in 0..weight {
             let word = stream.0.next_u32();
-            let (place, sign) = (word % n as u32, 1 - 2 * (word >> 31) as i32);
+            let (place, sign) = (word & (n as u32 - 1), 1 - 2 * (word >> 31) as i32);
             for (value, k) in values.iter_mut().zip(0..) {
                 *value += f64::from(sign & -i32::from(k == place));
             }
@@ -127,4 +129,23 @@ pub(crate) fn uniform(m: Modulus, n: usize, seed: &Seed, stream: u64) -> Buffer 
         filled += count;
     }
     values
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sparse_secret_uses_every_bit_of_a_place_in_the_largest_ring() {
+        const LOG_N: usize = 17;
+        let secrets = [(); 4].map(|()| sparse(1 << LOG_N, 32).unwrap());
+        assert!(secrets.iter().all(Buffer::is_secret));
+        let places: Vec<_> = secrets.iter().flat_map(|secret| (0..1 << LOG_N).filter(|&k| secret[k] != 0.0)).collect();
+        assert_eq!(places.len(), 128);
+        for bit in 0..LOG_N {
+            // Seven deviations on each side of the mean.
+            let ones = places.iter().filter(|&place| place >> bit & 1 == 1).count();
+            assert!((24..=104).contains(&ones), "bit {bit} is set in {ones} places");
+        }
+    }
 }

@@ -7,7 +7,7 @@ pub(super) const TURNS_VARIANCE: f64 = (2 * SPARSE_WEIGHT + 1) as f64 / 12.0;
 
 /// The most turns that a value within the magnitude adds, at any precision.
 const MESSAGE_TURNS: f64 = 0.125;
-/// For about one coefficient in a hundred, two of the terms are the same number. This allows for their wider spread.
+/// For one or two coefficients in a hundred, two of the terms are the same number. This allows for their wider spread.
 const COINCIDENCE_MARGIN: f64 = 2.0;
 
 /// The largest log2(QP) of the key to the sparse secret, at 128 bits. docs/security.md gives the source.
@@ -52,5 +52,14 @@ mod tests {
         assert!((tail(32, 15.25) / (2.0 * 0.75f64.powi(32) / factorial) - 1.0).abs() < 1e-12);
         assert!((tail(64, 0.0) - 1.0).abs() < 1e-12);
         assert_eq!(tail(32, 16.0), 0.0);
+    }
+
+    #[test]
+    fn chances_of_failure_match_the_closed_form() {
+        // From the alternating sum for the Irwin-Hall distribution, in exact fractions.
+        for (range, bits) in [(21, -39.62), (22, -44.15), (23, -49.20), (24, -54.88), (26, -68.92)] {
+            assert!((failure(range, 1 << 17).log2() - bits).abs() < 0.01, "range {range}");
+        }
+        assert!((tail(2 * SPARSE_WEIGHT, 22.375).log2() + 86.0).abs() < 0.01);
     }
 }

@@ -41,6 +41,14 @@ impl Bootstrapper {
     /// The sparse secret lives only as long as the iterator, and masks only the one key that switches to it.
     pub fn generate_keys(&self, secret: &SecretKey) -> Result<impl Iterator<Item = Result<BootstrapKey>> + use<'_>> {
         self.context.scheme().check_owns("secret key", secret.fingerprint)?;
+        // A secret is only as safe as the weakest key that it masks.
+        let (planned, wanted) = (self.plan.high.security.bits(), self.context.params().security.bits());
+        if planned < wanted {
+            return Err(Error::InvalidParameters(format!(
+                "the bootstrap's keys would lower the secret key from {wanted}-bit security to {planned}; ask for \
+                 {planned} bits, or do without a bootstrap"
+            )));
+        }
         let throwaway = sample::sparse(self.context.slots(), SPARSE_WEIGHT)?;
         let [low, sparse, high] = [&self.low, &self.sparse, &self.high].map(|context| context.scheme());
         let low_secret = low.adopt(&secret.coefficients);
@@ -100,5 +108,73 @@ impl Bootstrapper {
             Purpose::Sparse => self.sparse.scheme(),
             Purpose::Raise | Purpose::High => self.high.scheme(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::ring::Automorphism;
+    use crate::ring::kernels::Op;
+    use crate::{
+        BootstrapDesign, BootstrapRequest, Context, KeyKind, Parameters, ParametersLiteral, RingKind, Security,
+    };
+
+    const LOG_N: u32 = 9;
+
+    /// The plan is for 128 bits, whatever the context is for.
+    fn bootstrapper(security: Security) -> (Bootstrapper, SecretKey) {
+        let design = BootstrapDesign::within(&BootstrapRequest::new(LOG_N, 10.0, &[128], 1), 1300.0).unwrap();
+        let sizes = [&design.bottom_bits()[..], &[40.0]].concat();
+        let params = ParametersLiteral::from_sizes(RingKind::Real, LOG_N, &sizes, &[]).unwrap();
+        let plan = BootstrapPlan::ignoring_security(&params, design.literal(&params).unwrap()).unwrap();
+        let context = Context::new(Parameters::insecure_for_tests(ParametersLiteral { security, ..params }).unwrap());
+        (Bootstrapper::new(&context, plan).unwrap(), context.generate_secret_key().unwrap())
+    }
+
+    /// The error of each row if `secret` masks it. Modulo a special prime a row encrypts zero.
+    fn errors(scheme: &Scheme, key: &SwitchingKey, secret: &SecretKey) -> Vec<Vec<f64>> {
+        let (ring, prime) = (&scheme.ring, scheme.params.data_primes.len());
+        let step = if let KeyKind::Rotate(step) = key.kind { step as usize } else { 0 };
+        let back = Automorphism::Rotate((ring.slots - step) % ring.slots);
+        let mask = ring.permute(back, scheme.extended(&scheme.adopt(&secret.coefficients)).limb(prime));
+        let rows = key.rows.rows.iter().map(|[b, a]| {
+            let (mut sum, mut error) = (ring.widen_limb(a.limb(prime)), vec![0.0; ring.n]);
+            ring.apply_limb(Op::Mul, &mut sum, &mask);
+            ring.apply_limb(Op::Add, &mut sum, &ring.widen_limb(b.limb(prime)));
+            ring.inverse(prime, Some(&sum), &mut error, 1);
+            error
+        });
+        rows.collect()
+    }
+
+    #[test]
+    fn only_one_short_row_is_not_masked_by_the_dense_secret_and_nothing_random_repeats() {
+        let (bootstrapper, secret) = bootstrapper(Security::Bits128);
+        let plan = bootstrapper.plan();
+        let (mut seeds, mut seen_errors, mut other_moduli) = (BTreeSet::new(), Vec::new(), Vec::new());
+        for (spec, key) in plan.keys.iter().zip(bootstrapper.generate_keys(&secret).unwrap()) {
+            let (scheme, key) = (bootstrapper.scheme(spec.purpose), key.unwrap().key);
+            assert!(seeds.insert(key.rows.seed));
+            for (error, [row, _]) in errors(scheme, &key, &secret).into_iter().zip(&key.rows.rows) {
+                let variance = error.iter().map(|e| e * e).sum::<f64>() / error.len() as f64;
+                assert!(variance > 6.0 && !seen_errors.contains(&error));
+                if variance > 16.0 {
+                    let primes = row.limbs.iter().map(|limb| scheme.ring.modulus(limb.prime).q);
+                    other_moduli.push(primes.collect::<Vec<_>>());
+                }
+                seen_errors.push(error);
+            }
+        }
+        assert_eq!(other_moduli, [[&plan.data_primes[..1], &plan.literal.sparse_special].concat()]);
+    }
+
+    #[test]
+    fn a_secret_of_a_higher_security_level_gets_no_keys() {
+        let (bootstrapper, secret) = bootstrapper(Security::Bits192);
+        let message = bootstrapper.generate_keys(&secret).err().expect("a refusal").to_string();
+        assert!(message.contains("from 192-bit security to 128"), "{message}");
     }
 }
