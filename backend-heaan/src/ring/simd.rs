@@ -8,7 +8,11 @@ pub(crate) mod avx2;
 #[cfg(target_arch = "x86_64")]
 pub(crate) mod avx512;
 mod bundle;
+#[cfg(target_arch = "aarch64")]
+pub(crate) mod neon;
 mod portable;
+#[cfg(test)]
+mod tests;
 
 use std::sync::OnceLock;
 
@@ -25,7 +29,7 @@ const LANE_SOURCES: [[usize; 4]; 4] = [[0, 1, 2, 3], [2, 3, 1, 0], [1, 0, 3, 2],
 const EXPONENT: u64 = 0x433 << 52;
 
 /// By width and stretch: where each byte of a vector comes from in [`Vector::load_bytes`], or -1 for none.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 static BYTE_SOURCES: [[[i8; 64]; 4]; 8] = {
     let (mut sources, mut i) = ([[[-1; 64]; 4]; 8], 0);
     while i < 8 * 4 * 64 {
@@ -45,6 +49,8 @@ pub(crate) enum Isa {
     Avx512(avx512::Detected),
     #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Detected),
+    #[cfg(target_arch = "aarch64")]
+    Neon,
     Portable,
     /// The portable code as aarch64 compiles it, so that x86 can test it too.
     #[cfg(test)]
@@ -68,6 +74,9 @@ impl Isa {
             ("avx512", avx512::detect().map(Self::Avx512)),
             #[cfg(target_arch = "x86_64")]
             ("avx2", avx2::detect().map(Self::Avx2)),
+            // Its table look-ups take the bytes of a lane to be little-endian.
+            #[cfg(target_arch = "aarch64")]
+            ("neon", cfg!(target_endian = "little").then_some(Self::Neon)),
             ("portable", Some(Self::Portable)),
         ];
         detected.into_iter().filter_map(|(name, isa)| Some((name, isa?))).collect()
@@ -104,6 +113,15 @@ macro_rules! dispatch {
                     }
                     // SAFETY: this variant holds the proof that both features were detected.
                     unsafe { run($($arg),*) }
+                }
+                #[cfg(target_arch = "aarch64")]
+                Isa::Neon => {
+                    // A function of its own, as the others have, so that a profile or a listing tells it apart.
+                    #[inline(never)]
+                    fn run($($arg: $ty),*) $(-> $ret)? {
+                        $kernel::<simd::neon::Neon>($($arg),*)
+                    }
+                    run($($arg),*)
                 }
                 Isa::Portable => $kernel::<Portable<{ simd::NATIVE_FMA }>>($($arg),*),
                 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use super::{EXPONENT, LANE_SOURCES, LANES, Lanes, Vector};
 
-/// Plain Rust, which the compiler vectorises for the target: NEON on aarch64, SSE2 on x86.
+/// Plain Rust, which the compiler vectorises for the target as far as it can.
 #[derive(Clone, Copy)]
 pub(crate) struct Portable<const FUSED: bool>([f64; LANES]);
 

@@ -1,0 +1,58 @@
+//! Each instruction set's moves of lanes and bytes, against their definitions.
+
+use std::array::from_fn;
+
+use super::{EXPONENT, Isa, LANE_SOURCES, LANES, Vector, dispatch};
+
+dispatch!(fn check_lanes() = check_lanes_kernel);
+dispatch!(fn check_bytes() = check_bytes_kernel);
+
+#[inline(always)]
+fn check_lanes_kernel<V: Vector>() {
+    let rows: [[f64; LANES]; 4] = from_fn(|row| from_fn(|lane| (row * LANES + lane) as f64));
+    let (lanes, x) = (rows[1], V::from_array(rows[1]));
+    assert_eq!(x.reverse().to_array(), from_fn(|i| lanes[LANES - 1 - i]));
+    assert_eq!(x.double_low().to_array(), from_fn(|i| lanes[i / 2]));
+    assert_eq!(V::splat_halves(1.0, 2.0).to_array(), from_fn(|i| (1 + i / 4) as f64));
+    for (low, high) in (0..8).flat_map(|low| (0..8).map(move |high| (low, high))) {
+        let source = |i: usize| (i & 4) + LANE_SOURCES[[low, high][i / 4] % 4][i % 4];
+        assert_eq!(x.shift_halves(low, high).to_array(), from_fn(|i| lanes[source(i)]));
+    }
+    for (column, found) in V::transpose(rows.map(V::from_array)).into_iter().enumerate() {
+        assert_eq!(found.to_array(), from_fn(|i| rows[i % 4][(i & 4) + column]));
+    }
+}
+
+#[inline(always)]
+fn check_bytes_kernel<V: Vector>() {
+    // The top of a seventh byte overlaps the exponent, whose bits a stored residue has there.
+    let overlap = EXPONENT.to_le_bytes()[6];
+    let bytes: [u8; 64] = from_fn(|i| if i % 7 == 6 { overlap | (i / 7) as u8 } else { 255 - i as u8 });
+    for (width, stretch) in (1..=7).flat_map(|width| (0..=3).map(move |stretch| (width, stretch))) {
+        let expected = from_fn(|lane| {
+            let mut word = EXPONENT.to_le_bytes();
+            word[..width].copy_from_slice(&bytes[(lane >> stretch) * width..][..width]);
+            f64::from_le_bytes(word)
+        });
+        // SAFETY: there are 64 bytes.
+        let found = unsafe { V::load_bytes(bytes.as_ptr(), V::spread(width, stretch)) };
+        assert_eq!(found.to_array(), expected, "width {width}, stretch {stretch}");
+    }
+}
+
+#[test]
+fn lanes_move_as_defined() {
+    Isa::all().for_each(check_lanes);
+}
+
+#[test]
+fn bytes_of_every_width_and_stretch_are_widened() {
+    Isa::all().for_each(check_bytes);
+}
+
+#[test]
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+fn aarch64_takes_neon_unless_told_otherwise() {
+    let is_portable = std::env::var_os("CHET_SIMD").is_some_and(|name| name.eq_ignore_ascii_case("portable"));
+    assert_eq!(Isa::selected(), if is_portable { Isa::Portable } else { Isa::Neon });
+}
