@@ -1,8 +1,13 @@
 #!/usr/bin/env python3
-"""Benchmarks of the release build, printed as Markdown tables. Run them on an idle machine. Needs NumPy.
+"""Benchmarks of the release build, printed as Markdown tables. Run them on an idle machine.
 
+    scripts/bench.py networks --peer-python PYTHON     shallow networks, against Orion
+    scripts/bench.py deep --peer-python PYTHON         deep ones, also in SEAL rotations
+    scripts/bench.py paper                             the paper's tables
+
+Without MODELS and DATA, bench_generate.py makes the networks and their images. docs/benchmarks.md has the set-up.
 MODELS holds NAME.onnx, and NAME.logits.npy with the clear outputs on the test images.
-DATA holds mnist-calibrate.npy, mnist-test.npy, cifar10-calibrate.npy and cifar10-test.npy.
+DATA holds KIND-calibrate.npy and KIND-test.npy. KIND is mnist or cifar10, unless there are files of NAME's first word.
 """
 import argparse
 import json
@@ -19,12 +24,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from bench_shapes import images_of
 
-BIN = Path(os.environ.get("CHET_BIN", Path(__file__).resolve().parent.parent / "target/release"))
+SCRIPTS = Path(__file__).resolve().parent
+BIN = Path(os.environ.get("CHET_BIN", SCRIPTS.parent / "target/release"))
 MAX_ERROR = 0.01
 PEER_NETWORKS = ["lola", "lenet5-small", "lenet5-medium", "lenet5-large", "lenet-strided"]
 CIFAR_NETWORKS = ["conv5-fc2", "squeezenet-cifar"]
 PAPER_NETWORKS = ["lenet5-small", "lenet5-medium", "lenet5-large", *CIFAR_NETWORKS]
+# As NAME:ERROR.
+DEEP_NETWORKS = ["lola-relu:0.01", "lenet-maxpool:0.01", "resnet20:0.5", "resnet20:0.05", "resnet56:0.5"]
+DEFAULT_CASES = {"networks": PEER_NETWORKS + CIFAR_NETWORKS, "deep": DEEP_NETWORKS, "paper": PAPER_NETWORKS}
 BATCHED = "lenet5-small"
 POLICIES = ["hw", "chw", "hw-conv-chw-rest", "chw-fc-hw-before"]
 Figures = dict[str, Any]
@@ -38,6 +48,14 @@ def run(*command: object) -> tuple[float, float]:
     if status:
         sys.exit(f"error: failed: {shlex.join(map(str, command))}")
     return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def answer(*command: object) -> Figures:
+    """Runs a peer's driver, and returns the JSON of its last line."""
+    done = subprocess.run([str(word) for word in command], check=False, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{done.stderr[-2000:]}error: failed: {shlex.join(map(str, command))}")
+    return dict(json.loads(done.stdout.splitlines()[-1]))
 
 
 def table(title: str, head: list[str], rows: list[list[object]]) -> None:
@@ -57,29 +75,35 @@ class Bench:
     models: Path
     data: Path
     scratch: Path
+    max_error: float = MAX_ERROR
 
     def images(self, model: str, part: str) -> Path:
-        return self.data / f"{'cifar10' if model in CIFAR_NETWORKS else 'mnist'}-{part}.npy"
+        own = self.data / f"{model.partition('-')[0]}-{part}.npy"
+        return own if own.exists() else self.data / f"{images_of(model)}-{part}.npy"
 
     def compile(self, model: str, *options: object) -> Figures:
         report = self.scratch / "report.json"
-        seconds, peak = run(BIN / "chet-opt", self.models / f"{model}.onnx", "--compile", "--max-error", MAX_ERROR,
-                            "--calibrate", self.images(model, "calibrate"), *options,
+        seconds, peak = run(BIN / "chet-opt", self.models / f"{model}.onnx", "--compile",
+                            "--max-error", self.max_error, "--calibrate", self.images(model, "calibrate"), *options,
                             "--report", report, "-o", self.scratch / "program.chet")
         return {**json.loads(report.read_text()), "compile_seconds": seconds, "compile_peak": peak}
 
     def evaluate(self, model: str, count: int, threads: int, backend: str = "ckks") -> Figures:
-        """Runs the program last compiled, and stops the benchmark if an answer is wrong."""
+        """Runs the program last compiled, and stops the benchmark if an answer is wrong, or over 1% are refused."""
         inputs, outputs, report = (self.scratch / name for name in ["x.npy", "y.npy", "report.json"])
         np.save(inputs, np.load(self.images(model, "test"))[:count])
         seconds, peak = run(BIN / "chet-run", self.scratch / "program.chet", "--input", inputs, "--output", outputs,
-                            "--backend", backend, "--threads", threads, "--report", report)
-        error = float(np.abs(np.load(outputs) - np.load(self.models / f"{model}.logits.npy")[:count]).max())
-        if not error <= MAX_ERROR:
+                            "--backend", backend, "--threads", threads, "--keep-going", "--report", report)
+        errors = np.abs(np.load(outputs) - np.load(self.models / f"{model}.logits.npy")[:count]).max(axis=1)
+        refused = int(np.isnan(errors).sum())
+        if refused > count // 100:
+            sys.exit(f"error: {model} refused {refused} of {count} images")
+        error = float(np.nanmax(errors))
+        if not error <= self.max_error:
             sys.exit(f"error: {model} is off by {error}")
         figures = json.loads(report.read_text())
         return {**figures, "seconds": statistics.median(figures["eval_seconds"]), "wall": seconds, "peak": peak,
-                "error": error}
+                "error": error, "refused": refused}
 
 
 def memory_rate() -> float:
@@ -89,7 +113,7 @@ def memory_rate() -> float:
     return float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout)
 
 
-def networks(bench: Bench, names: list[str], peer: str | None, ntt_rate: float) -> None:
+def networks(bench: Bench, names: list[str], peer: list[str] | None, ntt_rate: float) -> None:
     speed: list[list[object]] = []
     floors: list[list[object]] = []
     versus: list[list[object]] = []
@@ -105,8 +129,7 @@ def networks(bench: Bench, names: list[str], peer: str | None, ntt_rate: float) 
         floors.append([model, one["ntts"], one["streamed_bytes"] / 1e6, floor, one["seconds"] / floor,
                        one["predicted_seconds"] / one["seconds"]])
         if peer and model in PEER_NETWORKS:
-            output = subprocess.run([*shlex.split(peer), model], check=True, capture_output=True, text=True).stdout
-            theirs = json.loads(output.splitlines()[-1])
+            theirs = answer(*peer, model)
             ratios.append(theirs["eval_s"] / one["seconds"])
             versus.append([model, theirs["eval_s"], ratios[-1], theirs["setup_s"], theirs["setup_s"] / cold,
                            theirs["peak_mib"] / 1024, theirs["peak_mib"] / 1024 / peak])
@@ -117,12 +140,37 @@ def networks(bench: Bench, names: list[str], peer: str | None, ntt_rate: float) 
     if ratios:
         table(f"Against the peer: {math.exp(statistics.mean(map(math.log, ratios))):.0f} times, in geometric mean",
               ["Network", "Its evaluation, s", "Ratio", "Its set-up, s", "Ratio", "Its peak, GiB", "Ratio"], versus)
+    if BATCHED not in names:
+        return
     rows: list[list[object]] = []
     for batch in [1, 16]:
         bench.compile(BATCHED, "--batch", batch)
         seconds = bench.evaluate(BATCHED, 7 * batch, 1)["seconds"]
         rows.append([batch, seconds, batch / seconds])
     table(f"Batches of {BATCHED}, one thread", ["Batch", "Seconds", "Images a second"], rows)
+
+
+def deep(bench: Bench, cases: list[str], python: str | None, encrypted: int, simulated: int) -> None:
+    def seal_rotation() -> float:
+        return float(answer(python, SCRIPTS / "peer_seal.py")["rotation_s"]) if python else math.nan
+
+    rows: list[list[object]] = []
+    for case in cases:
+        model, _, error = case.partition(":")
+        bench.max_error = float(error or MAX_ERROR)
+        compiled = bench.compile(model)
+        noise = bench.evaluate(model, simulated, 2, "noise") if simulated else {"error": "-", "refused": "-"}
+        before = seal_rotation()
+        real = bench.evaluate(model, encrypted, 2)
+        unit = (before + seal_rotation()) / 2
+        in_rotations = [real["seconds"] / unit, unit] if python else ["-", "-"]
+        rows.append([model, bench.max_error, compiled["compile_seconds"], real["seconds"], *in_rotations, real["peak"],
+                     real["key_bytes"] / 1e9, compiled["bootstraps"], real["error"], noise["error"], noise["refused"]])
+        # A row takes minutes, and a later one may fail.
+        print(*rows[-1], file=sys.stderr, flush=True)
+    table("Deep models, two threads",
+          ["Model", "Error asked", "Compile, s", "Evaluation, s", "In SEAL rotations", "A rotation, s", "Peak, GiB",
+           "Keys, GB", "Bootstraps", f"Worst error of {encrypted}", f"Of {simulated} under noise", "Refused"], rows)
 
 
 def paper(bench: Bench, names: list[str], limit: float, memory: float) -> None:
@@ -158,24 +206,38 @@ def paper(bench: Bench, names: list[str], limit: float, memory: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["networks", "paper"], help="the comparison with a peer, or the paper's tables")
-    parser.add_argument("models", type=Path, metavar="MODELS")
-    parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("--only", nargs="+", metavar="NAME", help="these networks alone")
+    parser.add_argument("what", choices=list(DEFAULT_CASES))
+    parser.add_argument("models", type=Path, nargs="?", metavar="MODELS")
+    parser.add_argument("data", type=Path, nargs="?", metavar="DATA")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="these networks alone; for deep, as NAME:ERROR")
+    parser.add_argument("--peer-python", metavar="PYTHON", help="one that has the packages of requirements-peers.txt")
     parser.add_argument("--peer", metavar="COMMAND",
-                        help="given a network's name, prints a last line of JSON: eval_s, setup_s and peak_mib")
+                        help="in place of Orion: given a name, it prints a last line of JSON: eval_s, setup_s, peak_mib")
+    parser.add_argument("--images", type=int, default=5, metavar="N", help="deep: the images that are encrypted")
+    parser.add_argument("--simulated", type=int, default=100, metavar="N", help="deep: those on the noise backend")
     parser.add_argument("--limit", type=float, default=600, metavar="SECONDS",
                         help="paper: what is predicted to take longer on one thread runs on the noise backend")
     parser.add_argument("--key-limit", type=float, default=6, metavar="GB", help="paper: the same, for larger keys")
     args = parser.parse_args()
+    if args.models and not args.data:
+        parser.error("give both MODELS and DATA, or neither")
+    if not (BIN / "chet-run").exists():
+        parser.error(f"{BIN} has no chet-run; run `cargo build --release`, or set CHET_BIN")
+    cases = args.only or DEFAULT_CASES[args.what]
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(args.models, args.data, Path(folder))
+        scratch = Path(folder)
+        bench = Bench(args.models or scratch / "models", args.data or scratch / "data", scratch)
+        if not args.models:
+            run(sys.executable, SCRIPTS / "bench_generate.py", scratch, *{case.partition(":")[0] for case in cases})
         if args.what == "paper":
-            paper(bench, args.only or PAPER_NETWORKS, args.limit, args.key_limit)
-            return
-        run(BIN / "chet-run", "microbench", "--output", bench.scratch / "rates.json")
-        ntt_rate = json.loads((bench.scratch / "rates.json").read_text())["ntt"]
-        networks(bench, args.only or PEER_NETWORKS + CIFAR_NETWORKS, args.peer, ntt_rate)
+            paper(bench, cases, args.limit, args.key_limit)
+        elif args.what == "deep":
+            deep(bench, cases, args.peer_python, args.images, args.simulated)
+        else:
+            orion = [args.peer_python, str(SCRIPTS / "peer_orion.py")] if args.peer_python else None
+            run(BIN / "chet-run", "microbench", "--output", scratch / "rates.json")
+            ntt_rate = json.loads((scratch / "rates.json").read_text())["ntt"]
+            networks(bench, cases, shlex.split(args.peer) if args.peer else orion, ntt_rate)
 
 
 if __name__ == "__main__":
