@@ -36,19 +36,22 @@ const STEEP_MARGIN: f64 = 1.2;
 const GUARDED_SHARE: f64 = 0.04;
 
 /// The domain of each value, which passes its calibrated range by at least `margin` of its width on each side.
+/// `strayed` has the further ranges that the errors of earlier activations were seen to give some of them.
 pub(super) fn domains(
     network: &Network,
     calibration: &Calibration<'_>,
     values: &[Value],
     kinked: &FxHashSet<Value>,
     margin: f64,
+    strayed: &FxHashMap<Value, Range>,
 ) -> Vec<Range> {
     let declared: FxHashMap<Value, Range> =
         network.args.iter().copied().zip(calibration.ranges.iter().copied()).collect();
     let affordable = ((TAIL_WORK / network.work) as usize).max(MANY_SAMPLES);
     let reaches = reaches(network, &calibration.samples[..calibration.alike.min(affordable)], values);
     let domain = |(at, value): (usize, &Value)| {
-        let seen = calibration.range(*value).into_iter().chain(declared.get(value).copied()).reduce(Range::join);
+        let ranges = [calibration.range(*value), declared.get(value).copied(), strayed.get(value).copied()];
+        let seen = ranges.into_iter().flatten().reduce(Range::join);
         let seen = seen.unwrap_or(Range { low: 0.0, high: 0.0 });
         let margin = margin * (seen.high - seen.low).max(LEAST_SPREAD * seen.magnitude()).max(LEAST_WIDTH);
         let mut domain = Range { low: seen.low - margin, high: seen.high + margin };

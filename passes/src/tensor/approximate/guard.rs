@@ -41,6 +41,11 @@ pub(super) fn middle(Range { low, high }: Range, share: f64) -> Range {
     Range { low: centre - half, high: centre + half }
 }
 
+/// The part of a fit's domain that its guard accepts, whatever the degree.
+pub(super) fn surely_accepted(domain: Range) -> Range {
+    middle(domain, 1.0 - MAX_GIVEN_UP)
+}
+
 /// The share of a fit's domain that its guard accepts, if the fit starts with a series of this degree.
 pub(super) fn accepted_share(elements: usize, degree: usize) -> f64 {
     // At cosh(angle), Tₖ is cosh(k angle).

@@ -25,8 +25,9 @@ mod trial;
 mod usage;
 
 use chet_dialects::tensor::{TensorOp, constants};
-use chet_dialects::{Module, Stage};
-use chet_ir::{Diagnostic, Result, bail, ensure};
+use chet_dialects::{Module, Range, Stage};
+use chet_ir::{Diagnostic, Result, Value, bail, ensure};
+use rustc_hash::FxHashMap;
 
 pub(crate) use self::guard::EDGE as GUARD_EDGE;
 use self::search::{Found, cheapest};
@@ -52,6 +53,10 @@ const KEPT_SHARE: f64 = 0.9;
 /// How far a domain passes the calibrated range on each side, as a share of its width. The second serves when the
 /// errors of earlier activations push later ones out of the first.
 const MARGINS: [f64; 2] = [0.2, 0.6];
+/// A domain that such errors have left is widened to this many times what they gave, as other recipes err otherwise.
+const STRAYED_ROOM: f64 = 1.5;
+/// The most times that the search is repeated for that.
+const MAX_WIDENINGS: usize = 3;
 /// Without bootstraps, the ring that may be used to reach a tolerance...
 const UTMOST_LOG_N: usize = 17;
 /// ...and where it cannot be reached, and more depth gains little.
@@ -147,20 +152,56 @@ fn share(module: &Module) -> f64 {
     if module.ops.iter().filter(|op| is_kinked(op)).count() >= MANY_KINKS { KINKED_SHARE } else { SHARE }
 }
 
-/// The cheapest recipes that meet the tolerances, or else the cheapest that come about as near as practical ones can.
+/// Recipes whose domains hold the samples, with the errors that earlier recipes add to them.
+///
+/// The last comparisons of a wide maximum see differences that are smaller than those errors. A low degree is harmless
+/// far outside its domain, so the trials pass, and only the guard would object.
 fn choose_recipes(bench: &mut Bench<'_>, tolerances: &[f64], caps: &Caps, context: &Context) -> Result<Verdict> {
+    let gains = weighted_gains(bench.network, bench.calibration, tolerances);
+    let batch = context.options.batch.map_or(bench.module.header.lanes(), |batch| batch.most());
+    let mut strayed = FxHashMap::default();
+    let mut widenings = 0;
+    loop {
+        let setting =
+            Setting { gains: &gains, margin: MARGINS[0], strayed: &strayed, batch, is_shallow: caps.is_shallow() };
+        let verdict = search_recipes(bench, tolerances, caps, setting, context)?;
+        let (Verdict::Met(Found { trial, .. }) | Verdict::Kept(trial) | Verdict::Missed(trial)) = &verdict;
+        let strays = strays(&bench.sites, trial);
+        if strays.is_empty() || widenings == MAX_WIDENINGS {
+            return Ok(verdict);
+        }
+        strayed.extend(strays);
+        widenings += 1;
+    }
+}
+
+/// The operands that leave their domains in a trial, each with the range to allow for.
+fn strays(sites: &[Site], trial: &Trial) -> Vec<(Value, Range)> {
+    let stray = |site: &Site| {
+        let range = trial.extents[site.operand.index()]?.range;
+        let is_stray = site.is_left_by(range) && range.magnitude().is_finite();
+        is_stray.then(|| (site.operand, guard::middle(range, STRAYED_ROOM)))
+    };
+    sites.iter().filter_map(stray).collect()
+}
+
+/// The cheapest recipes that meet the tolerances, or else the cheapest that come about as near as practical ones can.
+fn search_recipes(
+    bench: &mut Bench<'_>,
+    tolerances: &[f64],
+    caps: &Caps,
+    setting: Setting<'_>,
+    context: &Context,
+) -> Result<Verdict> {
     let calibration = bench.calibration;
     let share = share(bench.module);
     let goals: Vec<f64> = tolerances.iter().map(|tolerance| share * tolerance).collect();
-    let gains = weighted_gains(bench.network, calibration, tolerances);
     let ranges = bench.network.results.iter().filter_map(|&result| calibration.range(result));
     let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
     let size = ranges.map(|range| range.magnitude()).fold(least, f64::max);
-    let batch = context.options.batch.map_or(bench.module.header.lanes(), |batch| batch.most());
     for margin in MARGINS {
         bench.install(&[]);
-        let setting = Setting { gains: &gains, margin, batch, is_shallow: caps.is_shallow() };
-        bench.sites = Site::all(bench.module, bench.network, calibration, setting)?;
+        bench.sites = Site::all(bench.module, bench.network, calibration, Setting { margin, ..setting })?;
         if let Some(trial) = with_efforts(bench, &context.efforts, tolerances) {
             return Ok(Verdict::Kept(trial));
         }

@@ -12,7 +12,7 @@ use super::domain::{domains, suited};
 use super::kinks::kinks;
 use super::recipe::Recipe;
 use super::target::{Density, Error, Target};
-use super::{composite, series, singular, steep, usage};
+use super::{composite, guard, series, singular, steep, usage};
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
 
@@ -79,6 +79,7 @@ pub(super) struct Terms {
 }
 
 pub(super) struct Site {
+    pub operand: Value,
     pub result: Value,
     /// The gain of the result.
     pub gain: f64,
@@ -97,8 +98,9 @@ pub(super) struct Site {
 pub(super) struct Setting<'a> {
     /// By value.
     pub gains: &'a [f64],
-    /// That of [`domains`].
+    /// Those of [`domains`].
     pub margin: f64,
+    pub strayed: &'a FxHashMap<Value, Range>,
     /// The samples in one evaluation.
     pub batch: usize,
     /// Whether depth is bounded, so that a series of any degree may beat a deeper composite.
@@ -132,7 +134,7 @@ impl Site {
         let activations = || module.ops.iter().filter(|op| is_activation(op));
         let values = Vec::from_iter(activations().map(|op| op.operands[0]).collect::<IndexSet<_>>());
         let kinked = activations().filter(|op| is_kinked(op)).map(|op| op.operands[0]).collect();
-        let usual = domains(network, calibration, &values, &kinked, setting.margin);
+        let usual = domains(network, calibration, &values, &kinked, setting.margin, setting.strayed);
         let places: FxHashMap<Value, usize> = values.iter().copied().zip(0..).collect();
         let domain = |op: &Op| {
             let own = suited(op, usual[places[&op.operands[0]]], network, calibration, setting.margin);
@@ -163,6 +165,7 @@ impl Site {
                 return Err(module.error_at(&op.loc, error.help("scale its input down, or narrow the input range")));
             }
             sites.push(Self {
+                operand: op.operands[0],
                 result,
                 gain: setting.gains[result.index()],
                 peak_gain: setting.gains[result.index()] * concentrations[&result],
@@ -188,6 +191,12 @@ impl Site {
                 None => return best.map_or(0, |(rung, _)| rung),
             }
         }
+    }
+
+    /// Whether it has a kink, and its guard might refuse some operand in this range.
+    pub fn is_left_by(&self, range: Range) -> bool {
+        let safe = guard::surely_accepted(self.target.domain);
+        !self.target.kinks().is_empty() && safe.join(range) != safe
     }
 
     /// What a rung costs for one ciphertext.
