@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use chet_dialects::tensor::{BilinearMap, LinearMap, OpKind, TensorOp, constants};
+use chet_dialects::tensor::{BilinearMap, Function, LinearMap, OpKind, TensorOp, constants};
 use chet_dialects::{Module, Units};
 use chet_ir::{Diagnostic, Result, Value};
 use rayon::prelude::*;
@@ -393,6 +393,11 @@ fn apply<const SLOPE: bool>(function: &TensorOp, x: Lanes) -> Lanes {
                 (value, last_value) = (twice * value - (last_value - c), value);
             }
             (value, slope) = (t * value - last_value + coefficients[0], (value + t * slope - last_slope) * stretch);
+        }
+        // A deep model spends most of its calibration here. A tie counts half for each side.
+        TensorOp::Activation { function: Function::Relu, .. } => {
+            value = Lanes(x.0.map(|x| if x < 0.0 { 0.0 } else { x }));
+            slope = Lanes(x.0.map(|x| 0.5 * (f64::from(x > 0.0) + f64::from(x >= 0.0))));
         }
         &TensorOp::Activation { function, alpha, beta } if !SLOPE => {
             value = Lanes(x.0.map(|x| function.apply(x, alpha, beta)));

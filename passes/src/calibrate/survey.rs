@@ -199,9 +199,10 @@ pub(super) fn gains_if(
     change: impl Fn(Value, &mut [Lanes]) + Sync,
 ) -> Vec<f64> {
     let rows: usize = network.results.iter().map(|&result| network.elements(result)).sum();
-    let passes = ((GAIN_WORK / (HARDEST as f64 * (network.work + rows as f64))) as usize)
-        .clamp(LEAST_PASSES, MOST_PASSES)
-        .min(rows);
+    // A pass also writes the whole gradient of each argument, however little of it the network reads.
+    let columns: usize = network.args.iter().map(|&arg| network.elements(arg)).sum();
+    let pass_work = HARDEST as f64 * (network.work + (rows + columns) as f64);
+    let passes = ((GAIN_WORK / pass_work) as usize).clamp(LEAST_PASSES, MOST_PASSES).min(rows);
     let start = || vec![0.0f64; network.value_count()];
     let parts = network.share(samples, start, |gains, run, first, chunk| {
         let mut random = StdRng::seed_from_u64(first as u64);
