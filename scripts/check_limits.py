@@ -53,6 +53,8 @@ def programs() -> Iterator[Case]:
     yield "secret.chet", function(spread("%x", [1 << 24], 200)), every, "limit"
     pool = "%b = tensor.broadcast %x {shape = [1, 1, 2048, 2048]}\n%y = tensor.avg_pool %b {window = [1024, 1024]}"
     yield "pool.chet", function(pool), [*every, "chet-opt {} --assign-layouts"], "limit|too large"
+    maximum = "%b = tensor.broadcast %x {shape = [1, 1, 100000]}\n%y = tensor.max_pool %b {window = [2000]}"
+    yield "max-pool.chet", function(maximum), ["chet-opt {} --decompose"], "98001 windows of 2000 taps"
     padded = "%y = tensor.avg_pool %x {window = [2000000000], pads = [2000000000, 2000000000]}"
     yield "padded-pool.chet", function(padded, "tensor<1x1x1, secret>"), [VERIFY], "limit"
     sums = "\n".join(f"%s{at} = tensor.sum %x {{axes = [0]}}" for at in range(10000)).replace("%s0", "%y")

@@ -3,13 +3,19 @@
 //! A window is a box, so its axes are taken one after another. Along an axis, each round pairs off the positions of
 //! every window and keeps the winner of each pair. All pairs of a round are one comparison of two `gather`s, and
 //! windows that overlap share their pairs. A window of n taps takes ⌈log₂ n⌉ rounds.
+//!
+//! Where n is no power of two, a window may also be taken as two that are, and that overlap. That has more pairs in one
+//! window, but windows that slide by one then share them all.
 
 use chet_dialects::Module;
 use chet_dialects::tensor::{TensorOp, Window};
-use chet_ir::{Loc, Result, Value};
+use chet_ir::{Loc, Result, Value, ensure};
 use indexmap::IndexSet;
 
 use super::max::{larger, smaller};
+
+/// The most positions that all windows along one axis may list together.
+const MAX_TAPS: usize = 1 << 24;
 
 type Comparison = fn(&mut Module, Value, Value, &Loc) -> Result<Value>;
 /// For each position of the result along one axis, the positions that compete for it.
@@ -24,6 +30,34 @@ struct Tournament {
     groups: Groups,
 }
 
+/// The order in which a tournament is played.
+struct Schedule {
+    /// The two sides of each round's pairs, in places among the winners of the round before.
+    rounds: Vec<(Vec<usize>, Vec<usize>)>,
+    /// The place of each group's winner after the last round.
+    winners: Vec<usize>,
+}
+
+impl Schedule {
+    fn of(mut groups: Groups) -> Self {
+        let mut rounds = Vec::new();
+        while groups.iter().any(|group| group.len() > 1) {
+            rounds.push(pair_off(&mut groups));
+        }
+        Self { rounds, winners: groups.concat() }
+    }
+
+    fn pairs(&self) -> usize {
+        self.rounds.iter().map(|(first, _)| first.len()).sum()
+    }
+}
+
+/// The start and the end of a group, each as long as the largest power of two that is less than its length.
+fn in_halves(group: &[usize]) -> Vec<usize> {
+    let half = group.len().next_power_of_two() / 2;
+    if half == 0 { group.to_vec() } else { [&group[..half], &group[group.len() - half..]].concat() }
+}
+
 /// Writes a `max_pool`, a `reduce_max` or a `reduce_min` of `x`.
 pub(super) fn extreme(module: &mut Module, op: &TensorOp, mut x: Value, loc: &Loc) -> Result<Value> {
     let compare: Comparison = if matches!(op, TensorOp::ReduceMin { .. }) { smaller } else { larger };
@@ -31,14 +65,16 @@ pub(super) fn extreme(module: &mut Module, op: &TensorOp, mut x: Value, loc: &Lo
     for Tournament { axis, entrants, .. } in &tournaments {
         x = pick(module, x, *axis, entrants.clone(), loc)?;
     }
-    for Tournament { axis, mut groups, .. } in tournaments {
-        while groups.iter().any(|group| group.len() > 1) {
-            let (first, second) = pair_off(&mut groups);
+    for Tournament { axis, groups, .. } in tournaments {
+        let halved = groups.iter().map(|group| in_halves(group)).collect();
+        let schedules = [groups, halved].map(Schedule::of);
+        let Schedule { rounds, winners } = schedules.into_iter().min_by_key(Schedule::pairs).expect("there are two");
+        for (first, second) in rounds {
             let a = pick(module, x, axis, first, loc)?;
             let b = pick(module, x, axis, second, loc)?;
             x = compare(module, a, b, loc)?;
         }
-        x = pick(module, x, axis, groups.concat(), loc)?;
+        x = pick(module, x, axis, winners, loc)?;
     }
     Ok(x)
 }
@@ -49,9 +85,20 @@ fn tournaments(op: &TensorOp, shape: &[usize]) -> Result<Vec<Tournament>> {
             let entrants = Vec::from_iter(0..shape[axis]);
             Tournament { axis, groups: vec![entrants.clone()], entrants }
         };
+        axes.iter().try_for_each(|&axis| check_size(1, shape[axis]))?;
         return Ok((0..shape.len()).filter(|axis| axes.contains(axis)).map(whole).collect());
     }
-    Ok((2..).zip(Window::of(op, &[shape])?).map(|(axis, window)| sliding(axis, window)).collect())
+    let windows = Window::of(op, &[shape])?;
+    windows.iter().try_for_each(|window| check_size(window.output, window.taps.min(window.input)))?;
+    Ok((2..).zip(windows).map(|(axis, window)| sliding(axis, window)).collect())
+}
+
+fn check_size(windows: usize, taps: usize) -> Result<()> {
+    ensure!(windows.saturating_mul(taps) <= MAX_TAPS,
+        "the maximum is too large to compute under encryption: along one axis it has {windows} windows of {taps} \
+         taps, and the limit is {MAX_TAPS} taps in all";
+        help: "use a shorter window or a longer stride, or pool before encryption");
+    Ok(())
 }
 
 /// A tap in the padding reads the window's nearest element once more. All windows are then alike, and each round is a
