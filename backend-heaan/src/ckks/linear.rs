@@ -75,13 +75,25 @@ pub(crate) struct Budget {
     pub babies: usize,
 }
 
+/// How the groups of one output take their giant steps.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Giants {
+    /// Each by itself.
+    Apart,
+    /// The sum so far moves on by the distance to the next group.
+    Horner,
+}
+
 /// Consecutive terms of one group.
 struct Piece<'a> {
     output: usize,
+    /// The key of the rotation that follows the group.
     giant: Option<&'a SwitchingKey>,
     terms: &'a [Term<'a>],
     ends_group: bool,
 }
+
+const USUAL_BUDGET: Budget = Budget { batch: 128 << 20, babies: 1 << 30 };
 
 /// A checked call.
 struct LinearPlan<'a> {
@@ -104,12 +116,27 @@ impl Context {
         rescale: usize,
         keys: &EvaluationKeys,
     ) -> Result<Vec<Ciphertext>> {
-        self.linear_within(Budget { batch: 128 << 20, babies: 1 << 30 }, inputs, outputs, rescale, keys)
+        self.linear_within(USUAL_BUDGET, Giants::Apart, inputs, outputs, rescale, keys)
+    }
+
+    /// As [`Self::linear`], with the giant steps taken by Horner's rule, so that evenly spaced ones share one key.
+    ///
+    /// Put an output's giant steps in rising order, each from zero to the slot count. It needs the keys of the least,
+    /// and of the distance from each to the next.
+    pub fn linear_by_horner(
+        &self,
+        inputs: &[&Ciphertext],
+        outputs: &[Vec<Group<'_>>],
+        rescale: usize,
+        keys: &EvaluationKeys,
+    ) -> Result<Vec<Ciphertext>> {
+        self.linear_within(USUAL_BUDGET, Giants::Horner, inputs, outputs, rescale, keys)
     }
 
     pub(crate) fn linear_within(
         &self,
         budget: Budget,
+        giants: Giants,
         inputs: &[&Ciphertext],
         outputs: &[Vec<Group<'_>>],
         rescale: usize,
@@ -118,7 +145,7 @@ impl Context {
         let Some(level) = inputs.first().map(|input| input.level()) else {
             return Err(Error::InvalidArgument("a linear map needs at least one input".into()));
         };
-        let (scheme, plan) = (self.scheme(), self.plan(inputs, outputs, keys)?);
+        let (scheme, plan) = (self.scheme(), self.plan(giants, inputs, outputs, keys)?);
         let results = plan.scales.iter().map(|&scale| self.rescaled(level, scale, rescale));
         let results = results.collect::<Result<Vec<_>>>()?;
 
@@ -147,12 +174,9 @@ impl Context {
                     finished.push((piece, std::mem::take(&mut unfinished)));
                 }
             }
-            // A few at a time, so that each is added while it is still in cache.
-            while !finished.is_empty() {
-                let some = finished.split_off(finished.len().saturating_sub(2 * parallel::threads() - 1));
-                for (output, sum) in parallel::map(some, |(piece, sum)| (piece.output, self.giant(piece, sum, level))) {
-                    scheme.accumulate(&mut totals[output], sum);
-                }
+            match giants {
+                Giants::Apart => self.add_apart(&mut totals, finished, level),
+                Giants::Horner => self.add_by_horner(&mut totals, finished, level),
             }
         }
         Ok(parallel::map(totals.into_iter().zip(results), |(mut parts, (level, scale))| {
@@ -161,8 +185,42 @@ impl Context {
         }))
     }
 
+    fn add_apart(&self, totals: &mut [[Poly; 2]], mut sums: Vec<(&Piece, [Poly; 2])>, level: usize) {
+        // A few at a time, so that each is added while it is still in cache.
+        while !sums.is_empty() {
+            let some = sums.split_off(sums.len().saturating_sub(2 * parallel::threads() - 1));
+            for (output, sum) in parallel::map(some, |(piece, sum)| (piece.output, self.giant(piece, sum, level))) {
+                self.scheme().accumulate(&mut totals[output], sum);
+            }
+        }
+    }
+
+    fn add_by_horner(&self, totals: &mut [[Poly; 2]], sums: Vec<(&Piece, [Poly; 2])>, level: usize) {
+        let mut by_output: Vec<Vec<_>> = totals.iter().map(|_| Vec::new()).collect();
+        sums.into_iter().for_each(|(piece, sum)| by_output[piece.output].push((piece, sum)));
+        parallel::map(totals.iter_mut().zip(by_output).filter(|(_, sums)| !sums.is_empty()), |(total, sums)| {
+            for (piece, sum) in sums {
+                self.scheme().accumulate(total, sum);
+                *total = self.giant(piece, std::mem::take(total), level);
+            }
+        });
+    }
+
+    /// The groups that have terms, in their order of use, each with the rotation that follows it.
+    fn giant_steps<'a>(&self, giants: Giants, groups: &'a [Group<'a>]) -> Vec<(&'a Group<'a>, i64)> {
+        let present = groups.iter().filter(|group| !group.terms.is_empty());
+        let mut steps: Vec<_> = present.map(|group| (group, group.giant)).collect();
+        if giants == Giants::Horner {
+            steps.iter_mut().for_each(|(_, step)| *step = step.rem_euclid(self.slots() as i64));
+            steps.sort_by_key(|&(_, step)| std::cmp::Reverse(step));
+            (1..steps.len()).for_each(|next| steps[next - 1].1 -= steps[next].1);
+        }
+        steps
+    }
+
     fn plan<'a>(
         &self,
+        giants: Giants,
         inputs: &[&Ciphertext],
         outputs: &'a [Vec<Group<'a>>],
         keys: &'a EvaluationKeys,
@@ -177,7 +235,7 @@ impl Context {
         for (output, groups) in outputs.iter().enumerate() {
             let refuse = |why: String| Error::InvalidArgument(format!("output {output} of a linear map {why}"));
             let mut common = None;
-            for group in groups.iter().filter(|group| !group.terms.is_empty()) {
+            for (group, step) in self.giant_steps(giants, groups) {
                 for Term { input, baby, weight } in &group.terms {
                     let missing = || refuse(format!("reads input {input}, but there are only {}", inputs.len()));
                     let scale = check_scale(inputs.get(*input).ok_or_else(missing)?.scale * weight.scale())?;
@@ -190,7 +248,7 @@ impl Context {
                         }
                     }
                 }
-                plan.groups.push(Piece { output, giant: key(group.giant)?, terms: &group.terms, ends_group: true });
+                plan.groups.push(Piece { output, giant: key(step)?, terms: &group.terms, ends_group: true });
             }
             plan.scales.push(common.ok_or_else(|| refuse("has no term; give it a scalar weight of zero".into()))?);
         }

@@ -2,9 +2,11 @@
 
 use super::arithmetic::by_value;
 use super::{Ciphertext, Context};
+use crate::ring::kernels::Op;
 use crate::ring::parallel;
+use crate::ring::poly::Poly;
 use crate::rlwe::switch::Switch;
-use crate::{EvaluationKeys, KeyKind, Result, RingKind};
+use crate::{EvaluationKeys, KeyKind, Result, RingKind, SwitchingKey};
 
 impl Context {
     by_value! {
@@ -54,6 +56,49 @@ impl Context {
             .iter()
             .filter_map(|&step| if self.moves(step) { rotated.next() } else { Some(unmoved.clone()) })
             .collect())
+    }
+
+    /// For each step in turn, adds the sum so far to its own rotation. Then it rescales by `primes` primes.
+    ///
+    /// This is faster than [`Self::rotate`] and [`Self::add`], as the part that is never decomposed is divided only once.
+    /// It takes the steps in pairs. If there is a key for the sum of a pair too, the pair shares one decomposition.
+    pub fn rotate_and_add(
+        &self,
+        a: &Ciphertext,
+        steps: &[i64],
+        primes: usize,
+        keys: &EvaluationKeys,
+    ) -> Result<Ciphertext> {
+        self.check_degree_one("rotation", a)?;
+        let (scheme, (lower, scale)) = (self.scheme(), self.rescaled(a.level(), a.scale, primes)?);
+        let key =
+            |step: i64| self.moves(step).then(|| scheme.find_key(keys, KeyKind::Rotate(step), a.level())).transpose();
+        let mut sum = [0, 1].map(|part| a.parts[part].clone());
+        for pair in steps.chunks(2) {
+            let own = pair.iter().map(|&step| key(step)).collect::<Result<Vec<_>>>()?;
+            let both = pair.iter().map(|step| step.rem_euclid(self.slots() as i64)).sum();
+            match (&own[..], key(both)) {
+                (&[Some(first), Some(second)], Ok(Some(both))) => {
+                    self.add_rotations(&mut sum, &[first, second, both], a.level())
+                }
+                _ => own.into_iter().for_each(|key| match key {
+                    Some(key) => self.add_rotations(&mut sum, &[key], a.level()),
+                    None => scheme.ring.apply_scalar(Op::Mul, &mut sum, 2.0),
+                }),
+            }
+        }
+        scheme.divide_all(&mut sum, lower);
+        Ok(self.ciphertext(sum, scale))
+    }
+
+    /// Adds to `sum` its rotation by each key. It may be extended, and comes out so.
+    fn add_rotations(&self, sum: &mut [Poly; 2], keys: &[&SwitchingKey], level: usize) {
+        let scheme = self.scheme();
+        scheme.divide(&mut sum[1], level);
+        let switches: Vec<_> = keys.iter().map(|&key| Switch { key, addends: [Some(&sum[0]), None] }).collect();
+        let mut terms = scheme.switch_all(&sum[1], &switches);
+        terms.push(std::mem::take(sum));
+        terms.into_iter().for_each(|term| scheme.accumulate(sum, term));
     }
 
     /// Conjugates every slot. In the real ring it does nothing, and needs no key.

@@ -1,5 +1,7 @@
+use std::collections::BTreeSet;
+
 use super::*;
-use crate::ckks::linear::Budget;
+use crate::ckks::linear::{Budget, Giants};
 
 const STEPS: [i64; 6] = [0, 1, -2, 7, 13, 1027];
 
@@ -50,7 +52,20 @@ fn random_maps_match_plain_arithmetic_under_every_schedule() {
         let outputs: Vec<Vec<_>> = map.iter().map(|groups| groups.iter().map(&mut group).collect()).collect();
 
         let results = c.linear(&inputs.each_ref(), &outputs, rescale, &keys).unwrap();
-        for (result, groups) in results.iter().zip(&map) {
+        // Horner's rule gets the keys of the baby steps and of the distances between the giant steps, and no others.
+        let distances = |groups: &Vec<Group>| {
+            let present = groups.iter().filter(|group| !group.terms.is_empty());
+            let mut giants: Vec<i64> =
+                present.map(|group| group.giant.rem_euclid(c.slots() as i64)).chain([0]).collect();
+            giants.sort_unstable();
+            giants.windows(2).map(|pair| pair[1] - pair[0]).collect::<Vec<_>>()
+        };
+        let steps = outputs.iter().flat_map(distances).chain(all_terms().map(|(_, baby, _)| *baby));
+        let few_keys = if rotates { party.keys(steps.collect::<BTreeSet<_>>(), level) } else { EvaluationKeys::new() };
+        let chained = c.linear_by_horner(&inputs.each_ref(), &outputs, rescale, &few_keys).unwrap();
+        let least = Budget { batch: 1, babies: 0 };
+        let batched = c.linear_within(least, Giants::Horner, &inputs.each_ref(), &outputs, rescale, &few_keys).unwrap();
+        for (result, groups) in [&results, &chained, &batched].into_iter().flat_map(|all| all.iter().zip(&map)) {
             assert_eq!(result.level(), level - rescale);
             party.expect(Ok(result.clone()), |j| {
                 let terms = groups.iter().flat_map(|(giant, terms)| terms.iter().map(move |term| (giant, term)));
@@ -59,10 +74,32 @@ fn random_maps_match_plain_arithmetic_under_every_schedule() {
         }
         for (batch, babies, threads) in [(1, usize::MAX, 1), (1, 1 << 18, 3), (1 << 20, 0, 1)] {
             let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-            let run = || c.linear_within(Budget { batch, babies }, &inputs.each_ref(), &outputs, rescale, &keys);
+            let run = || {
+                c.linear_within(Budget { batch, babies }, Giants::Apart, &inputs.each_ref(), &outputs, rescale, &keys)
+            };
             for (batched, whole) in pool.install(run).unwrap().iter().zip(&results) {
                 assert!(bytes_of(c, batched) == bytes_of(c, whole));
             }
         }
+    }
+}
+
+#[test]
+fn a_sum_of_rotations_matches_plain_arithmetic() {
+    for party in Party::each() {
+        let (c, x) = (&party.context, random(party.context.slots(), 5));
+        let cipher = party.encrypt(&x, SCALE * 2f64.powi(30), 2);
+        let mut transforms = Vec::new();
+        // The second set has the key for the sum of the second pair.
+        for keys in [party.keys([1, -4, 7, 2], TOP), party.keys([1, -4, 7, 2, 3], TOP)] {
+            let before = c.work().ntts;
+            let sum = c.rotate_and_add(&cipher, &[1, 0, -4, 7, 2], 1, &keys).unwrap();
+            transforms.push(c.work().ntts - before);
+            assert_eq!(sum.level(), 1);
+            let offsets = || [0, 1, -4, -3, 7, 8, 3, 4].into_iter().flat_map(|step| [step, step + 2]);
+            party.expect(Ok(sum), |j| 2.0 * offsets().map(|step| at(&x, j, step)).sum::<f64>());
+            assert!(matches!(c.rotate_and_add(&cipher, &[1, 5], 0, &keys), Err(Error::MissingKey { .. })));
+        }
+        assert!(transforms[1] < transforms[0]);
     }
 }
