@@ -1,9 +1,9 @@
 //! Bootstraps random reals from -1 to 1 at 128-bit security, on one thread. The last line is JSON.
 //!
-//!     cargo run --release -p chet-backend-heaan --example bootstrap [BITS [PERIOD [USABLE_BITS [LOG_N [BABY_STEPS]]]]]
+//!     cargo run --release -p chet-backend-heaan --example bootstrap [BITS [PERIOD [USABLE_BITS [LOG_N [BABIES [DOUBLINGS]]]]]]
 //!
 //! The defaults are 16 bits in the worst slot, all 65,536 slots, 500 bits of modulus left to compute with,
-//! log N 16, and 8 baby steps.
+//! log N 16, 8 baby steps, and no doubling of the ring.
 //! It fails if the worst slot keeps fewer bits than were asked for.
 
 use std::error::Error;
@@ -36,6 +36,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let start = Instant::now();
     let mut request = BootstrapRequest::new(log_n, bits, &[period], 1);
     request.baby_steps = argument(4, 8) as usize;
+    request.ring_doublings = argument(5, 0);
     let design = BootstrapDesign::new(&request)?;
     let gain_bits = design.gain_bits().max(0.0);
     let own_bits = wanted_bits + gain_bits + SPARE_BITS;

@@ -29,6 +29,11 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Whether it is `hisa.bootstrap`, in either form.
+    pub fn is_bootstrap(&self) -> bool {
+        matches!(self.hisa(), Some(HisaOp::Bootstrap { .. }))
+    }
+
     /// What a `tensor` or `ctensor` op computes.
     pub fn tensor(&self) -> Option<&TensorOp> {
         match self {

@@ -102,6 +102,11 @@ impl Header {
     pub fn lanes(&self) -> usize {
         self.batch.unwrap_or(1).next_power_of_two()
     }
+
+    /// The slots of a real ciphertext that the program fills, with all its lanes.
+    pub fn width(&self) -> usize {
+        self.slots.unwrap_or(1) * self.lanes()
+    }
 }
 
 record! {

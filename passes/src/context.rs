@@ -63,10 +63,10 @@ impl Context {
         self.options.bootstrap == Bootstrapping::Auto && bootstrap::is_offered(self.security())
     }
 
-    /// The ring of a circuit that is sure to get bootstraps, if this one is. It must have so many slots.
+    /// The least ring with so many slots for a circuit that is sure to get bootstraps, if this one is.
     pub(crate) fn deep_ring(&self, depths: &Depths, slots: usize) -> Option<usize> {
         let is_deep = self.may_bootstrap() && !depths.fits(1.0, self.security(), bootstrap::USUAL_LOG_N);
-        is_deep.then(|| bootstrap::USUAL_LOG_N.max(slots.ilog2() as usize))
+        is_deep.then(|| bootstrap::LEAST_LOG_N.max(slots.ilog2() as usize))
     }
 
     /// Fails if a circuit may not be cut, and is so far past every limit that going on would be time lost.

@@ -69,7 +69,7 @@ fn programs(size: (usize, usize, usize)) -> Result<Vec<Module>> {
             Ok(Term { output: 0, giant: at / babies * babies, input: 0, baby: at % babies, weights })
         };
         let terms = (0..babies * giants).map(term).collect::<Result<_>>()?;
-        Ok(HisaOp::Linear { outputs: 1, scale: PRODUCT_SCALE, terms })
+        Ok(HisaOp::Linear { outputs: 1, scale: PRODUCT_SCALE, terms, horner: false })
     };
     let mut programs = vec![
         program(size, COSTLY_REPEATS, |at| Ok(HisaOp::RotLeft { by: at + 1 }))?,

@@ -2,7 +2,7 @@
 
 use chet_backend_heaan::{BootstrapLiteral, BootstrapPlan, Error};
 use chet_dialects::Module;
-use chet_dialects::hisa::{BootstrapParams, HisaOp, Params, Scale};
+use chet_dialects::hisa::{BootstrapParams, Params, Scale};
 use chet_ir::{ErrorKind, Result, ensure};
 
 use crate::params::{literal, refusal};
@@ -16,6 +16,7 @@ pub fn bootstrap_params(literal: &BootstrapLiteral) -> BootstrapParams {
     BootstrapParams {
         periods: literal.periods,
         input_level: literal.input_level,
+        to_coefficients: literal.to_coefficients,
         magnitude: Scale(literal.magnitude_bits),
         gain: Scale(literal.gain_bits),
         ratio: Scale(literal.ratio_bits),
@@ -30,7 +31,11 @@ pub fn bootstrap_params(literal: &BootstrapLiteral) -> BootstrapParams {
         special: literal.special,
         digits: literal.digits,
         low_special: literal.low_special,
+        sparse_prime: literal.sparse_prime,
         sparse_special: literal.sparse_special,
+        ring_doublings: literal.ring_doublings as usize,
+        return_special: literal.return_special,
+        return_digits: literal.return_digits,
     }
 }
 
@@ -38,6 +43,7 @@ fn bootstrap_literal(params: BootstrapParams) -> BootstrapLiteral {
     let mut literal = BootstrapLiteral::default();
     literal.periods = params.periods;
     literal.input_level = params.input_level;
+    literal.to_coefficients = params.to_coefficients;
     literal.magnitude_bits = params.magnitude.0;
     literal.gain_bits = params.gain.0;
     literal.ratio_bits = params.ratio.0;
@@ -52,7 +58,11 @@ fn bootstrap_literal(params: BootstrapParams) -> BootstrapLiteral {
     literal.special = params.special;
     literal.digits = params.digits;
     literal.low_special = params.low_special;
+    literal.sparse_prime = params.sparse_prime;
     literal.sparse_special = params.sparse_special;
+    literal.ring_doublings = u32::try_from(params.ring_doublings).unwrap_or(u32::MAX);
+    literal.return_special = params.return_special;
+    literal.return_digits = params.return_digits;
     literal
 }
 
@@ -69,7 +79,7 @@ pub fn bootstrap_plan(params: &Params) -> Result<Option<BootstrapPlan>> {
 /// Checks a module's bootstrap, and that all its uses together are most unlikely to fail.
 pub(crate) fn check_bootstraps(module: &Module, params: &Params) -> Result<()> {
     let Some(plan) = bootstrap_plan(params)? else { return Ok(()) };
-    let count = module.ops.iter().filter(|op| matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. }))).count();
+    let count = module.ops.iter().filter(|op| op.kind.is_bootstrap()).count();
     let bits = (plan.failure() * count as f64).log2();
     ensure!(bits <= FAILURE_BITS,
         "an evaluation would fail with chance 2^{bits:.1} in its {count} bootstraps, and the limit is 2^{FAILURE_BITS}";

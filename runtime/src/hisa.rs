@@ -71,6 +71,8 @@ pub(crate) struct Linear<'a, Prepared> {
     pub scale: Scale,
     /// The levels by which the sums are then divided.
     pub rescale: usize,
+    /// Whether the giant steps follow Horner's rule.
+    pub horner: bool,
 }
 
 /// The Encryption profile.
@@ -145,6 +147,8 @@ pub(crate) trait Fused: Encryption {
     fn drop_level(&self, x: Self::Ct, to: usize) -> Result<Self::Ct>;
     fn relinearize_divide(&self, keys: &Self::Keys, x: Self::Ct, levels: usize) -> Result<Self::Ct>;
     fn rotate_many(&self, keys: &Self::Keys, x: &Self::Ct, left: &[usize]) -> Result<Vec<Self::Ct>>;
+    /// For each step in turn, adds the sum so far to its own rotation. Then it divides by `levels` levels.
+    fn rotate_and_add(&self, keys: &Self::Keys, x: Self::Ct, left: &[usize], levels: usize) -> Result<Self::Ct>;
     fn weighted_sum(&self, terms: &[Self::Ct], weights: &[f64], scale: Scale) -> Result<Self::Ct>;
     fn linear(&self, keys: &Self::Keys, inputs: &[Self::Ct], map: &Linear<'_, Self::Prepared>)
     -> Result<Vec<Self::Ct>>;

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use chet_backend_heaan::BootstrapPlan;
-use chet_dialects::hisa::{HisaOp, Keys};
-use chet_dialects::{Module, Op};
+use chet_backend_heaan::{BootstrapPlan, Security};
+use chet_dialects::Module;
+use chet_dialects::hisa::Keys;
 use chet_runtime::{Sizes, bootstrap_plan, literal};
 use serde_json::{Map, Value, json};
 
@@ -45,15 +45,19 @@ pub struct Summary {
     /// The bits that a bootstrap keeps, as the deviation of its error under the largest value that it takes.
     bootstrap_bits: Option<f64>,
     max_log_qp: u32,
+    /// If the bootstraps work in a larger ring, under a secret of its own: the logarithm of its dimension...
+    bootstrap_log_n: Option<u32>,
+    /// ...and the bits of the whole modulus there.
+    bootstrap_log_qp: Option<f64>,
 }
 
 impl Summary {
     pub(crate) fn of(module: &Module) -> Option<Self> {
         let (header, params) = (&module.header, module.header.params.as_ref()?);
         let (sizes, literal) = (Sizes::of(module).ok(), literal(params));
-        let is_bootstrap = |op: &&Op| matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. }));
-        let bootstraps = module.ops.iter().filter(is_bootstrap).count();
+        let bootstraps = module.ops.iter().filter(|op| op.kind.is_bootstrap()).count();
         let plan = bootstrap_plan(params).ok().flatten();
+        let enlarged = plan.as_ref().filter(|plan| plan.literal().ring_doublings > 0);
         let deviation = |plan: &BootstrapPlan| {
             plan.literal().periods.iter().map(|&period| plan.error(period).deviation).fold(0.0, f64::max)
         };
@@ -61,6 +65,8 @@ impl Summary {
             bootstraps,
             failure_chance: plan.as_ref().map_or(0.0, |plan| bootstraps as f64 * plan.failure()),
             bootstrap_bits: plan.as_ref().map(|plan| -deviation(plan).log2()),
+            bootstrap_log_n: enlarged.map(|plan| literal.log_n + plan.literal().ring_doublings),
+            bootstrap_log_qp: enlarged.map(BootstrapPlan::log_qp),
             log_n: literal.log_n,
             log_qp: params.log_qp(),
             security: params.security as u32,
@@ -94,6 +100,8 @@ impl Summary {
             request_bytes,
             response_bytes,
             bootstraps,
+            bootstrap_log_n,
+            bootstrap_log_qp,
             failure_chance
         )
     }
@@ -113,6 +121,11 @@ impl Summary {
             let failure = format!("an evaluation fails with chance under 2^{chance}");
             lines
                 .push(("bootstraps", format!("{}, with {bits:.1} bits above their noise; {failure}", self.bootstraps)));
+        }
+        if let Some((log_n, log_qp)) = self.bootstrap_log_n.zip(self.bootstrap_log_qp) {
+            let allowed = Security::from_bits(*security).and_then(|level| level.max_log_qp(log_n)).unwrap_or(0);
+            lines
+                .push(("their ring", format!("N = 2^{log_n}: the modulus has {log_qp:.1} bits, of {allowed} allowed")));
         }
         let traffic = self.request_bytes.zip(self.response_bytes);
         lines.extend(traffic.map(|(up, down)| ("traffic", format!("request {}, response {}", Bytes(up), Bytes(down)))));

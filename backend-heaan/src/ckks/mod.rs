@@ -66,9 +66,13 @@ impl Context {
         Self(Arc::new(Tables { scheme, embedding: Arc::new(embedding) }))
     }
 
-    /// A context for other primes of the same ring. Its work counts as this one's.
+    /// A context for other primes, of the same ring or a larger one. Its work counts as this one's.
     fn sibling(&self, params: Parameters) -> Self {
-        Self(Arc::new(Tables { scheme: self.scheme().sibling(params), embedding: self.0.embedding.clone() }))
+        let embedding = match params.slots() == self.slots() {
+            true => self.0.embedding.clone(),
+            false => Arc::new(embedding::Embedding::new(self.scheme().ring.isa, params.slots())),
+        };
+        Self(Arc::new(Tables { scheme: self.scheme().sibling(params), embedding }))
     }
 
     /// The parameters.

@@ -24,7 +24,21 @@ pub(crate) struct Integers {
     digits: Vec<(Buffer, u64)>,
 }
 
+/// The coefficients of a subring's polynomial in a ring of dimension `n`. They are as secret as before.
+pub(crate) fn embed(coefficients: &Buffer, n: usize) -> Buffer {
+    let mut spread = Buffer::with_secrecy(n, coefficients.is_secret());
+    spread.fill(0.0);
+    let places = spread.iter_mut().step_by(n / coefficients.len());
+    places.zip(coefficients.iter()).for_each(|(place, coefficient)| *place = *coefficient);
+    spread
+}
+
 impl Integers {
+    /// The same polynomial in a ring of dimension `n`, which holds its own.
+    pub fn embedded(&self, n: usize) -> Self {
+        Self { digits: self.digits.iter().map(|(digit, radix)| (embed(digit, n), *radix)).collect() }
+    }
+
     /// From finite whole numbers that are at most `largest` in size.
     pub fn from_doubles(mut rest: Buffer, largest: f64) -> Self {
         let radix = RADIX as f64;

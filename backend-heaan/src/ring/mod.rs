@@ -20,6 +20,7 @@ mod tests;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use buffer::Buffer;
 pub(crate) use butterflies::MIN_LEN;
 use compact::Compact;
 use kernels::{Op, Rotation};
@@ -61,6 +62,11 @@ impl RnsRing {
         let (transforms, inverses, transformed_values) = Default::default();
         Self { isa, kind, n: 1 << log_n, slots, transforms, inverses, exponents, reversal, transformed_values }
             .with_primes(primes)
+    }
+
+    /// A larger ring of the same kind, of which this one is a subring. It shares the count of transforms.
+    pub fn enlarged(&self, log_n: u32, primes: &[u64]) -> Self {
+        Self { transformed_values: self.transformed_values.clone(), ..Self::new(self.isa, self.kind, log_n, primes) }
     }
 
     /// The same ring modulo other primes. It shares the tables of those in common, and the count of transforms.
@@ -126,6 +132,17 @@ impl RnsRing {
         parallel::map(polys.iter_mut().flat_map(|poly| &mut poly.limbs), |limb| {
             self.apply_limb(op, limb, &[self.modulus(limb.prime).residue(whole)]);
         });
+    }
+
+    /// The trace to the subring of half the dimension: each slot plus its replica, half the slots away.
+    pub fn trace(&self, limb: &Limb) -> Limb {
+        // In the transform's order those two are neighbours.
+        let [mut sums, mut odd] = [(); 2].map(|()| Buffer::new(limb.len() / 2));
+        for ((first, second), pair) in sums.iter_mut().zip(odd.iter_mut()).zip(limb.as_chunks().0) {
+            [*first, *second] = *pair;
+        }
+        kernels::pointwise(self.isa, self.modulus(limb.prime), Op::Add, None, &odd, &mut sums);
+        Limb::new(limb.prime, sums)
     }
 
     /// The same polynomial in fewer bytes.

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use super::{Fingerprint, KeyKind, Scheme, check_reaches};
 use crate::ring::buffer::Buffer;
 use crate::ring::compact::Compact;
-use crate::ring::integers::Integers;
+use crate::ring::integers::{Integers, embed};
 use crate::ring::kernels::Op;
 use crate::ring::poly::{Limb, Poly};
 use crate::ring::sample::{self, Seed};
@@ -119,22 +119,16 @@ impl FromIterator<SwitchingKey> for EvaluationKeys {
     }
 }
 
-fn secret_copy(coefficients: &[f64]) -> Buffer {
-    let mut copy = Buffer::with_secrecy(coefficients.len(), true);
-    copy.copy_from_slice(coefficients);
-    copy
-}
-
 impl Scheme {
     pub fn secret_key(&self, coefficients: Buffer) -> SecretKey {
-        let copy = secret_copy(&coefficients);
+        let copy = embed(&coefficients, self.ring.n);
         let poly = self.transform(&Integers::from_small(copy), self.primes(self.params.max_level(), false));
         SecretKey { fingerprint: self.fingerprint, coefficients, poly, extended: OnceLock::new() }
     }
 
-    /// A copy of a secret of this ring, whatever primes it was made under.
-    pub fn adopt(&self, coefficients: &[f64]) -> SecretKey {
-        self.secret_key(secret_copy(coefficients))
+    /// A copy of a secret of this ring or of a subring, whatever primes it was made under.
+    pub fn adopt(&self, coefficients: &Buffer) -> SecretKey {
+        self.secret_key(embed(coefficients, self.ring.n))
     }
 
     pub fn extended<'a>(&self, secret: &'a SecretKey) -> &'a Poly {

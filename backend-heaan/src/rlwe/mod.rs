@@ -48,9 +48,13 @@ impl Scheme {
         Self::over(ring, params, Arc::default())
     }
 
-    /// Other primes and digits in the same ring. It shares what tables it can, and the counts of work.
+    /// Other primes and digits, in the same ring or a larger one. It shares what tables it can, and the counts of work.
     pub fn sibling(&self, params: Parameters) -> Self {
-        Self::over(self.ring.with_primes(&params.primes()), params, self.streamed_bytes.clone())
+        let ring = match params.log_n == self.params.log_n {
+            true => self.ring.with_primes(&params.primes()),
+            false => self.ring.enlarged(params.log_n, &params.primes()),
+        };
+        Self::over(ring, params, self.streamed_bytes.clone())
     }
 
     fn over(ring: RnsRing, params: Parameters, streamed_bytes: Arc<AtomicU64>) -> Self {

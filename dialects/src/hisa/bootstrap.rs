@@ -12,17 +12,19 @@ record! {
     pub struct BootstrapParams {
         /// The periods that it serves, in slots of the ring, rising. An op takes the least that holds its own.
         periods: Vec<usize>,
-        /// The least level of an operand. The primes up to it move the slots into the coefficients, one a factor.
+        /// The least level of an operand. The modulus up to it moves the slots into the coefficients.
         input_level: usize,
+        /// The factors of that move.
+        to_coefficients: usize,
         /// The largest product of an operand's value and its scale. The error is a share of this.
         magnitude: Scale,
         /// The least ratio of a result's scale to its operand's.
         gain: Scale,
-        /// The ratio of the first prime to a coefficient that stands for `magnitude`. It is the sine's period.
+        /// The ratio of `sparse_prime` to a coefficient that stands for `magnitude`. It is the sine's period.
         ratio: Scale,
         /// The scale of the sine's operand.
         sine_scale: Scale,
-        /// The most multiples of the first prime that the sine removes.
+        /// The most multiples of `sparse_prime` that the sine removes.
         range: usize,
         /// The degree of the cosine's series, in the square of its operand.
         degree: usize,
@@ -42,8 +44,16 @@ record! {
         digits: Vec<usize>,
         /// The primes that its key switching adds up to `input_level`.
         low_special: Vec<u64>,
-        /// The primes that the key to the sparse secret adds to the first prime.
+        /// The modulus that is raised.
+        sparse_prime: u64,
+        /// The primes that the key to the sparse secret adds to it.
         sparse_special: Vec<u64>,
+        /// How many times the raise doubles the ring's dimension. The result comes back to the module's ring.
+        ring_doublings: usize = 0,
+        /// The primes that the key for that return adds to `carriers`.
+        return_special: Vec<u64> = Vec::new(),
+        /// How many of `carriers` make each digit of that key.
+        return_digits: Vec<usize> = Vec::new(),
     }
 }
 
@@ -54,8 +64,15 @@ impl BootstrapParams {
     }
 
     /// The primes of its largest keys.
-    pub(super) fn own_primes(&self) -> impl Iterator<Item = &u64> {
+    fn own_primes(&self) -> impl Iterator<Item = &u64> {
         self.to_slots.iter().chain(&self.sine).flatten().chain(&self.carriers).chain(&self.special)
+    }
+
+    /// The primes of each kind of key that the secret of the module's ring masks, beside a module's own `primes`.
+    pub(super) fn moduli_in_ring<'a>(&'a self, primes: &'a [u64]) -> [Vec<&'a u64>; 2] {
+        let low = primes.iter().take(self.input_level.saturating_add(1)).chain(&self.low_special);
+        let back = self.carriers.iter().chain(&self.return_special);
+        [low.collect(), if self.ring_doublings == 0 { self.own_primes().collect() } else { back.collect() }]
     }
 
     pub(super) fn verify(&self, params: &Params) -> Result<()> {
@@ -70,11 +87,12 @@ impl BootstrapParams {
             params.ring_slots()
         );
         ensure!(
-            (1..=params.top_level()).contains(&self.input_level),
-            "the bootstrap's `input_level` must be from 1 to the highest level, {}",
+            self.input_level <= params.top_level(),
+            "the bootstrap's `input_level` must be at most the highest level, {}",
             params.top_level()
         );
-        ensure!(self.own_primes().all(|&prime| prime > 2), "a prime must be above 2");
+        let mut primes = self.own_primes().chain(&self.low_special).chain(&self.return_special);
+        ensure!(primes.all(|&prime| prime > 2), "a prime must be above 2");
         Ok(())
     }
 

@@ -16,7 +16,7 @@ pub(crate) use audit::Audit;
 pub use audit::{consumed, served_program};
 pub use bootstrap::BootstrapParams;
 pub use keys::{KeyUse, key_uses};
-pub use ops::{HisaOp, Profile, Term};
+pub use ops::{HisaOp, Profile, Term, horner_steps};
 pub(crate) use params::verify_header;
 pub use params::{Keys, MAX_DIVISOR_BITS, MAX_SLOTS, Params, Ring};
 pub(crate) use rules::infer;

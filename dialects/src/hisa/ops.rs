@@ -1,5 +1,7 @@
 //! The declarations of the instructions.
 
+use std::collections::BTreeMap;
+
 use chet_ir::{Sparse, ops, record, words};
 
 use super::Scale;
@@ -147,6 +149,9 @@ ops! {
             scale: Scale = Scale::ONE,
             /// The products: `{output, giant, input, baby, weights}`.
             terms: Vec<Term>,
+            /// Whether each result takes its giant steps by Horner's rule. It then needs the key of the least, and of
+            /// the distance from each to the next, so evenly spaced ones share a key.
+            horner: bool = false,
         },
         /// In a client file: stands for the whole of the server's program, with the results' types written out.
         Server = "server" ("ct, ...", 0, usize::MAX) {
@@ -154,6 +159,25 @@ ops! {
             program: String,
         },
     }
+}
+
+impl Term {
+    /// Whether it adds nothing, so that its rotations are skipped.
+    pub fn is_zero(&self) -> bool {
+        self.weights.values().iter().all(|&weight| weight == 0.0)
+    }
+}
+
+/// For each `(output, giant)` of some terms: the distance down to that output's next giant step, or to zero.
+pub fn horner_steps(terms: &[Term], slots: usize) -> BTreeMap<(usize, usize), usize> {
+    let present = terms.iter().filter(|term| !term.is_zero());
+    let mut steps: BTreeMap<_, _> = present.map(|term| ((term.output, term.giant % slots), 0)).collect();
+    let mut below = (0, 0);
+    for (&(output, giant), step) in &mut steps {
+        *step = if output == below.0 { giant - below.1 } else { giant };
+        below = (output, giant);
+    }
+    steps
 }
 
 impl HisaOp {
@@ -193,6 +217,10 @@ impl HisaOp {
             Self::RotLeft { by } => vec![by % slots],
             Self::RotRight { by } => vec![(slots - by % slots) % slots],
             Self::RotMany { by } => by.iter().map(|by| by % slots).collect(),
+            Self::Linear { terms, horner: true, .. } => {
+                let giants = horner_steps(terms, slots).into_values();
+                terms.iter().map(|term| term.baby % slots).chain(giants).collect()
+            }
             Self::Linear { terms, .. } => {
                 terms.iter().flat_map(|term| [term.baby % slots, term.giant % slots]).collect()
             }

@@ -69,14 +69,14 @@ impl Params {
         if self.modulus_bits.is_some() { level as f64 } else { bits(&self.primes[..=level]) }
     }
 
-    /// The bits that security is judged by: those of the largest modulus that any key has. Base HEAAN's keys have
-    /// the square of its modulus.
+    /// The bits that security is judged by: those of the largest modulus under the secret of this ring. Base
+    /// HEAAN's keys have the square of its modulus.
     pub fn log_qp(&self) -> f64 {
         if let Some(bits) = self.modulus_bits {
             return 2.0 * bits as f64;
         }
-        let bootstrap = self.bootstrap.as_ref().map_or(0.0, |bootstrap| bits(bootstrap.own_primes()));
-        (bits(&self.primes) + bits(&self.special)).max(bootstrap)
+        let bootstrap = self.bootstrap.iter().flat_map(|bootstrap| bootstrap.moduli_in_ring(&self.primes));
+        bootstrap.map(bits).fold(bits(&self.primes) + bits(&self.special), f64::max)
     }
 
     /// The slots of the ring.

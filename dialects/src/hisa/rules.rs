@@ -161,7 +161,7 @@ impl<'a> Rule<'a> {
                 return Ok([Type::Int(params.max_scalar_div(place.level, *bound))].into());
             }
             RotMany { by } => return many(self.relinearized(0)?, by.len()),
-            Linear { outputs, scale, terms } => {
+            Linear { outputs, scale, terms, .. } => {
                 let sound =
                     |term: &super::Term| term.output < *outputs && term.input < count && term.weights.len() <= slots;
                 ensure!(

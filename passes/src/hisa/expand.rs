@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use chet_dialects::hisa::{HisaOp, MAX_DIVISOR_BITS, Place, Profile, Scale, Term};
+use chet_dialects::hisa::{HisaOp, MAX_DIVISOR_BITS, Place, Profile, Scale, Term, horner_steps};
 use chet_dialects::{Module, Op, Type};
 use chet_ir::{Result, Value};
 
@@ -93,9 +93,17 @@ impl Expander<'_> {
         Ok(x)
     }
 
-    fn linear(&mut self, inputs: &[Value], outputs: usize, scale: Scale, terms: &[Term]) -> Result<Vec<Value>> {
+    fn linear(
+        &mut self,
+        inputs: &[Value],
+        outputs: usize,
+        scale: Scale,
+        terms: &[Term],
+        horner: bool,
+    ) -> Result<Vec<Value>> {
         let (mut babies, mut groups) = (BTreeMap::new(), BTreeMap::new());
-        for term in terms {
+        let slots = self.new.header.slots.unwrap_or(1);
+        for term in terms.iter().filter(|term| !(horner && term.is_zero())) {
             let rotated = match babies.get(&(term.input, term.baby)) {
                 Some(&rotated) => rotated,
                 None => self.rotate(inputs[term.input], term.baby)?,
@@ -105,13 +113,22 @@ impl Expander<'_> {
                 (HisaOp::Encode { values: Some(term.weights.clone()) }, Type::Pt(self.factor(rotated, scale)));
             let weights = self.new.push_op(encode.into(), &[], &[ty], &self.op.loc)?.results[0];
             let product = self.product(HisaOp::MulPlain, &[rotated, weights])?;
-            let sum: &mut Option<Value> = groups.entry((term.output, term.giant)).or_default();
+            let sum: &mut Option<Value> =
+                groups.entry((term.output, if horner { term.giant % slots } else { term.giant })).or_default();
             *sum = self.accumulate(*sum, product)?;
         }
         let mut sums = vec![None; outputs];
-        for ((output, giant), sum) in groups.into_iter().filter_map(|(key, sum)| Some((key, sum?))) {
-            let rotated = self.rotate(sum, giant)?;
-            sums[output] = self.accumulate(sums[output], rotated)?;
+        let groups = groups.into_iter().filter_map(|(key, sum)| Some((key, sum?)));
+        if horner {
+            for (((output, _), sum), step) in groups.rev().zip(horner_steps(terms, slots).into_values().rev()) {
+                let total = self.accumulate(sums[output], sum)?;
+                sums[output] = total.map(|total| self.rotate(total, step)).transpose()?;
+            }
+        } else {
+            for ((output, giant), sum) in groups {
+                let rotated = self.rotate(sum, giant)?;
+                sums[output] = self.accumulate(sums[output], rotated)?;
+            }
         }
         sums.into_iter().map(|sum| sum.map_or_else(|| self.scaled(inputs[0], 0.0, scale), Ok)).collect()
     }
@@ -122,7 +139,7 @@ impl Expander<'_> {
             HisaOp::Rescale { count } => Ok(vec![self.divide(x, level - count, false)?]),
             HisaOp::DropLevel { to } => Ok(vec![self.divide(x, *to, true)?]),
             HisaOp::RotMany { by } => by.iter().map(|&by| self.rotate(x, by)).collect(),
-            HisaOp::Linear { outputs, scale, terms } => self.linear(operands, *outputs, *scale, terms),
+            HisaOp::Linear { outputs, scale, terms, horner } => self.linear(operands, *outputs, *scale, terms, *horner),
             HisaOp::WeightedSum { weights, scale } => {
                 let sum = operands.iter().zip(weights).try_fold(None, |sum, (&x, &weight)| {
                     let product = self.scaled(x, weight, *scale)?;

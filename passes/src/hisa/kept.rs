@@ -13,9 +13,9 @@ use super::levels::{Levels, Pins};
 use super::precision::{Probes, shift, simulate, work};
 use super::raise::raise_stages;
 use super::scales::{Placer, Primes, ladder};
-use super::{bootstraps, keys};
+use super::{bootstraps, horner, keys};
 use crate::context::Context;
-use crate::model::bootstrap::Terms;
+use crate::model::bootstrap::{Rings, Terms};
 use crate::model::noise::{BIT_STEP, DEFAULT_BITS};
 
 /// The search starts this many bits above the scales that the client's inputs suggest...
@@ -104,7 +104,7 @@ fn pinned_levels(module: &Module, given: &Given<'_>, context: &Context) -> Resul
 /// A placement over the given primes, if they are enough.
 fn placer<'a>(module: &'a Module, levels: &'a Levels, params: &Params) -> Result<Option<Placer<'a, Primes>>> {
     if let Some(terms) = Terms::of(params) {
-        return ladder::place_within(module, levels, &params.primes, terms);
+        return ladder::place_over_all(module, levels, &params.primes, terms);
     }
     let mut placer = Placer::run(module, levels, Primes::given(&params.primes))?;
     if placer.modulus_bits() > params.bits_at(params.top_level()) {
@@ -137,7 +137,7 @@ fn cut_weights(module: &Module, bits: f64) -> Module {
 /// The first variant of a module that fits, at about its noted scales, and its placed form.
 fn place_nearby(module: &Module, given: &Given<'_>, context: &Context) -> Result<Result<(Module, Module), Miss>> {
     let variants: Box<dyn Iterator<Item = Module>> = match given.params.bootstrap {
-        Some(_) => Box::new(bootstraps::alternatives(module, given.params.log_n, context)?.into_iter()),
+        Some(_) => Box::new(bootstraps::alternatives(module, Rings::of(given.params), context)?.into_iter()),
         None => Box::new(WEIGHT_CUTS.into_iter().map(|bits| cut_weights(module, bits))),
     };
     let mut furthest = Miss::Modulus;
@@ -164,6 +164,7 @@ pub(crate) fn fit(module: &mut Module, given: &Given<'_>, context: &Context) -> 
     let Some(probes) = Probes::take(module, context)? else {
         bail!("the error cannot be promised without samples"; help: "give --calibrate")
     };
+    horner::where_keyed(module, given.keys);
     let (depth, step) = match given.params.bootstrap {
         Some(_) => (DEEP_BITS_BELOW, 2.0 * BIT_STEP),
         None => (BITS_BELOW, BIT_STEP),

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use chet_dialects::hisa::{HisaOp, KeyUse, Keys, Term, key_uses, served_program};
+use chet_dialects::hisa::{HisaOp, KeyUse, Keys, Term, horner_steps, key_uses, served_program};
 use chet_dialects::{Module, Op};
 use chet_ir::{Diagnostic, Loc, Result, Value, bail};
+use chet_runtime::Sizes;
 use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
 
 use super::prepare::forget_liveness;
 use super::routes::{KeyLevels, Routes};
+use super::{folds, horner};
 use crate::context::{Context, Pass};
 use crate::options::RotationKeys;
 
@@ -22,10 +24,14 @@ const MAX_EXTRA_KEYS: usize = 200;
 /// The time of a rotation goes with its level plus about this: a limb for level 0, and a special one.
 const EXTRA_LIMBS: usize = 2;
 
+/// Up to this size, keys are chosen for speed alone. Past it, folds get no keys for pairs of steps, and giant steps follow
+/// Horner's rule, which takes them one after another and so suits threads less well.
+const LARGE_KEY_BYTES: u64 = 200_000_000;
+
 pub(crate) const PASS: Pass = Pass {
     name: "select-rotation-keys",
-    doc: "Lists the evaluation keys, each at the highest level that uses it. Rotations left without a key are \
-          composed from others.",
+    doc: "Lists the evaluation keys, each at the highest level that uses it. Up to 200 MB, sums by doubling also get \
+          keys to take two steps at once. Past that, giant steps share keys by Horner's rule. Rotations left without a key are composed from others.",
     options: &["rotation-keys", "key-budget"],
     run,
 };
@@ -88,7 +94,7 @@ fn within_budget(module: &mut Module, demand: &Demand, budget: u64, exact: bool)
     let slots = module.header.slots.unwrap_or(1);
     let mut bytes = |keys: &KeyLevels| {
         module.header.keys = Some(demand.listed(keys));
-        chet_runtime::Sizes::of(module).map(|sizes| sizes.eval_keys)
+        Sizes::of(module).map(|sizes| sizes.eval_keys)
     };
     let preferred = if exact { demand.exact() } else { demand.powers(2, true, slots) };
     let mut least = bytes(&preferred)?;
@@ -125,9 +131,23 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         return Ok(());
     }
     let exact = context.options.rotation_keys == RotationKeys::Exact;
-    if exact && context.options.key_budget.is_none() {
-        module.header.keys = Some(Keys::used_by(module));
-        return Ok(());
+    horner::nowhere(module);
+    if exact {
+        let most = context.options.key_budget.unwrap_or(u64::MAX).min(LARGE_KEY_BYTES);
+        let demand = Demand::of(module);
+        let mut quickest = demand.exact();
+        for (step, level) in folds::paired_steps(module) {
+            quickest.entry(step).and_modify(|highest| *highest = level.max(*highest)).or_insert(level);
+        }
+        module.header.keys = Some(demand.listed(&quickest));
+        if Sizes::of(module).is_ok_and(|sizes| sizes.eval_keys <= most) {
+            return Ok(());
+        }
+        horner::where_fewer(module);
+        if context.options.key_budget.is_none() {
+            module.header.keys = Some(Keys::used_by(module));
+            return Ok(());
+        }
     }
     let demand = Demand::of(module);
     let keys = match context.options.key_budget {
@@ -169,7 +189,7 @@ fn compose(module: &mut Module, keys: &KeyLevels) -> Result<()> {
         }
         let (mut composer, x) = (Composer { module, routes: &mut routes, slots, done: &mut done }, op.operands[0]);
         let steps = match op.kind.hisa() {
-            Some(HisaOp::Linear { terms, .. }) => return composer.linear(op, terms, level).map(Some),
+            Some(HisaOp::Linear { terms, horner, .. }) => return composer.linear(op, terms, *horner, level).map(Some),
             Some(HisaOp::RotMany { by }) => by.clone(),
             other => vec![other.map_or(0, |rotation| rotation.rotations(slots).iter().sum())],
         };
@@ -199,14 +219,15 @@ impl Composer<'_, '_> {
     }
 
     /// Only the last step of a baby's route and the first of a giant's stay inside the op.
-    fn linear(&mut self, op: &Op, terms: &[Term], level: usize) -> Result<Vec<Value>> {
+    fn linear(&mut self, op: &Op, terms: &[Term], horner: bool, level: usize) -> Result<Vec<Value>> {
         let (slots, operands) = (self.slots, &op.operands);
+        let horner = horner && horner_steps(terms, slots).values().all(|&step| self.routes.has_key(step, level));
         let (mut inputs, mut new_terms) = (IndexSet::new(), Vec::new());
         let mut outputs: IndexSet<(usize, usize)> = IndexSet::new();
         for term in terms {
             let baby = self.routes.route(term.baby % slots, level).pop().unwrap_or(0);
             let input = self.rotate(operands[term.input], (term.baby + slots - baby) % slots, level, &op.loc)?;
-            let giant = if self.routes.has_key(term.giant % slots, level) { term.giant % slots } else { 0 };
+            let giant = if horner || self.routes.has_key(term.giant % slots, level) { term.giant % slots } else { 0 };
             let output = outputs.insert_full((term.output, (term.giant + slots - giant) % slots)).0;
             new_terms.push(Term {
                 output,
@@ -220,7 +241,7 @@ impl Composer<'_, '_> {
         outputs.extend((0..op.results.len()).filter(|output| !filled.contains(output)).map(|output| (output, 0)));
         let scale = self.module.ty(op.results[0]).place().map_or(chet_dialects::hisa::Scale::ONE, |place| place.scale);
         let (linear, inputs) =
-            (HisaOp::Linear { outputs: outputs.len(), scale, terms: new_terms }, Vec::from_iter(inputs));
+            (HisaOp::Linear { outputs: outputs.len(), scale, terms: new_terms, horner }, Vec::from_iter(inputs));
         let new = self.module.push_op(linear.into(), &inputs, &[], &op.loc)?;
         new.notes.clone_from(&op.notes);
         new.notes.parts.clear();

@@ -28,6 +28,8 @@ pub(super) struct Levels {
     ahead: Vec<f64>,
     /// By value: whether it is a factor of a product of ciphertexts.
     multiplied: Vec<bool>,
+    /// By value: how often it is read or returned.
+    uses: Vec<u32>,
 }
 
 impl Levels {
@@ -38,7 +40,8 @@ impl Levels {
         for op in module.ops.iter().filter(|op| is_product(op)) {
             op.operands.iter().for_each(|x| multiplied[x.index()] = true);
         }
-        Ok(Self { pins: None, depths: Depths::of(module, &circuit), ahead: circuit.ahead(), multiplied, needs })
+        let (depths, ahead) = (Depths::of(module, &circuit), circuit.ahead());
+        Ok(Self { pins: None, depths, ahead, multiplied, uses: module.use_counts(), needs })
     }
 
     /// The bits that an operand's scale gains in an op. `None` if the op takes it out of the circuit.
@@ -48,6 +51,10 @@ impl Levels {
 
     pub fn ahead(&self, value: Value) -> f64 {
         self.ahead[value.index()]
+    }
+
+    pub fn is_shared(&self, value: Value) -> bool {
+        self.uses[value.index()] > 1
     }
 
     pub fn is_multiplied(&self, value: Value) -> bool {

@@ -9,6 +9,8 @@
 
 pub(crate) mod bootstraps;
 pub(crate) mod expand;
+mod folds;
+mod horner;
 pub(crate) mod kept;
 pub(crate) mod keys;
 mod levels;

@@ -6,7 +6,7 @@ use chet_ir::{Result, Sparse, Value};
 use chet_runtime::{OVERFLOW_FACTOR, UNIFORM_HEADROOM_BITS};
 use rustc_hash::FxHashSet;
 
-use crate::model::modulus::HEADROOM_BITS;
+use crate::model::modulus::{HEADROOM_BITS, LEAST_PERIOD};
 use crate::model::noise::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS};
 use crate::options::Options;
 
@@ -20,10 +20,8 @@ const MOST_EXACT_BITS: f64 = 50.0;
 const FRESH_NOISE_BITS: f64 = 4.0;
 /// The weights of a plaintext that are looked at to tell whether they vary.
 const WEIGHTS_SEEN: usize = 256;
-/// This many distinct values spread a result over many coefficients...
+/// This many distinct values spread a result over many coefficients.
 const DISTINCT_VALUES: usize = 4;
-/// ...if its slots repeat no sooner than this.
-const LEAST_PERIOD: usize = 64;
 
 /// The bits that the modulus must have above the scale of a value that leaves the circuit.
 #[derive(Clone, Copy, Debug)]

@@ -7,13 +7,15 @@ use chet_runtime::{Backend, Options, Run, Session};
 
 use super::levels::Levels;
 use super::needs::encodes_weights;
+use super::params::Care;
 use super::prepare::unplace;
 use super::proof::{self, Claim};
 use super::{bootstraps, params};
 use crate::calibrate::tolerance::{DEFAULT_SHARE, Scores, tolerance};
 use crate::context::{Context, Pass, Samples};
 use crate::model::noise::{
-    BIT_STEP, DEFAULT_BITS, DEFAULT_WEIGHT_BITS, DEVIATIONS, budget, check_resolution, round_bits,
+    BIT_STEP, DEFAULT_BITS, DEFAULT_WEIGHT_BITS, DEVIATIONS, RESCALE_NOISE_BITS, budget, check_resolution,
+    rescale_noise_bits, round_bits,
 };
 
 /// The most samples that are run when none is known to be hard.
@@ -25,12 +27,10 @@ const PEAK_MARGIN: f64 = 3.0;
 const GUARD_SLACK: f64 = 2.0;
 /// The search ends when it has at most this many bits to spare.
 const SPARE_BITS: f64 = 0.6;
-/// The same for a program that is dear to run.
+/// The same for a program that is dear to run, unless it has bootstraps, where each bit is spent hundreds of times.
 const DEAR_SPARE_BITS: f64 = 3.0 * SPARE_BITS;
-/// The same with bootstraps, where each bit is spent hundreds of times.
-const DEEP_SPARE_BITS: f64 = 1.0;
-/// The first shift that is tried there: two bits for the larger ring, and three for the rescales within polynomials.
-const DEEP_FIRST_SHIFT: f64 = 5.0;
+/// The first shift that is tried with bootstraps, beside that for the larger ring. It is for the rescales within polynomials.
+const DEEP_FIRST_SHIFT: f64 = 3.0;
 /// The most shifts that are tried.
 const MAX_ROUNDS: usize = 8;
 /// After this many, any shift that is enough ends the search.
@@ -79,7 +79,7 @@ fn output_ports(module: &mut Module) -> impl Iterator<Item = &mut Port> {
 pub(super) fn work(module: &Module) -> usize {
     let terms =
         |op: &Op| if let Some(HisaOp::Linear { terms, .. }) = op.kind.hisa() { terms.len() } else { op.operands.len() };
-    module.ops.iter().map(terms).sum::<usize>() * module.header.slots.unwrap_or(1) * module.header.lanes()
+    module.ops.iter().map(terms).sum::<usize>() * module.header.width()
 }
 
 /// Takes the probes out of the module. Without any, the calibration samples serve.
@@ -130,7 +130,7 @@ fn calibrate(module: &mut Module, samples: &Samples, exact: &Run, context: &Cont
 
 /// Measures the operands of the bootstraps that were written without a `range`.
 fn note_bootstrap_ranges(module: &mut Module, samples: &Samples) -> Result<()> {
-    let lacks_range = |op: &Op| matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. })) && op.notes.range.is_none();
+    let lacks_range = |op: &Op| op.kind.is_bootstrap() && op.notes.range.is_none();
     if !module.ops.iter().any(lacks_range) {
         return Ok(());
     }
@@ -193,7 +193,7 @@ impl Probes {
 fn placed(module: &Module, context: &Context) -> Result<Module> {
     let mut placed = module.clone();
     bootstraps::place(&mut placed, context)?;
-    params::select(&placed, context.security(), context)?.placement.apply(&mut placed)?;
+    params::select(&placed, context.security(), Care::Final, context)?.placement.apply(&mut placed)?;
     Ok(placed)
 }
 
@@ -267,7 +267,9 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
 
 /// Raises the scales further where that is nearly free, so that retrained weights can keep the client.
 fn leave_margin(module: &mut Module, probes: &Probes, context: &Context) {
-    let timed = |module: &Module| params::select(module, context.security(), context).ok().map(|best| best.seconds);
+    let timed = |module: &Module| {
+        params::select(module, context.security(), Care::Final, context).ok().map(|best| best.seconds)
+    };
     // A circuit that fits no modulus has bootstraps, and its margin already.
     let Some(seconds) = timed(module) else { return };
     for bits in RETRAINING_BITS {
@@ -318,14 +320,11 @@ impl Bracket {
 }
 
 fn search(module: &mut Module, probes: &Probes, context: &Context) -> Result<()> {
-    let is_deep = context.deep_ring(&Levels::of(module, &context.options)?.depths, 1).is_some();
-    let spare = match (work(module) < DEAR_WORK, is_deep) {
-        (true, _) => SPARE_BITS,
-        (false, true) => DEEP_SPARE_BITS,
-        (false, false) => DEAR_SPARE_BITS,
-    };
+    let deep_ring = context.deep_ring(&Levels::of(module, &context.options)?.depths, module.header.width());
+    let is_deep = deep_ring.is_some();
+    let spare = if is_deep || work(module) < DEAR_WORK { SPARE_BITS } else { DEAR_SPARE_BITS };
     let mut bracket = Bracket { short: f64::NEG_INFINITY, enough: f64::INFINITY };
-    let mut shifted = if is_deep { DEEP_FIRST_SHIFT } else { 0.0 };
+    let mut shifted = deep_ring.map_or(0.0, |log_n| DEEP_FIRST_SHIFT + rescale_noise_bits(log_n) - RESCALE_NOISE_BITS);
     if is_deep {
         shift(module, shifted, context);
     }

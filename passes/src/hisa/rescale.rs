@@ -28,7 +28,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
             place_within(module, &levels, PowersOfTwo::up_to(params.top_level()), &params)?.finish(params)
         }
         Some(params) if let Some(terms) = Terms::of(&params) => {
-            let Some(placer) = ladder::place_within(module, &levels, &params.primes, terms)? else {
+            let Some(placer) = ladder::place_over_all(module, &levels, &params.primes, terms)? else {
                 bail!("a stretch between two bootstraps needs more levels than the {} that `params` have", params.top_level();
                     help: "run --select-params")
             };
@@ -62,7 +62,7 @@ fn under_new_power_of_two(module: &Module, levels: &Levels, security: usize) -> 
     let needed = placer.modulus_bits().ceil().max(1.0);
     // Base HEAAN's keys have the square of its modulus.
     let with_keys = 2.0 * needed;
-    let slots = module.header.slots.unwrap_or(1) * module.header.lanes();
+    let slots = module.header.width();
     let fits = |&log_n: &usize| with_keys <= modulus_limit(security, log_n) && slots <= 1 << log_n;
     let log_n = LOG_N.clone().find(fits).ok_or_else(|| {
         levels.depths.too_deep(module, with_keys, security).help("run --select-params, whose primes need half the bits")

@@ -30,7 +30,7 @@ pub(crate) fn rough_price(
     let Inquiry { prices, slots, .. } = layer;
     let (copies, junk) = computed_copies(&layout, fold, *slots)?;
     let folds = f64::from(fold.count_ones());
-    let per_output = layout.ciphertexts() as f64 * (prices.finish + prices.rescale + folds * prices.rotation());
+    let per_output = layout.ciphertexts() as f64 * (prices.finish + prices.rescale + folds * prices.fold());
     let most = (limit - per_output) / prices.diagonal;
     let fewest = layer.excerpt().total * copies.len() as f64 / *slots as f64;
     if most < fewest {

@@ -96,7 +96,8 @@ impl Emitter {
     ) -> Result<Vec<Value>> {
         // Folding adds up the errors of all partial sums.
         let bits = precision.floor(folds as f64 / 2.0);
-        self.push(HisaOp::Linear { outputs, scale: Scale::ONE, terms }, inputs, bits, precision.plaintext_bits(summed))
+        let linear = HisaOp::Linear { outputs, scale: Scale::ONE, terms, horner: false };
+        self.push(linear, inputs, bits, precision.plaintext_bits(summed))
     }
 
     /// Notes the least scale of those of `values` that the ops from `start` on define.

@@ -7,7 +7,7 @@ use chet_ir::{Result, Value};
 use super::emitter::Emitter;
 use crate::linear::{Matrix, Source, Split, Target, build_diagonals, each_bit};
 use crate::model::cost::Prices;
-use crate::model::noise::Precision;
+use crate::model::noise::{Precision, round_bits};
 
 /// About how many diagonals meet an input that is not zero, for each entry in a row of the matrix.
 const DIAGONALS_PER_ENTRY: usize = 4;
@@ -86,6 +86,18 @@ impl Job<'_> {
         let summed = (terms.len().div_ceil(target.ciphertexts) << fold.len())
             .min(DIAGONALS_PER_ENTRY * self.matrix.row_length as usize + terms.len());
         let sums = emitter.linear(inputs, target.ciphertexts, terms, summed, fold.len(), self.precision)?;
-        Ok((sums.into_iter().map(|sum| emitter.fold(sum, &fold)).collect::<Result<_>>()?, bias))
+        Ok((sums.into_iter().map(|sum| self.fold(emitter, sum, &fold)).collect::<Result<_>>()?, bias))
+    }
+
+    /// Notes each partial sum's least scale, so that the last few steps may follow the rescale, where they are cheaper.
+    fn fold(&self, emitter: &mut Emitter, mut sum: Value, steps: &[usize]) -> Result<Value> {
+        for (left, &step) in (0..steps.len()).rev().zip(steps) {
+            let start = emitter.module.ops.len();
+            sum = emitter.fold(sum, &[step])?;
+            // The steps that are left add up the rescale's noise, and as much again of their own.
+            let growth = (left + 1) as f64 / 2.0;
+            emitter.note_bits(start, &[sum], self.precision.floor(growth).filter(|_| left > 0).map(round_bits));
+        }
+        Ok(sum)
     }
 }

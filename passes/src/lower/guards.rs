@@ -11,7 +11,8 @@ use chet_ir::{Loc, Result, Sparse, Value};
 
 use crate::kernels::{Emitter, Input};
 use crate::linear::draft::copies_on;
-use crate::linear::{Source, each_bit, top_run};
+use crate::linear::{self, each_bit};
+use crate::model::modulus::LEAST_PERIOD;
 use crate::model::noise::{Precision, RESCALE_NOISE_BITS};
 use crate::tensor::approximate::GUARD_EDGE;
 
@@ -35,11 +36,6 @@ impl<'a> Guard<'a> {
         (port.guard && is_terms && is_unit).then_some(Self { terms, port, loc: &op.loc })
     }
 
-    /// After this many slots, its ciphertexts repeat.
-    fn period(&self, slots: usize) -> usize {
-        slots - top_run(Source::copy_mask(self.terms.layout), slots)
-    }
-
     /// Slots that add up, over any `period` in a row, to this guard's part of the mean of `sharing` guards.
     fn shares(&self, emitter: &mut Emitter, period: usize, sharing: usize) -> Result<Value> {
         let Input { layout, values, notes } = self.terms;
@@ -56,13 +52,23 @@ impl<'a> Guard<'a> {
     }
 }
 
-/// Appends the one result that stands for some guards, if there are any.
-pub(super) fn merge(emitter: &mut Emitter, guards: &[Guard<'_>]) -> Result<()> {
+/// How many classes the slots are dealt into. Where there are masks anyway, one is left for the check of bootstraps.
+fn classes(guards: usize, is_deep: bool) -> usize {
+    match (guards, is_deep) {
+        // A half-empty ciphertext of this period shows an overflow by itself. Any other needs 27 more bits of modulus
+        // for that, and beneath the check of bootstraps those would cost every stretch a prime.
+        (_, true) => (2 * (guards + 1)).max(LEAST_PERIOD).next_power_of_two(),
+        (1, false) => 1,
+        (_, false) => (guards + 1).next_power_of_two(),
+    }
+}
+
+/// Appends the one result that stands for some guards, if there are any. A deep program will get bootstraps.
+pub(super) fn merge(emitter: &mut Emitter, guards: &[Guard<'_>], is_deep: bool) -> Result<()> {
     let Some(first) = guards.first() else { return Ok(()) };
     let slots = emitter.slots;
-    // Where there are masks anyway, one class is left for the check of bootstraps.
-    let classes = if guards.len() == 1 { 1 } else { (guards.len() + 1).next_power_of_two().min(slots) };
-    let period = guards.iter().map(|guard| guard.period(slots)).fold(classes, usize::max);
+    let classes = classes(guards.len(), is_deep).min(slots);
+    let period = guards.iter().map(|guard| linear::period(guard.terms.layout, slots)).fold(classes, usize::max);
     // The last folds add up the noise of a whole class.
     let bits = RESCALE_NOISE_BITS + MEAN_BITS + ((period / classes) as f64).log2() / 2.0;
     let precision = Precision { bits: Some(bits), rms: 1.0, weight_bits: Some(MASK_BITS) };

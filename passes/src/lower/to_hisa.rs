@@ -47,8 +47,9 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     let slots = module.header.slots.unwrap_or(1);
     let is_fused = |value: Value| matches!(module.ty(value), Type::Fused(_));
     let depths = Layers::new(module, &matrices.constants, &notes).guess(&is_fused);
-    let ring_slots = slots * module.header.lanes();
-    let params = match context.deep_ring(&depths, ring_slots) {
+    let ring_slots = module.header.width();
+    let deep_ring = context.deep_ring(&depths, ring_slots);
+    let params = match deep_ring {
         Some(log_n) => LikelyParams::deep(log_n, context.cost_model),
         None => {
             let log_n = depths.least_log_n(ring_slots, LIKELY_SHARE, context.security());
@@ -93,7 +94,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         emitter.module.results.extend(lowering.values[value.index()].iter().map(|&value| (value, Port::default())));
         emitter.module.header.outputs.push(packed(*value, port));
     }
-    guards::merge(&mut emitter, &guards)?;
+    guards::merge(&mut emitter, &guards, deep_ring.is_some())?;
     *module = emitter.module;
     Ok(())
 }

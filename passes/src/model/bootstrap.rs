@@ -7,6 +7,7 @@ use std::sync::Arc;
 use chet_backend_heaan::{BootstrapDesign, BootstrapPlan, BootstrapRequest, RingKind, nearest_prime};
 use chet_dialects::Range;
 use chet_dialects::hisa::Params;
+use chet_ir::Result;
 
 use super::memo::Memo;
 use super::modulus::modulus_limit;
@@ -14,10 +15,15 @@ use super::noise::{rescale_noise_bits, size_bits};
 
 /// The only level of security at which the backend bootstraps.
 const SECURITY: usize = 128;
-/// The rings that have room for a bootstrap.
-pub(crate) const LOG_N: RangeInclusive<usize> = 15..=17;
+/// The smallest ring of a program with bootstraps. In a smaller one the sparse secret would have too short a modulus.
+pub(crate) const LEAST_LOG_N: usize = 15;
 /// The smallest ring that holds a precise bootstrap and several layers beside it.
 pub(crate) const USUAL_LOG_N: usize = 16;
+/// The rings that have room for a bootstrap. A group is tried only if those before it have not.
+const RINGS: [&[Rings]; 2] = [
+    &[Rings { log_n: 15, doublings: 1 }, Rings { log_n: 15, doublings: 0 }, Rings { log_n: 16, doublings: 0 }],
+    &[Rings { log_n: 16, doublings: 1 }, Rings { log_n: 17, doublings: 0 }],
+];
 /// The bits of the worst slot that the backend is asked for. It has no more. With fewer, a value would fold back too
 /// soon for the check of bootstraps to tell that from noise.
 pub(crate) const PRECISIONS: RangeInclusive<f64> = 10.0..=22.0;
@@ -38,6 +44,33 @@ const MANY: usize = 8;
 /// ...which these baby steps take.
 const MANY_BABY_STEPS: usize = 8;
 
+/// The ring of a program, and how many times its bootstraps double that.
+#[derive(Clone, Copy)]
+pub(crate) struct Rings {
+    pub log_n: usize,
+    doublings: usize,
+}
+
+impl Rings {
+    pub fn of(params: &Params) -> Self {
+        Self { log_n: params.log_n, doublings: params.bootstrap.as_ref().map_or(0, |own| own.ring_doublings) }
+    }
+
+    /// What `find` gives in each of the first group of rings, of at least `width` slots, in which it gives anything.
+    pub fn search<T>(width: usize, mut find: impl FnMut(Self) -> Result<Vec<T>>) -> Result<Vec<T>> {
+        let mut found = Vec::new();
+        for group in RINGS {
+            for &rings in group.iter().filter(|rings| width <= 1 << rings.log_n) {
+                found.extend(find(rings)?);
+            }
+            if !found.is_empty() {
+                break;
+            }
+        }
+        Ok(found)
+    }
+}
+
 /// Whether the backend bootstraps at this level of security.
 pub(crate) fn is_offered(security: usize) -> bool {
     security == SECURITY
@@ -55,7 +88,7 @@ pub(crate) fn precision(range: Range, floor: f64, log_n: usize) -> f64 {
 
 /// What a program asks of its bootstraps.
 pub(crate) struct Demand {
-    /// The [`precision`] of the most precise.
+    /// The one [`precision`] at which all together add as much noise as each would at its own.
     pub bits: f64,
     /// In slots of the ring.
     pub periods: BTreeSet<usize>,
@@ -87,18 +120,20 @@ impl Terms {
 }
 
 /// The bootstrap that meets a demand in one ring.
+#[derive(Clone)]
 pub(crate) struct Bootstrapper {
     design: Arc<BootstrapDesign>,
-    log_n: usize,
+    pub log_n: usize,
 }
 
 impl Bootstrapper {
     /// `None` if the ring has no room. A demand past the backend's precision gets the most that it has.
-    pub fn new(demand: &Demand, log_n: usize) -> Option<Self> {
+    pub fn new(demand: &Demand, Rings { log_n, doublings }: Rings) -> Option<Self> {
         let bits = (demand.bits / PRECISION_STEP).ceil() * PRECISION_STEP;
         let bits = bits.clamp(*PRECISIONS.start(), *PRECISIONS.end());
         let periods = Vec::from_iter(demand.periods.iter().copied());
         let mut request = BootstrapRequest::new(log_n as u32, bits, &periods, demand.count.next_power_of_two());
+        request.ring_doublings = doublings as u32;
         if demand.count >= MANY {
             request.baby_steps = MANY_BABY_STEPS;
         }
@@ -123,15 +158,21 @@ impl Bootstrapper {
         self.design.room_bits()
     }
 
-    /// By level: the primes that an operand needs, and then as many of one size as fit within `room` bits.
-    pub fn primes(&self, prime_bits: f64, room: f64) -> Option<Vec<u64>> {
+    /// By level: the primes that an operand needs, and then one of each of these sizes while they fit within `room` bits.
+    pub fn primes(&self, sizes: impl IntoIterator<Item = f64>, mut room: f64) -> Option<Vec<u64>> {
         let mut primes = Vec::new();
-        for bits in self.design.bottom_bits() {
-            primes.push(nearest_prime(RingKind::Real, self.log_n as u32, bits, &primes).ok()?);
+        let mut add = |bits: f64| {
+            let prime = *primes_near(self.log_n, bits).iter().find(|prime| !primes.contains(*prime))?;
+            primes.push(prime);
+            Some(())
+        };
+        self.design.bottom_bits().into_iter().try_for_each(&mut add)?;
+        for bits in sizes {
+            room -= bits;
+            if room < 0.0 || add(bits).is_none() {
+                break;
+            }
         }
-        let near = primes_near(self.log_n, prime_bits);
-        let own: Vec<u64> = near.iter().copied().filter(|prime| !primes.contains(prime)).collect();
-        primes.extend(own.into_iter().take((room / prime_bits) as usize));
         Some(primes)
     }
 

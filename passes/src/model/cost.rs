@@ -14,8 +14,10 @@ pub(crate) const NANOSECOND: f64 = 1e-9;
 const PARTS: f64 = 2.0;
 /// The nanoseconds to send a residue: a fresh ciphertext is one polynomial of about six bytes each, at a gigabyte a second.
 const TRANSFER_RATE: f64 = 6.0;
-/// A key is made and sent once, so it counts as much as one use of it in this many evaluations.
-const EVALUATIONS_PER_KEY: f64 = 4.0;
+/// A key is made, sent and kept in memory. It counts as one more use of itself for each so many residues that it has...
+const RESIDUES_PER_KEY_USE: f64 = 1.5e6;
+/// ...within these bounds. Small keys trouble nobody, and large ones decide what machine a program needs.
+const KEY_USES: std::ops::RangeInclusive<f64> = 0.25..=3.0;
 
 /// The nanoseconds that each inner loop takes for one residue. The defaults are from an AMD Zen 3 core.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,7 +57,7 @@ pub(crate) struct Rotations {
     pub hoisted: usize,
     pub babies: usize,
     pub giants: usize,
-    /// Distinct steps.
+    /// Distinct steps, if giant steps follow Horner's rule.
     pub keys: usize,
 }
 
@@ -69,8 +71,11 @@ impl Rotations {
             }
         }
         let hoisted: FxHashSet<usize> = sides[0].iter().map(|(input, _)| *input).collect();
-        let keys: FxHashSet<usize> = sides.iter().flatten().map(|(_, step)| *step).collect();
-        Self { hoisted: hoisted.len(), babies: sides[0].len(), giants: sides[1].len(), keys: keys.len() }
+        let [babies, giants] =
+            sides.each_ref().map(|side| FxHashSet::from_iter(side.iter().map(|(_, step)| *step)).len());
+        // Giant steps lie on a grid, so few distances part them: about one for each doubling of their number.
+        let keys = babies + (giants + 1).next_power_of_two().ilog2() as usize;
+        Self { hoisted: hoisted.len(), babies: sides[0].len(), giants: sides[1].len(), keys }
     }
 }
 
@@ -81,6 +86,8 @@ pub(crate) struct Prices {
     pub decompose: f64,
     /// The product of a decomposition with a key.
     pub key_product: f64,
+    /// What one more key is worth.
+    pub key: f64,
     /// Dividing a ciphertext by the special primes.
     pub finish: f64,
     /// One term of `hisa.linear`.
@@ -117,7 +124,7 @@ impl CostModel {
     /// The seconds of one bootstrap whose operand repeats after `period` slots of the ring, to a result at `level`.
     pub(crate) fn bootstrap(&self, plan: &BootstrapPlan, log_n: usize, period: usize, level: usize) -> f64 {
         let cost = plan.cost(period, level);
-        let transforms = cost.ntts * self.ntt * log_n as f64;
+        let transforms = cost.ntts * self.ntt * (log_n as f64 + f64::from(plan.literal().ring_doublings));
         let passes = cost.streamed * self.stream + cost.converted * self.convert + cost.pointwise * self.pointwise;
         (transforms + passes) * (1usize << log_n) as f64 * NANOSECOND
     }
@@ -127,9 +134,12 @@ impl CostModel {
         let ntt = self.ntt * size.log_n as f64 * limb;
         let [stream, convert, pass] = [self.stream, self.convert, self.pointwise].map(|rate| rate * limb);
         let [q, p, digits] = [size.limbs, size.special, size.digits].map(|count| count as f64);
+        let key_product = PARTS * digits * (q + p) * stream + PARTS * (q + p) * pass;
+        let key_residues = PARTS * digits * (q + p) * (1usize << size.log_n) as f64;
         Prices {
             decompose: digits * (q + p) * ntt + q * (q + p - q / digits) * convert + q * pass,
-            key_product: PARTS * digits * (q + p) * stream + PARTS * (q + p) * pass,
+            key_product,
+            key: key_product * (key_residues / RESIDUES_PER_KEY_USE).clamp(*KEY_USES.start(), *KEY_USES.end()),
             finish: PARTS * ((q + p) * ntt + p * q * convert + q * pass),
             diagonal: (q + p) * stream,
             rescale: PARTS * q * (ntt + convert + pass),
@@ -146,6 +156,11 @@ impl Prices {
         self.decompose + self.key_product + self.finish
     }
 
+    /// One step of a sum by doubling. Two share a decomposition and half a division, for three products with keys.
+    pub fn fold(&self) -> f64 {
+        (self.decompose + self.finish / PARTS + 3.0 * (self.key_product + self.add)) / 2.0
+    }
+
     /// The key switching inside one `hisa.linear`. A giant step divides only half of its ciphertext.
     pub fn switching_time(&self, rotations: Rotations) -> f64 {
         rotations.hoisted as f64 * self.decompose
@@ -153,8 +168,8 @@ impl Prices {
             + rotations.giants as f64 * (self.finish / PARTS + self.decompose + self.key_product)
     }
 
-    /// The same, plus a little for each key, which the client must make and send.
+    /// The same, plus the price of each key, which the client must make and send.
     pub fn switching(&self, rotations: Rotations) -> f64 {
-        self.switching_time(rotations) + rotations.keys as f64 * self.key_product / EVALUATIONS_PER_KEY
+        self.switching_time(rotations) + rotations.keys as f64 * self.key
     }
 }

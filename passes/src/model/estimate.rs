@@ -4,6 +4,7 @@ use chet_dialects::tensor::{LinearMap, OpKind, TensorOp};
 use chet_dialects::{Module, Noted, Op, Range};
 use chet_ir::{Dense, Value};
 
+use super::bootstrap::USUAL_LOG_N;
 use super::cost::{CostModel, Prices, Size};
 use super::depth::{Circuit, Depths};
 use super::modulus::{HEADROOM_BITS, modulus_limit};
@@ -35,12 +36,14 @@ const DEEP_SPECIAL: usize = 4;
 const DEEP_BITS: f64 = 330.0;
 /// The bits of modulus that layers spend between two bootstraps.
 const STRETCH_BITS: f64 = 450.0;
-/// A bootstrap of the shortest period takes as long as this many rotations of such a layer...
+/// A bootstrap of the shortest period takes as long as this many rotations of such a layer, in the usual ring...
 const BOOTSTRAP_ROTATIONS: f64 = 110.0;
 /// ...which is one part in this many of the ring...
 pub(crate) const SHORTEST_PERIOD_PARTS: usize = 16;
 /// ...and its time grows with this power of the period.
 const PERIOD_POWER: f64 = 0.18;
+/// Between bootstraps, one more product with weights is worth about this many such rotations.
+const LEVEL_ROTATIONS: f64 = 12.0;
 
 /// The layers of a module, as the model of depth sees them.
 pub(crate) struct Layers<'a> {
@@ -182,9 +185,18 @@ impl LikelyParams {
         if self.most_bits.is_infinite() {
             return 0.0;
         }
-        let shortest = (1usize << self.log_n) / SHORTEST_PERIOD_PARTS;
+        // The bootstraps of a smaller ring work in the usual one.
+        let ring = Self { log_n: self.log_n.max(USUAL_LOG_N), ..*self };
+        let shortest = (1usize << ring.log_n) / SHORTEST_PERIOD_PARTS;
         let slowdown = (period.max(shortest) as f64 / shortest as f64).powf(PERIOD_POWER);
-        bits / STRETCH_BITS * BOOTSTRAP_ROTATIONS * slowdown * self.prices(self.most_bits).rotation()
+        bits / STRETCH_BITS * BOOTSTRAP_ROTATIONS * slowdown * ring.prices(self.most_bits).rotation()
+    }
+
+    /// If there are bootstraps: what one more product with weights costs. It slows only its own stretch, and brings the
+    /// next bootstrap nearer.
+    pub fn deep_level(&self) -> Option<f64> {
+        let ring = Self { log_n: self.log_n.max(USUAL_LOG_N), ..*self };
+        self.most_bits.is_finite().then(|| LEVEL_ROTATIONS * ring.prices(self.most_bits).rotation())
     }
 
     /// The prices over this many primes.

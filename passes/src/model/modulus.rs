@@ -10,6 +10,8 @@ pub(crate) const LOG_N: RangeInclusive<usize> = 11..=17;
 /// The last modulus holds this many bits above the outputs' range, so that the decryptor can tell an overflow.
 pub(crate) const HEADROOM_BITS: f64 =
     ((2.0 * OVERFLOW_FACTOR * MODULUS_HEADROOM) as u32).next_power_of_two().ilog2() as f64;
+/// A result whose slots repeat sooner than this has too few coefficients for an overflow to be sure to show.
+pub(crate) const LEAST_PERIOD: usize = 64;
 /// The least that key switching adds to the modulus.
 pub(crate) const SPECIAL_BITS: f64 = 40.0;
 /// How far a prime may be from the size that was asked for, in bits.

@@ -1,7 +1,7 @@
 //! Networks that are deeper than one modulus, with branches that skip layers or run side by side.
 
 use chet_dialects::Module;
-use chet_dialects::hisa::{HisaOp, Keys};
+use chet_dialects::hisa::Keys;
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Port, Range, Type};
 use chet_ir::{Dense, Loc, Value};
@@ -84,7 +84,7 @@ fn compile(module: &Module, settings: &[(&str, &str)]) -> chet_ir::Result<Module
 }
 
 fn bootstraps(module: &Module) -> usize {
-    module.ops.iter().filter(|op| matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. }))).count()
+    module.ops.iter().filter(|op| op.kind.is_bootstrap()).count()
 }
 
 #[test]

@@ -36,7 +36,7 @@ pub fn random(rng: &mut StdRng) -> Module {
             _ => {
                 let terms =
                     (0..3).map(|at| Term { output: 0, giant: by * at, input: at % 2, baby: at, weights: vector(rng) });
-                (Linear { outputs: 1, scale, terms: terms.collect() }, vec![a, b])
+                (Linear { outputs: 1, scale, terms: terms.collect(), horner: false }, vec![a, b])
             }
         };
         values.push(module.push(op.into(), &operands, &loc).unwrap());

@@ -245,6 +245,11 @@ impl Fused for Ckks {
         self.context.rotate_many(x, &steps, &keys.switching).map_err(refusal)
     }
 
+    fn rotate_and_add(&self, keys: &CkksKeys, x: Ciphertext, left: &[usize], levels: usize) -> Result<Ciphertext> {
+        let steps: Vec<i64> = left.iter().map(|&step| step as i64).collect();
+        self.context.rotate_and_add(&x, &steps, levels, &keys.switching).map_err(refusal)
+    }
+
     fn weighted_sum(&self, terms: &[Ciphertext], weights: &[f64], scale: Scale) -> Result<Ciphertext> {
         let terms: Vec<_> = terms.iter().zip(weights).map(|(x, &w)| (x, w, scale.factor() / x.scale())).collect();
         self.context.sum_of_scalar_products(&terms).map_err(refusal)
@@ -260,7 +265,9 @@ impl Fused for Ckks {
             let weight = Weight::Scalar { value: 0.0, scale: map.scale.factor() / inputs[0].scale() };
             groups.push(Group { giant: 0, terms: vec![Term { input: 0, baby: 0, weight }] });
         }
-        self.context.linear(&inputs.iter().collect::<Vec<_>>(), &outputs, map.rescale, &keys.switching).map_err(refusal)
+        let linear = if map.horner { Context::linear_by_horner } else { Context::linear };
+        linear(&self.context, &inputs.iter().collect::<Vec<_>>(), &outputs, map.rescale, &keys.switching)
+            .map_err(refusal)
     }
 }
 

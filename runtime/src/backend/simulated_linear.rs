@@ -68,17 +68,25 @@ impl Simulator {
         let mut results: Vec<Slots> = sums.into_iter().map(result).collect();
         for products in map.products.chunk_by(|a, b| a.output == b.output) {
             let result = &mut results[products[0].output];
-            *result = self.add_giant_errors(secret, result.clone(), products, map.rescale);
+            *result = self.add_giant_errors(secret, result.clone(), products, map);
         }
         results
     }
 
     /// The errors of the giant steps of one result, and of its last division.
-    fn add_giant_errors(&self, secret: &Secret, mut x: Slots, products: &[Product<Rounding>], rescale: usize) -> Slots {
+    fn add_giant_errors(
+        &self,
+        secret: &Secret,
+        mut x: Slots,
+        products: &[Product<Rounding>],
+        map: &Linear<Rounding>,
+    ) -> Slots {
+        let rescale = map.rescale;
         let Some((errors, place)) = self.noisy(&x) else { return x };
         let has_babies = |group: &&[Product<Rounding>]| group.iter().any(|product| product.baby != 0);
         let giants = products.chunk_by(|a, b| a.giant == b.giant).filter(|group| group[0].giant != 0);
-        let (switches, divisions) = (giants.clone().count(), giants.filter(has_babies).count());
+        let (switches, divisions) =
+            (giants.clone().count(), giants.filter(|group| map.horner || has_babies(group)).count());
         let (values, draw) = x.change(0);
         errors.switch_many(values, place, switches, divisions, draw);
         if switches > 0 || rescale > 0 || has_babies(&products) { self.round(secret, x, rescale) } else { x }

@@ -186,6 +186,7 @@ impl Integers for Simulator {
     fn mul_scalar(&self, mut x: Slots, value: f64, scale: Scale) -> Result<Slots> {
         let factor = if self.errors.is_some() { rounded(value, scale) } else { value };
         x.change(value.to_bits()).0.iter_mut().for_each(|x| *x *= factor);
+        x.ty.place.iter_mut().for_each(|place| place.scale.0 += scale.0);
         Ok(x)
     }
 }
@@ -222,6 +223,12 @@ impl Fused for Simulator {
 
     fn rotate_many(&self, keys: &Secret, x: &Slots, left: &[usize]) -> Result<Vec<Slots>> {
         left.iter().map(|&step| self.rotate(keys, x.clone(), step)).collect()
+    }
+
+    fn rotate_and_add(&self, keys: &Secret, x: Slots, left: &[usize], levels: usize) -> Result<Slots> {
+        let add_rotation =
+            |sum: Slots, &step: &usize| self.add(self.rotate(keys, sum.clone(), step)?, Sign::Plus, &sum);
+        self.divide(keys, left.iter().try_fold(x, add_rotation)?, levels)
     }
 
     fn weighted_sum(&self, terms: &[Slots], weights: &[f64], scale: Scale) -> Result<Slots> {

@@ -61,6 +61,8 @@ fn add_bootstrap(digest: &mut Digest, bootstrap: &BootstrapParams) {
     let BootstrapParams { periods, input_level, range, degree, double_angles, baby_steps, digits, .. } = bootstrap;
     digest.bytes(b"bootstrap").counts(periods.iter().copied()).counts(digits.iter().copied());
     digest.counts([*input_level, *range, *degree, *double_angles, *baby_steps, bootstrap.to_slots.len()]);
+    digest.counts([bootstrap.to_coefficients, bootstrap.ring_doublings]).words([bootstrap.sparse_prime]);
+    digest.words(bootstrap.return_special.iter().copied()).counts(bootstrap.return_digits.iter().copied());
     for scale in [bootstrap.magnitude, bootstrap.gain, bootstrap.ratio, bootstrap.sine_scale] {
         digest.scale(scale);
     }
@@ -108,7 +110,10 @@ fn add_attributes(digest: &mut Digest, module: &Module, op: &Op) {
         RotMany { by } => digest.counts(by.iter().copied()),
         AddScalar { value } | SubScalar { value } | MulScalar { value, .. } => digest.numbers(&[*value]),
         WeightedSum { weights, .. } => digest.numbers(weights),
-        Linear { terms, .. } => {
+        Linear { terms, horner, .. } => {
+            if *horner {
+                digest.bytes(b"horner");
+            }
             let hashes: Vec<_> = terms.par_iter().map(|term| *of_vector(&term.weights).as_bytes()).collect();
             digest.counts(terms.iter().flat_map(|term| [term.output, term.giant, term.input, term.baby]));
             digest.bytes(hashes.as_flattened())

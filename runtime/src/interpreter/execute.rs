@@ -107,14 +107,15 @@ impl<B: Hisa> Program<B> {
                 return Ok(vec![Held::Vector(Arc::new(slots))]);
             }
             Action::RotateMany(steps) => return backend.rotate_many(keys, &ct()?, steps).map(many),
-            &Action::Linear { ref terms, scale, rescale } => {
+            &Action::Linear { ref terms, scale, rescale, horner } => {
                 let products = terms.iter().map(|term| self.product(term)).collect();
-                let map = Linear { products, outputs: step.results.len(), scale, rescale };
+                let map = Linear { products, outputs: step.results.len(), scale, rescale, horner };
                 return backend.linear(keys, cts.as_slice(), &map).map(many);
             }
             Action::Encrypt => backend.encrypt(call.secret, &present(pt)?, draw),
             Action::Copy => ct(),
             Action::Rotate(left) => backend.rotate(keys, ct()?, *left),
+            Action::RotateAndAdd { lefts, rescale } => backend.rotate_and_add(keys, ct()?, lefts, *rescale),
             Action::Add(sign) => backend.add(ct()?, *sign, &ct()?),
             Action::AddPlain(sign) => backend.add_plain(ct()?, *sign, &present(pt)?),
             Action::AddScalar(value) => backend.add_scalar(ct()?, *value),
@@ -126,6 +127,9 @@ impl<B: Hisa> Program<B> {
             Action::MulNoRelin => backend.mul_no_relin(ct()?, &ct()?),
             Action::Relinearize { rescale: 0 } => backend.relinearize(keys, ct()?),
             Action::Relinearize { rescale } => backend.relinearize_divide(keys, ct()?, *rescale),
+            &Action::ScaledRelinearize { value, scale, rescale } => {
+                backend.relinearize_divide(keys, backend.mul_scalar(ct()?, value, scale)?, rescale)
+            }
             Action::Bootstrap { period } => backend.bootstrap(keys, ct()?, *period, place),
             Action::DropLevel(to) => backend.drop_level(ct()?, *to),
             Action::WeightedSum(weights, scale) => backend.weighted_sum(cts.as_slice(), weights, *scale),

@@ -2,6 +2,7 @@
 
 mod constants;
 mod execute;
+mod fuse;
 pub(crate) mod memory;
 mod order;
 mod schedule;

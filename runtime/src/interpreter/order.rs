@@ -3,31 +3,47 @@
 //! A program goes layer by layer. In a large batch a layer is thousands of ciphertexts, and fresh pages for them take
 //! longer than the arithmetic does. Computing each value just before its first use keeps little more than the inputs.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use chet_ir::Value;
 
 use super::steps::{Action, Operand, Step, Term};
 
-/// One step for each result of a linear step whose results share no rotation, and else the step as it is.
+/// The most results that stay in one step. With more, each tile of their operands gains little from its next reader.
+const MAX_SIBLINGS: usize = 16;
+
+/// Cuts a linear step whose results share no rotation into small ones, and leaves any other step as it is.
+///
+/// Results that read the same operands, as the channels at one place of a convolution do, stay together. Those operands
+/// then come from memory once for all.
 fn split(step: &Step) -> Vec<Step> {
-    let Action::Linear { terms, scale, rescale } = &step.action else { return vec![step.clone()] };
-    let groups: Vec<&[Term]> = terms.chunk_by(|a, b| a.output == b.output).collect();
-    if groups.len() < step.results.len() || terms.iter().any(|term| term.baby != 0) {
+    let &Action::Linear { ref terms, scale, rescale, horner } = &step.action else { return vec![step.clone()] };
+    let results: Vec<&[Term]> = terms.chunk_by(|a, b| a.output == b.output).collect();
+    if results.len() < step.results.len() || terms.iter().any(|term| term.baby != 0) {
         return vec![step.clone()];
     }
-    let part = |group: &[Term]| {
-        let mut inputs: Vec<usize> = group.iter().map(|term| term.input).collect();
-        inputs.sort_unstable();
-        inputs.dedup();
-        let own = |term: &Term| Term { output: 0, input: inputs.partition_point(|&input| input < term.input), ..*term };
+    let mut by_inputs = BTreeMap::<Vec<usize>, Vec<&[Term]>>::new();
+    for terms in results {
+        let inputs: BTreeSet<usize> = terms.iter().map(|term| term.input).collect();
+        by_inputs.entry(inputs.into_iter().collect()).or_default().push(terms);
+    }
+    let part = |inputs: &[usize], siblings: &[&[Term]]| {
+        let own = |output: usize, term: &Term| Term {
+            output,
+            input: inputs.partition_point(|&input| input < term.input),
+            ..*term
+        };
+        let terms =
+            siblings.iter().enumerate().flat_map(|(output, terms)| terms.iter().map(move |term| own(output, term)));
         Step {
-            action: Action::Linear { terms: group.iter().map(own).collect(), scale: *scale, rescale: *rescale },
+            action: Action::Linear { terms: terms.collect(), scale, rescale, horner },
             operands: inputs.iter().map(|&input| step.operands[input]).collect(),
-            results: vec![step.results[group[0].output]],
+            results: siblings.iter().map(|terms| step.results[terms[0].output]).collect(),
             name: step.name,
             loc: step.loc.clone(),
         }
     };
-    groups.into_iter().map(part).collect()
+    by_inputs.iter().flat_map(|(inputs, all)| all.chunks(MAX_SIBLINGS).map(|siblings| part(inputs, siblings))).collect()
 }
 
 /// The same work, with each step as late as the `results` allow, in their order. There are `count` values.

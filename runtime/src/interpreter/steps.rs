@@ -6,6 +6,7 @@ use chet_ir::{Dense, Loc, Result, Sparse, Value, bail};
 use petgraph::graph::{DiGraph, NodeIndex};
 
 use super::constants::{Constants, Use};
+use super::fuse::fuse;
 use crate::hisa::Sign;
 
 /// Where a step finds an operand.
@@ -36,6 +37,7 @@ pub(super) enum Action {
     Encode,
     Decode,
     Rotate(usize),
+    RotateAndAdd { lefts: Vec<usize>, rescale: usize },
     Add(Sign),
     AddPlain(Sign),
     AddScalar(f64),
@@ -45,11 +47,12 @@ pub(super) enum Action {
     Divide(usize),
     MulNoRelin,
     Relinearize { rescale: usize },
+    ScaledRelinearize { value: f64, scale: Scale, rescale: usize },
     Bootstrap { period: usize },
     DropLevel(usize),
     RotateMany(Vec<usize>),
     WeightedSum(Vec<f64>, Scale),
-    Linear { terms: Vec<Term>, scale: Scale, rescale: usize },
+    Linear { terms: Vec<Term>, scale: Scale, rescale: usize, horner: bool },
 }
 
 #[derive(Clone)]
@@ -126,7 +129,7 @@ impl StepBuilder<'_> {
 
     fn terms(&mut self, op: &Op, terms: &[chet_dialects::hisa::Term], scale: Scale) -> Vec<Term> {
         let mut planned = Vec::new();
-        for term in terms.iter().filter(|term| term.weights.values().iter().any(|&weight| weight != 0.0)) {
+        for term in terms.iter().filter(|term| !term.is_zero()) {
             let [giant, baby] = [term.giant, term.baby].map(|step| step % self.slots * self.lanes);
             let input = self.module.ty(op.operands[term.input]).place();
             let place = input.map(|input| Place { scale: Scale(scale.0 - input.scale.0), ..input });
@@ -177,9 +180,9 @@ impl StepBuilder<'_> {
             HisaOp::DropLevel { to } => Action::DropLevel(*to),
             HisaOp::RotMany { by } => Action::RotateMany(by.iter().map(left).collect()),
             HisaOp::WeightedSum { weights, scale } => Action::WeightedSum(weights.clone(), *scale),
-            HisaOp::Linear { scale, terms, .. } => {
+            HisaOp::Linear { scale, terms, horner, .. } => {
                 let terms = self.terms(op, terms, *scale);
-                Action::Linear { terms, scale: *scale, rescale: self.merge_division(results) }
+                Action::Linear { terms, scale: *scale, rescale: self.merge_division(results), horner: *horner }
             }
         }))
     }
@@ -237,6 +240,7 @@ impl StepGraph {
             uses: vec![0; count],
             watched,
         };
+        let steps = fuse(steps, &new.results, &new.watched);
         new.replace_steps(steps);
         Ok(new)
     }

@@ -86,25 +86,30 @@ pub fn screen(interface: &Interface, samples: &[Sample]) -> Result<Vec<Refusal>>
     Ok(samples.iter().enumerate().filter_map(check).collect())
 }
 
+/// The doubles of a cache line.
+const LANES_AT_ONCE: usize = 8;
+
 /// The real slots of each argument, for the encoded samples of one evaluation. Unused lanes repeat the first sample.
 pub(crate) fn pack(contract: &Contract, samples: &[Cow<'_, Sample>]) -> Vec<Vec<f64>> {
     let (slots, lanes, mut arguments) = (contract.slots, contract.lanes, Vec::new());
     for (at, input) in contract.interface.inputs.iter().enumerate() {
         let Some(packing) = &input.port.packing else { continue };
-        let mut packed: Vec<_> = samples.iter().map(|sample| packing.layout.pack(&sample[at], slots)).collect();
-
-        if lanes == 1 {
-            arguments.append(&mut packed[0]);
-            continue;
-        }
-        for ciphertext in 0..packed[0].len() {
-            let mut real = vec![0.0; contract.width()];
-            for lane in 0..lanes {
-                let vector = &packed.get(lane).unwrap_or(&packed[0])[ciphertext];
-                real[lane..].iter_mut().step_by(lanes).zip(vector).for_each(|(slot, value)| *slot = *value);
+        let layout = &packing.layout;
+        let (positions, copies) = (layout.positions(), layout.copy_offsets());
+        let mut packed = vec![vec![0.0; slots * lanes]; layout.ciphertexts()];
+        // A cache line's worth of lanes at a time, as they are neighbours in every ciphertext.
+        for first in (0..lanes).step_by(LANES_AT_ONCE) {
+            let own = first..lanes.min(first + LANES_AT_ONCE);
+            let tensors: Vec<&[f64]> = own.map(|lane| &samples.get(lane).unwrap_or(&samples[0])[at][..]).collect();
+            for (element, position) in positions.iter().enumerate() {
+                for copy in &copies {
+                    let real =
+                        &mut packed[position.ciphertext as usize][(position.slot as usize + copy) * lanes + first..];
+                    real.iter_mut().zip(&tensors).for_each(|(slot, tensor)| *slot = tensor[element]);
+                }
             }
-            arguments.push(real);
         }
+        arguments.append(&mut packed);
     }
     arguments
 }

@@ -13,7 +13,13 @@ const PERIOD: usize = 4096;
 
 /// Bootstraps values of up to 1, `count` times over.
 fn program(slots: usize, batch: usize, period: usize, count: usize) -> Module {
-    let design = BootstrapDesign::new(&BootstrapRequest::new(15, BITS, &[PERIOD], 1)).unwrap();
+    program_with(0, slots, batch, period, count)
+}
+
+fn program_with(ring_doublings: u32, slots: usize, batch: usize, period: usize, count: usize) -> Module {
+    let mut request = BootstrapRequest::new(15, BITS, &[PERIOD], 1);
+    request.ring_doublings = ring_doublings;
+    let design = BootstrapDesign::new(&request).unwrap();
     let sizes = [design.bottom_bits(), vec![30.0]].concat();
     let params = ParametersLiteral::from_sizes(RingKind::Real, 15, &sizes, &[]).unwrap();
     let literal = design.literal(&params).unwrap();
@@ -36,7 +42,7 @@ fn change(module: &Module, edit: impl FnOnce(&mut BootstrapParams)) -> Module {
 
 #[test]
 fn the_noise_backend_has_the_real_distortion_aliasing_and_noise() {
-    let module = program(2 * PERIOD, 1, PERIOD, 1);
+    let module = program_with(1, 2 * PERIOD, 1, PERIOD, 1);
     let error = bootstrap_plan(module.header.params.as_ref().unwrap()).unwrap().unwrap().error(PERIOD);
     // The replicas differ, and a few slots are far too large.
     let mut values = random(1, 2 * PERIOD);

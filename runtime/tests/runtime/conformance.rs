@@ -88,6 +88,25 @@ const CASES: &[Case] = &[
         linear,
     ),
     ("%a, %b = hisa.linear %x, %y {outputs = 2, scale = 2^72, terms = [TERMS]}; %r = hisa.rescale %a", linear),
+    ("%l = hisa.linear %x, %y {scale = 2^72, horner = true, terms = [TERMS]}; %r = hisa.rescale %l", linear),
+    // A term of zeros is no stop on the way from one giant step to the next.
+    (
+        "%r = hisa.linear %x, %y {scale = 2^72, horner = true, terms = [{giant = 7, weights = sparse<4, [], []>}, TERMS]}",
+        linear,
+    ),
+    (
+        "%m = hisa.mul_no_relin %x, %y; %l = hisa.relinearize %m; %s = hisa.mul_scalar %l {value = 0.75, scale = 2^4}; %r = hisa.rescale %s",
+        |s, i| 0.75 * s.x(i) * s.y(i),
+    ),
+    (
+        "%m = hisa.mul_scalar %x {value = 0.5, scale = 2^36}; %a = hisa.rot_left %m {by = 1}; %b = hisa.add %m, %a; %c = hisa.rot_right %b {by = 4}; %d = hisa.add %c, %b; %r = hisa.rescale %d",
+        |s, i| 0.5 * (s.x(i) + s.x(i + 1) + s.x(i + 12) + s.x(i + 13)),
+    ),
+    // The first sum has another reader, and that reader's rotation has the key for both steps.
+    (
+        "%a = hisa.rot_left %x {by = 1}; %b = hisa.add %x, %a; %c = hisa.rot_left %b {by = 2}; %d = hisa.add %b, %c; %e = hisa.rot_left %b {by = 3}; %r = hisa.sub %d, %e",
+        |s, i| s.x(i) + s.x(i + 1) + s.x(i + 2) - s.x(i + 4),
+    ),
     ("%r = hisa.linear %x {scale = 2^72, terms = [{baby = 1, weights = sparse<4, [], []>}]}", |_, _| 0.0),
 ];
 

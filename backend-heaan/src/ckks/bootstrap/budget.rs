@@ -2,15 +2,18 @@
 //!
 //! An error in an early node moves the result a thousand times as far as one in the last, so scales fall from stage to
 //! stage. A stage that would need a prime over the limit either takes two, or takes the largest and leaves the next
-//! scale higher than it need be. Every such choice is tried.
+//! scale higher than it need be. Every such choice is tried, and so is holding the early scales down to what one prime
+//! sustains, while the other nodes make up for their noise.
 
-use super::sine::{Role, Sine};
+use super::sine::{Role, Roundings, Sine};
 use crate::MAX_PRIME_BITS;
 
 /// The bits of modulus that are worth as much as one prime fewer, which makes every step before it faster.
-const BITS_PER_PRIME: f64 = 20.0;
+const BITS_PER_PRIME: f64 = 30.0;
+/// The highest scale that `2 x^2 - 1` keeps when it is divided by the largest prime.
+const SUSTAINED_SCALE: f64 = (2u64 << MAX_PRIME_BITS) as f64;
 /// How often the nodes' share of the budget is corrected by the variance that it led to.
-const CORRECTIONS: usize = 8;
+const CORRECTIONS: usize = 10;
 /// The share by which the deviation may then miss the budget.
 const CLOSE_ENOUGH: f64 = 0.02;
 
@@ -34,8 +37,7 @@ impl SineSizes {
 
 pub(super) struct Budget<'a> {
     pub sine: &'a Sine,
-    /// The deviation of one division.
-    pub rounding: f64,
+    pub roundings: Roundings,
     /// What the result may have.
     pub deviation: f64,
     pub least_prime: f64,
@@ -47,29 +49,35 @@ impl Budget<'_> {
         // The last stage has no primes of its own, and so can divide by any number.
         let count = |doubled: usize, stage: usize| if stage + 1 == stages { 0 } else { 1 + (doubled >> stage & 1) };
         let primes = |doubled: usize| (0..stages).map(|stage| count(doubled, stage)).collect::<Vec<_>>();
-        let choices = (0..1 << (stages - 1)).filter_map(|doubled| self.meet(&primes(doubled)));
+        let free = (0..1 << (stages - 1)).filter_map(|doubled| self.meet(&primes(doubled), f64::INFINITY));
+        let choices = free.chain(self.meet(&primes(0), SUSTAINED_SCALE));
         choices.min_by(|a, b| a.price().total_cmp(&b.price()))
     }
 
-    fn meet(&self, primes: &[usize]) -> Option<SineSizes> {
+    fn meet(&self, primes: &[usize], highest: f64) -> Option<SineSizes> {
         let mut share = self.deviation / (self.sine.stages() as f64).sqrt();
+        let mut enough = None;
         for _ in 0..CORRECTIONS {
-            let sizes = self.sizes(primes, share)?;
+            let Some(sizes) = self.sizes(primes, share, highest) else { break };
             let scales = self.sine.scales(sizes.operand, sizes.result, &sizes.divisors);
-            let excess = self.sine.variance(&scales, &sizes.divisors, self.rounding).sqrt() / self.deviation;
-            if (excess - 1.0).abs() < CLOSE_ENOUGH {
-                return Some(sizes);
+            let excess = self.sine.variance(&scales, &sizes.divisors, self.roundings).sqrt() / self.deviation;
+            if excess < 1.0 + CLOSE_ENOUGH {
+                enough = Some(sizes);
             }
-            share /= excess;
+            if (excess - 1.0).abs() < CLOSE_ENOUGH {
+                break;
+            }
+            // Where a prime is at its limit, the variance moves faster than the share, and a full step would overshoot.
+            share /= if enough.is_some() { excess.sqrt() } else { excess };
         }
-        None
+        enough
     }
 
-    /// Sizes at which no node's division adds a deviation of more than `share` to the result.
-    /// There are none if they would need too small a prime.
-    fn sizes(&self, primes: &[usize], share: f64) -> Option<SineSizes> {
+    /// Sizes at which no node's division adds a deviation of more than `share` to the result, unless that takes a
+    /// scale over `highest`. There are none if they would need too small a prime.
+    fn sizes(&self, primes: &[usize], share: f64, highest: f64) -> Option<SineSizes> {
         let sine = self.sine;
-        let least = |node: usize| sine.gains[node] * self.rounding / share;
+        let least = |node: usize| (sine.gains[node] * sine.rounding(node, self.roundings) / share).min(highest);
         let possible = |stage: usize, divisor: f64| {
             let count = primes[stage] as i32;
             let largest = if count == 0 { f64::INFINITY } else { f64::from(MAX_PRIME_BITS).exp2().powi(count) };

@@ -5,7 +5,7 @@ use super::matrix::Direction;
 use super::shape::Shape;
 use crate::ParametersLiteral;
 
-/// The passes over one limb that a bootstrap makes, by kind.
+/// The passes over one limb that a bootstrap makes, by kind. A limb of a larger ring counts by its length.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct BootstrapCost {
@@ -20,6 +20,7 @@ pub struct BootstrapCost {
 }
 
 /// All that the work depends on, of a modulus.
+#[derive(Clone)]
 pub(super) struct Chain {
     pub digits: Vec<usize>,
     pub special: usize,
@@ -53,6 +54,15 @@ impl BootstrapCost {
     /// A time in arbitrary units, from the nanoseconds that each pass takes for a residue on a recent x86 core.
     pub(super) fn time(&self) -> f64 {
         3.0 * self.ntts + 0.65 * self.streamed + 0.25 * self.converted + 0.4 * self.pointwise
+    }
+
+    fn times(self, factor: f64) -> Self {
+        Self {
+            ntts: factor * self.ntts,
+            streamed: factor * self.streamed,
+            converted: factor * self.converted,
+            pointwise: factor * self.pointwise,
+        }
     }
 
     /// Takes the coefficients of `from` limbs to `to` others.
@@ -110,36 +120,56 @@ impl BootstrapCost {
     }
 }
 
-/// `chains` are the low, the sparse and the high. `stages` count the primes of the transform to slots and of the sine.
+/// The moduli of a bootstrap's keys.
+pub(super) struct Chains {
+    pub low: Chain,
+    pub sparse: Chain,
+    pub high: Chain,
+    pub back: Chain,
+}
+
+/// `stages` count the primes of the transform to slots and of the sine.
 pub(super) fn of_bootstrap(
     shape: &Shape,
     period: usize,
-    chains: [Chain; 3],
+    Chains { low, sparse, high, back }: &Chains,
     stages: &[Vec<usize>; 2],
     result_limbs: usize,
 ) -> BootstrapCost {
-    let [low, sparse, high] = chains;
-    let share = period as f64 / shape.slots as f64;
+    let replicas = (shape.slots / period) as f64;
     let mut cost = BootstrapCost::default();
-    for (index, factor) in shape.passage(Direction::ToCoefficients, period).factors.into_iter().enumerate() {
-        cost.factor(&low, factor, share, low.limbs() - index, 1);
-    }
-    cost.decompose(&sparse, 1);
-    cost.key_product(&sparse, 1);
-    cost.divide(2, sparse.special, 1);
-
     let mut limbs = high.limbs();
     cost.convert(1, limbs);
     cost.convert(1, limbs + high.special);
-    cost.streamed += 2.0 * (limbs + high.special) as f64 / share;
-    cost.converted += 4.0 * (limbs + high.special) as f64 / share;
+    // The raise reads its coefficients in the caller's ring.
+    cost.ntts -= 2.0;
+    cost.streamed += 2.0 * (limbs + high.special) as f64 * replicas;
+    cost.converted += 4.0 * (limbs + high.special) as f64 * replicas;
     cost.divide(1, high.special, limbs);
+    let share = 1.0 / (replicas * shape.widening as f64);
     for (factor, &primes) in shape.passage(Direction::ToSlots, period).factors.into_iter().zip(&stages[0]) {
-        cost.factor(&high, factor, share, limbs, primes);
+        cost.factor(high, factor, share, limbs, primes);
         limbs -= primes;
     }
-    cost.sine(shape, &high, limbs, &stages[1]);
+    cost.sine(shape, high, limbs, &stages[1]);
     let carriers = limbs - stages[1].iter().sum::<usize>();
+    if shape.widening > 1 {
+        cost.decompose(back, carriers);
+        cost.key_product(back, carriers);
+    }
+    let mut cost = cost.times(shape.widening as f64);
+
+    if shape.widening > 1 {
+        cost.divide(2, back.special, carriers);
+    }
     (0..2).for_each(|_| cost.convert(carriers, result_limbs));
+    for factor in shape.passage(Direction::ToCoefficients, period).factors {
+        cost.factor(low, factor, 1.0 / replicas, low.limbs(), 0);
+    }
+    (0..2).for_each(|_| cost.convert(low.limbs(), 1));
+    cost.decompose(sparse, 1);
+    cost.key_product(sparse, 1);
+    cost.divide(2, sparse.special, 1);
+    cost.ntts += 2.0;
     cost
 }

@@ -9,7 +9,7 @@ use super::literal::{MAX_REPLICAS, check_ring, factor_counts};
 use super::matrix::Direction;
 use super::plan::check_security_level;
 use super::shape::{BootstrapError, Passage, Shape, Switches};
-use super::sine::Sine;
+use super::sine::{Roundings, Sine};
 use crate::{Error, MAX_PRIME_BITS, ParametersLiteral, Result, RingKind, Security, noise};
 
 /// The worst of many slots is off by up to this many deviations. The sine's noise is a product of normal numbers.
@@ -18,7 +18,7 @@ const WORST_DEVIATIONS: f64 = 18.0;
 const FAILURE_BITS: f64 = -40.0;
 /// The variance is shared out evenly, in effect one share for each prime. The sine gets this many.
 const SINE_SHARES: usize = 10;
-/// The shares of the divisions and key switches before the raise, which the first prime and the magnitude pay for.
+/// The shares of the divisions and key switches before the raise, which the sparse prime and the magnitude pay for.
 const LOW_SHARES: usize = 2;
 /// The series' own error is bounded, so it may take this much of the worst slot's.
 const FIT_SHARE: f64 = 0.0625;
@@ -35,6 +35,9 @@ const LEAST_SPECIAL_BITS: f64 = 100.0;
 pub struct BootstrapRequest {
     /// log2 of the real ring's dimension, from 15 to 17.
     pub log_n: u32,
+    /// How many times the raise doubles that dimension, up to log N 17. One doubling lets a chain of up to about 750 bits
+    /// stay at log N 15, where all other work takes half the time and memory.
+    pub ring_doublings: u32,
     /// The worst slot's error is about `2^-bits` of the magnitude, or less. From 6 to 22.
     pub bits: f64,
     /// The numbers of slots after which operands repeat, each a power of two. Very short ones are raised.
@@ -59,11 +62,12 @@ impl BootstrapRequest {
         let layers = longest.max(8).ilog2() as usize - 2;
         Self {
             log_n,
+            ring_doublings: 0,
             bits,
             periods: periods.to_vec(),
             count,
-            // Four layers make 64 diagonals. Before the raise they are cheap, and twice as many do little harm.
-            to_coefficients: layers.div_ceil(5),
+            // Four layers make 64 diagonals. Before the raise they are cheap, and four times as many do little harm.
+            to_coefficients: layers.div_ceil(6),
             to_slots: layers.div_ceil(4),
             baby_steps: 4,
             security: Security::Bits128,
@@ -104,14 +108,20 @@ impl BootstrapRequest {
 #[derive(Clone, Debug)]
 pub struct BootstrapDesign {
     pub(super) request: BootstrapRequest,
-    /// The largest log2(QP).
-    pub(super) limit: f64,
+    pub(super) limits: Limits,
     pub(super) shape: Shape,
     pub(super) range: usize,
     pub(super) degree: usize,
     pub(super) double_angles: usize,
     /// The primes of each factor of the transform to slots, and of each stage of the sine.
     pub(super) stages: [Vec<usize>; 2],
+}
+
+/// The largest log2(QP) in each ring.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limits {
+    pub callers: f64,
+    pub raised: f64,
 }
 
 /// A sine that is precise enough.
@@ -123,12 +133,12 @@ struct Candidate {
 }
 
 /// The cheapest sine whose series errs by at most `fit`, and whose noise has the given deviation.
-fn cheapest_sine(range: usize, fit: f64, deviation: f64, rounding: f64, least_prime: f64) -> Option<Candidate> {
+fn cheapest_sine(range: usize, fit: f64, deviation: f64, roundings: Roundings, least_prime: f64) -> Option<Candidate> {
     let candidates = SINES.into_iter().filter_map(|(double_angles, highest)| {
         // A series of a lower degree would take a stage less, which no range allows.
         let sines = (highest / 2 + 2..=highest).rev().map(|degree| (degree, Sine::new(range, degree, double_angles)));
         let (degree, sine) = sines.take_while(|(_, sine)| sine.fit_bound <= fit).last()?;
-        let sizes = Budget { sine: &sine, rounding, deviation, least_prime }.cheapest()?;
+        let sizes = Budget { sine: &sine, roundings, deviation, least_prime }.cheapest()?;
         Some(Candidate { sine, sizes, degree, double_angles })
     });
     candidates.min_by(|a, b| a.sizes.price().total_cmp(&b.sizes.price()))
@@ -138,7 +148,9 @@ impl BootstrapDesign {
     /// Refuses a request that no secure modulus of its ring can meet.
     pub fn new(request: &BootstrapRequest) -> Result<Self> {
         check_security_level(request.security, request.log_n)?;
-        let design = Self::within(request, request.security.max_log_qp(request.log_n).map_or(0.0, f64::from))?;
+        let limit = |log_n: u32| request.security.max_log_qp(log_n).map_or(0.0, f64::from);
+        let raised = limit(request.log_n.saturating_add(request.ring_doublings));
+        let design = Self::within(request, Limits { callers: limit(request.log_n), raised })?;
         if design.room_bits() > 0.0 {
             return Ok(design);
         }
@@ -148,13 +160,15 @@ impl BootstrapDesign {
         )))
     }
 
-    pub(super) fn within(request: &BootstrapRequest, limit: f64) -> Result<Self> {
-        check_ring(RingKind::Real, request.log_n)?;
+    pub(super) fn within(request: &BootstrapRequest, limits: Limits) -> Result<Self> {
+        check_ring(RingKind::Real, request.log_n, request.ring_doublings)?;
         let request = BootstrapRequest { periods: request.checked_periods()?, ..request.clone() };
         let longest = request.periods[request.periods.len() - 1];
         let ring = ParametersLiteral::new(RingKind::Real, request.log_n, Vec::new(), Vec::new());
         let rounding = noise::rounding(&ring, 1).total(RingKind::Real);
-        let least_prime = f64::from(request.log_n + LEAST_PRIME_BITS).exp2();
+        let widening = 1 << request.ring_doublings;
+        let roundings = Shape::roundings(rounding, widening);
+        let least_prime = least_prime_bits(&request).exp2();
 
         // Half of the worst error is the sine's distortion, and half is noise.
         let worst = (-request.bits).exp2();
@@ -166,16 +180,17 @@ impl BootstrapDesign {
         let range = (1..).find(is_safe).expect("a wide enough range never fails");
         let sine_deviation = share * (SINE_SHARES as f64).sqrt() / amplitude;
         let Candidate { sine, sizes, degree, double_angles } =
-            cheapest_sine(range, FIT_SHARE * worst / amplitude, sine_deviation, rounding, least_prime)
+            cheapest_sine(range, FIT_SHARE * worst / amplitude, sine_deviation, roundings, least_prime)
                 .ok_or_else(|| Error::InvalidParameters(format!("no sine keeps {} bits", request.bits)))?;
 
         let cut = |count| Factor::cut(longest, count, request.baby_steps);
         let mut shape = Shape {
             slots: ring.slots(),
+            widening,
             magnitude: 1.0,
             gain: 1.0,
             ratio: TAU * amplitude,
-            first_prime: TAU * amplitude / Shape::spread(longest),
+            sparse_prime: TAU * amplitude / Shape::spread(longest),
             to_coefficients: cut(request.to_coefficients),
             low_divisors: Vec::new(),
             to_slots: cut(request.to_slots).into_iter().rev().collect(),
@@ -185,27 +200,28 @@ impl BootstrapDesign {
             sine_divisors: sizes.divisors,
             rounding: noise::rounding(&ring, 1),
             // The special primes will be chosen to keep each under a division's.
-            switches: Switches { low: rounding / 2.0, sparse: rounding / 2.0, high: rounding },
+            switches: Switches { low: rounding / 2.0, sparse: rounding / 2.0, high: roundings.inner, back: 0.0 },
         };
         // With a magnitude of 1 and the same unit all the way down, the noise says how large both must be.
         let largest_prime = f64::from(MAX_PRIME_BITS).exp2();
         shape.magnitude = (shape.low_variance(longest) / LOW_SHARES as f64).sqrt() / share;
-        shape.first_prime = (shape.first_prime * shape.magnitude).clamp(least_prime, largest_prime);
+        shape.sparse_prime = (shape.sparse_prime * shape.magnitude).clamp(least_prime, largest_prime);
         shape.gain = sizes.result / amplitude / shape.magnitude;
 
         let divisors = |direction, share: f64| {
             let passage = shape.passage(direction, longest);
-            let divisor = |&factor: &Factor| (Passage::encoding(factor) / share / passage.step).max(least_prime);
+            let divisor = |&factor: &Factor| Passage::encoding(factor) / share / passage.step;
             passage.factors.iter().map(divisor).collect::<Vec<_>>()
         };
         let low = divisors(Direction::ToCoefficients, share);
-        let high = divisors(Direction::ToSlots, share / shape.ratio / TURNS_VARIANCE.sqrt());
+        let mut high = divisors(Direction::ToSlots, share / shape.ratio / TURNS_VARIANCE.sqrt());
+        high.iter_mut().for_each(|divisor| *divisor = divisor.max(least_prime));
         // A divisor that is less than a bit over the largest prime makes do with it.
         let counts: Vec<_> = high.iter().map(|&divisor| if divisor > 2.0 * largest_prime { 2 } else { 1 }).collect();
         shape.low_divisors = low;
         shape.high_divisors =
             high.iter().zip(&counts).map(|(size, &n)| size.min(largest_prime.powi(n as i32))).collect();
-        Ok(Self { request, limit, shape, range, degree, double_angles, stages: [counts, sizes.primes] })
+        Ok(Self { request, limits, shape, range, degree, double_angles, stages: [counts, sizes.primes] })
     }
 
     /// The periods that it serves, rising.
@@ -215,8 +231,9 @@ impl BootstrapDesign {
 
     /// log2 of each prime that the chain must start with. An operand needs them all.
     pub fn bottom_bits(&self) -> Vec<f64> {
-        let sizes = [&self.shape.first_prime].into_iter().chain(self.shape.low_divisors.iter().rev());
-        sizes.map(|size| size.log2()).collect()
+        let bits: f64 = self.shape.low_divisors.iter().chain([&self.shape.sparse_prime]).map(|size| size.log2()).sum();
+        let count = (bits / f64::from(MAX_PRIME_BITS)).ceil();
+        vec![bits / count; count as usize]
     }
 
     /// The bits of modulus that it uses up after the raise.
@@ -227,7 +244,8 @@ impl BootstrapDesign {
     /// The most bits that the caller's primes may add. What they leave goes to special primes, and makes the
     /// bootstrap faster and its keys smaller.
     pub fn room_bits(&self) -> f64 {
-        self.limit - self.bottom_bits().iter().sum::<f64>() - self.top_bits() - LEAST_SPECIAL_BITS
+        let limit = self.limits.callers.min(self.limits.raised - self.top_bits());
+        limit - self.bottom_bits().iter().sum::<f64>() - LEAST_SPECIAL_BITS
     }
 
     /// log2 of the largest product of an operand's value and its scale.
@@ -245,6 +263,11 @@ impl BootstrapDesign {
         let periods = self.periods();
         self.shape.error(periods.iter().copied().find(|&own| own >= period).unwrap_or(periods[periods.len() - 1]))
     }
+}
+
+/// log2 of the least prime that is asked for after the raise.
+pub(super) fn least_prime_bits(request: &BootstrapRequest) -> f64 {
+    f64::from(request.log_n + request.ring_doublings + LEAST_PRIME_BITS)
 }
 
 /// log2 of a size, rounded so that it prints briefly and is the same on every machine.

@@ -1,4 +1,4 @@
-//! The sparse secret, and the chance that a raise leaves more multiples of the first prime than the sine removes.
+//! The sparse secret, and the chance that a raise leaves more multiples of the sparse prime than the sine removes.
 
 /// The non-zero coefficients of the sparse secret. The constant one is always zero.
 pub(super) const SPARSE_WEIGHT: usize = 32;

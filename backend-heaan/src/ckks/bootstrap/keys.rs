@@ -9,7 +9,7 @@ use super::failure::SPARSE_WEIGHT;
 use super::plan::{BootstrapPlan, KeySpec, Purpose};
 use crate::ring::sample;
 use crate::rlwe::Scheme;
-use crate::{Error, EvaluationKeys, Result, SecretKey, SwitchingKey};
+use crate::{Context, Error, EvaluationKeys, Result, SecretKey, SwitchingKey};
 
 /// One of the keys that a [`Bootstrapper`] needs.
 #[derive(Clone)]
@@ -27,7 +27,7 @@ impl fmt::Debug for BootstrapKey {
 }
 
 /// The keys of one call, by what they are for.
-pub(super) struct SortedKeys([EvaluationKeys; 4]);
+pub(super) struct SortedKeys([EvaluationKeys; 5]);
 
 impl SortedKeys {
     pub fn of(&self, purpose: Purpose) -> &EvaluationKeys {
@@ -38,7 +38,8 @@ impl SortedKeys {
 impl Bootstrapper {
     /// Makes a whole set of keys, each when it is asked for. Keys of different sets do not work together.
     ///
-    /// The sparse secret lives only as long as the iterator, and masks only the one key that switches to it.
+    /// The sparse secret lives only as long as the iterator, and masks only the one key that switches to it. So does
+    /// the dense secret of a larger ring, which masks all keys of that ring but the one back to the user's.
     pub fn generate_keys(&self, secret: &SecretKey) -> Result<impl Iterator<Item = Result<BootstrapKey>> + use<'_>> {
         self.context.scheme().check_owns("secret key", secret.fingerprint)?;
         // A secret is only as safe as the weakest key that it masks.
@@ -50,10 +51,12 @@ impl Bootstrapper {
             )));
         }
         let throwaway = sample::sparse(self.context.slots(), SPARSE_WEIGHT)?;
-        let [low, sparse, high] = [&self.low, &self.sparse, &self.high].map(|context| context.scheme());
-        let low_secret = low.adopt(&secret.coefficients);
-        let [short_secret, high_secret] = [sparse, high].map(|scheme| scheme.adopt(&secret.coefficients));
+        let [low, sparse, high, back] = [&self.low, &self.sparse, &self.high, &self.back].map(Context::scheme);
+        let larger = self.plan.returns().then(|| sample::ternary(self.high.slots())).transpose()?;
+        let [low_secret, short_secret, back_secret] =
+            [low, sparse, back].map(|scheme| scheme.adopt(&secret.coefficients));
         let [short_throwaway, high_throwaway] = [sparse, high].map(|scheme| scheme.adopt(&throwaway));
+        let high_secret = high.adopt(larger.as_ref().unwrap_or(&secret.coefficients));
         Ok(self.plan.keys.iter().enumerate().map(move |(index, &KeySpec { purpose, kind, level })| {
             let one_digit = std::iter::once(0..level + 1).collect();
             let key = match purpose {
@@ -61,6 +64,10 @@ impl Bootstrapper {
                 Purpose::Sparse => sparse.key_between([&short_secret, &short_throwaway], kind, level, one_digit),
                 Purpose::Raise => high.key_between([&high_throwaway, &high_secret], kind, level, one_digit),
                 Purpose::High => high.switching_key(&high_secret, kind, level),
+                // The carriers come first in both moduli, so the old secret needs no new limbs.
+                Purpose::Return => {
+                    back.key_between([&high_secret, &back_secret], kind, level, back.params.digit_ranges(level))
+                }
             };
             Ok(BootstrapKey { plan: self.plan.clone(), index, key: key? })
         }))
@@ -107,6 +114,7 @@ impl Bootstrapper {
             Purpose::Low => self.low.scheme(),
             Purpose::Sparse => self.sparse.scheme(),
             Purpose::Raise | Purpose::High => self.high.scheme(),
+            Purpose::Return => self.back.scheme(),
         }
     }
 }
@@ -118,15 +126,14 @@ mod tests {
     use super::*;
     use crate::ring::Automorphism;
     use crate::ring::kernels::Op;
-    use crate::{
-        BootstrapDesign, BootstrapRequest, Context, KeyKind, Parameters, ParametersLiteral, RingKind, Security,
-    };
+    use crate::{BootstrapDesign, BootstrapRequest, KeyKind, Parameters, ParametersLiteral, RingKind, Security};
 
     const LOG_N: u32 = 9;
 
     /// The plan is for 128 bits, whatever the context is for.
-    fn bootstrapper(security: Security) -> (Bootstrapper, SecretKey) {
-        let design = BootstrapDesign::within(&BootstrapRequest::new(LOG_N, 10.0, &[128], 1), 1300.0).unwrap();
+    fn bootstrapper(security: Security, ring_doublings: u32) -> (Bootstrapper, SecretKey) {
+        let request = BootstrapRequest { ring_doublings, ..BootstrapRequest::new(LOG_N, 10.0, &[128], 1) };
+        let design = BootstrapDesign::within(&request, super::super::tests::LIMITS).unwrap();
         let sizes = [&design.bottom_bits()[..], &[40.0]].concat();
         let params = ParametersLiteral::from_sizes(RingKind::Real, LOG_N, &sizes, &[]).unwrap();
         let plan = BootstrapPlan::ignoring_security(&params, design.literal(&params).unwrap()).unwrap();
@@ -152,7 +159,7 @@ mod tests {
 
     #[test]
     fn only_one_short_row_is_not_masked_by_the_dense_secret_and_nothing_random_repeats() {
-        let (bootstrapper, secret) = bootstrapper(Security::Bits128);
+        let (bootstrapper, secret) = bootstrapper(Security::Bits128, 0);
         let plan = bootstrapper.plan();
         let (mut seeds, mut seen_errors, mut other_moduli) = (BTreeSet::new(), Vec::new(), Vec::new());
         for (spec, key) in plan.keys.iter().zip(bootstrapper.generate_keys(&secret).unwrap()) {
@@ -168,12 +175,24 @@ mod tests {
                 seen_errors.push(error);
             }
         }
-        assert_eq!(other_moduli, [[&plan.data_primes[..1], &plan.literal.sparse_special].concat()]);
+        assert_eq!(other_moduli, [[&[plan.literal.sparse_prime][..], &plan.literal.sparse_special].concat()]);
+    }
+
+    #[test]
+    fn a_secret_masks_no_key_of_a_larger_ring_but_the_one_back() {
+        let (bootstrapper, secret) = bootstrapper(Security::Bits128, 1);
+        for (spec, key) in bootstrapper.plan().keys.iter().zip(bootstrapper.generate_keys(&secret).unwrap()) {
+            for error in errors(bootstrapper.scheme(spec.purpose), &key.unwrap().key, &secret) {
+                let variance = error.iter().map(|e| e * e).sum::<f64>() / error.len() as f64;
+                let is_masked = matches!(spec.purpose, Purpose::Low | Purpose::Return);
+                assert_eq!((6.0..16.0).contains(&variance), is_masked, "{spec:?}");
+            }
+        }
     }
 
     #[test]
     fn a_secret_of_a_higher_security_level_gets_no_keys() {
-        let (bootstrapper, secret) = bootstrapper(Security::Bits192);
+        let (bootstrapper, secret) = bootstrapper(Security::Bits192, 0);
         let message = bootstrapper.generate_keys(&secret).err().expect("a refusal").to_string();
         assert!(message.contains("from 192-bit security to 128"), "{message}");
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::matrix::Direction;
+use crate::ring::primes::MAX_LOG_N;
 use crate::{Error, ParametersLiteral, Result, RingKind};
 
 /// A period is at least this share of the slots. Each replica takes a key, and a shorter period would gain little.
@@ -17,17 +18,19 @@ const MIN_LOG_N: u32 = 8;
 pub struct BootstrapLiteral {
     /// The periods that it serves, in slots, rising.
     pub periods: Vec<usize>,
-    /// The least level of an operand. Each prime up to it serves one factor of the transform to coefficients.
+    /// The least level of an operand. The transform to coefficients fills the modulus up to it.
     pub input_level: usize,
+    /// The factors of that transform.
+    pub to_coefficients: usize,
     /// log2 of the magnitude: the largest product of an operand's value and its scale.
     pub magnitude_bits: f64,
     /// log2 of the least ratio of a result's scale to its operand's.
     pub gain_bits: f64,
-    /// log2 of the ratio of the first prime to a coefficient that stands for the magnitude.
+    /// log2 of the ratio of `sparse_prime` to a coefficient that stands for the magnitude.
     pub ratio_bits: f64,
     /// log2 of the scale of the sine's operand.
     pub sine_scale_bits: f64,
-    /// The most multiples of the first prime that the sine removes.
+    /// The most multiples of `sparse_prime` that the sine removes.
     pub range: usize,
     /// The degree of the cosine's series, in the square of its operand.
     pub degree: usize,
@@ -48,8 +51,17 @@ pub struct BootstrapLiteral {
     pub digits: Vec<usize>,
     /// The special primes before the raise, where there is one digit.
     pub low_special: Vec<u64>,
-    /// The special primes of the key to the sparse secret, whose only data prime is the first.
+    /// The modulus that is raised. It is the only data prime of the key to the sparse secret.
+    pub sparse_prime: u64,
+    /// The special primes of that key.
     pub sparse_special: Vec<u64>,
+    /// How many times the raise doubles the ring's dimension. A larger ring allows a longer modulus, which only the
+    /// bootstrap needs, so all other work can stay in the smaller one.
+    pub ring_doublings: u32,
+    /// The special primes of the key back from a larger ring, whose data primes are the `carriers`.
+    pub return_special: Vec<u64>,
+    /// The digits of that key.
+    pub return_digits: Vec<usize>,
 }
 
 /// The number of primes in each stage.
@@ -65,8 +77,8 @@ pub(super) fn factor_counts(period: usize) -> Range<usize> {
     layers.div_ceil(MOST_LAYERS)..layers + 1
 }
 
-pub(super) fn check_ring(ring: RingKind, log_n: u32) -> Result<()> {
-    if ring == RingKind::Real && log_n >= MIN_LOG_N {
+pub(super) fn check_ring(ring: RingKind, log_n: u32, doublings: u32) -> Result<()> {
+    if ring == RingKind::Real && log_n >= MIN_LOG_N && log_n.saturating_add(doublings) <= MAX_LOG_N {
         return Ok(());
     }
     Err(Error::InvalidParameters("bootstrapping needs the real ring, with log N from 15 to 17".into()))
@@ -78,7 +90,7 @@ impl BootstrapLiteral {
         let require = |holds: bool, what: &str| {
             if holds { Ok(()) } else { Err(Error::InvalidParameters(format!("a bootstrap needs {what}"))) }
         };
-        check_ring(params.ring, params.log_n)?;
+        check_ring(params.ring, params.log_n, self.ring_doublings)?;
         let slots = params.slots();
         let fits = |period: &usize| period.is_power_of_two() && (slots / MAX_REPLICAS..=slots).contains(period);
         require(
@@ -87,7 +99,7 @@ impl BootstrapLiteral {
         )?;
         let factors = factor_counts(self.longest_period());
         require(
-            factors.contains(&self.input_level) && factors.contains(&self.to_slots.len()),
+            factors.contains(&self.to_coefficients) && factors.contains(&self.to_slots.len()),
             &format!("from {} to {} factors in each transform", factors.start, factors.end - 1),
         )?;
         require(self.input_level <= params.max_level(), "an input level within the chain of primes")?;
@@ -97,6 +109,10 @@ impl BootstrapLiteral {
         )?;
         let specials = [&self.special, &self.low_special, &self.sparse_special];
         require(specials.iter().all(|primes| !primes.is_empty()), "special primes of all three kinds")?;
+        require(
+            [self.return_special.is_empty(), self.return_digits.is_empty()] == [self.ring_doublings == 0; 2],
+            "special primes and digits for its return if it doubles the ring, and else none",
+        )?;
         require(
             self.baby_steps.is_power_of_two() && (2..=64).contains(&self.baby_steps),
             "2, 4, ... or 64 baby steps",
@@ -118,40 +134,60 @@ impl BootstrapLiteral {
         self.periods[self.periods.len() - 1]
     }
 
-    /// How many primes each factor of a transform uses up.
+    /// How many primes each factor of a transform uses up. The transform to coefficients divides only at its end.
     pub(super) fn factor_primes(&self, direction: Direction) -> Vec<usize> {
-        if direction == Direction::ToCoefficients { vec![1; self.input_level] } else { counts(&self.to_slots) }
+        if direction == Direction::ToCoefficients { vec![0; self.to_coefficients] } else { counts(&self.to_slots) }
     }
 
     /// The modulus of the transform to coefficients.
     pub(super) fn low(&self, params: &ParametersLiteral) -> ParametersLiteral {
-        one_digit(params, self.input_level, &self.low_special)
+        one_digit(params, &params.data_primes[..=self.input_level], &self.low_special)
+    }
+
+    /// The sparse prime and then those of [`Self::low`], for the passage from the one modulus to the other.
+    pub(super) fn descent(&self, params: &ParametersLiteral) -> ParametersLiteral {
+        keyless(params, [&[self.sparse_prime], &params.data_primes[..=self.input_level]])
     }
 
     /// The modulus of the key to the sparse secret.
     pub(super) fn sparse(&self, params: &ParametersLiteral) -> ParametersLiteral {
-        one_digit(params, 0, &self.sparse_special)
+        one_digit(params, &[self.sparse_prime], &self.sparse_special)
     }
 
-    /// The chain and then the carriers. No key has this modulus: a result only passes from the one to the other.
-    pub(super) fn bridge(&self, params: &ParametersLiteral) -> ParametersLiteral {
-        ParametersLiteral::new(
-            params.ring,
-            params.log_n,
-            [&params.data_primes[..], &self.carriers].concat(),
-            Vec::new(),
-        )
-    }
-
-    /// The modulus after the raise.
+    /// The ring and the modulus after the raise.
     pub(super) fn high(&self, params: &ParametersLiteral) -> ParametersLiteral {
         let own = self.to_slots.iter().chain(&self.sine).flatten().rev();
-        let data_primes = self.carriers.iter().chain(own).copied().collect();
-        ParametersLiteral { data_primes, special_primes: self.special.clone(), digits: self.digits.clone(), ..*params }
+        ParametersLiteral {
+            log_n: params.log_n + self.ring_doublings,
+            data_primes: self.carriers.iter().chain(own).copied().collect(),
+            special_primes: self.special.clone(),
+            digits: self.digits.clone(),
+            ..*params
+        }
+    }
+
+    /// The ring and the modulus of the key back from a larger ring. It has no special primes if there is none.
+    pub(super) fn back(&self, params: &ParametersLiteral) -> ParametersLiteral {
+        ParametersLiteral {
+            data_primes: self.carriers.clone(),
+            special_primes: self.return_special.clone(),
+            digits: self.return_digits.clone(),
+            ..self.high(params)
+        }
+    }
+
+    /// The chain and then the carriers, for the result's passage from the one to the other.
+    pub(super) fn bridge(&self, params: &ParametersLiteral) -> ParametersLiteral {
+        keyless(params, [&params.data_primes, &self.carriers])
     }
 }
 
-fn one_digit(params: &ParametersLiteral, level: usize, special: &[u64]) -> ParametersLiteral {
-    let data_primes = params.data_primes[..=level].to_vec();
-    ParametersLiteral { data_primes, special_primes: special.to_vec(), digits: vec![level + 1], ..*params }
+fn one_digit(params: &ParametersLiteral, data: &[u64], special: &[u64]) -> ParametersLiteral {
+    let digits = vec![data.len()];
+    ParametersLiteral { data_primes: data.to_vec(), special_primes: special.to_vec(), digits, ..*params }
+}
+
+/// No key has such a modulus, so no limit holds for it.
+fn keyless(params: &ParametersLiteral, primes: [&[u64]; 2]) -> ParametersLiteral {
+    ParametersLiteral::new(params.ring, params.log_n, primes.concat(), Vec::new())
 }

@@ -1,8 +1,9 @@
 //! Bootstrapping in the real ring: a spent ciphertext returns to a high level.
 //!
 //! The slots move into the coefficients, on the lowest primes. The ciphertext is switched to a sparse secret and read
-//! modulo a much larger modulus, which adds a few multiples of the first prime to each coefficient. It is switched
-//! back, the coefficients move into the slots, and a sine removes the multiples. docs/bootstrapping.md has the rest.
+//! modulo a much larger modulus, which adds a few multiples of the old one to each coefficient. It is switched to a
+//! dense secret, perhaps of a larger ring. The coefficients move into the slots, and a sine removes the multiples.
+//! docs/bootstrapping.md has the rest.
 //!
 //! `design`, `budget` and `primes` choose a `literal`. `plan` checks it, and `shape`, `failure` and `cost` say what it
 //! will do. `factor`, `matrix` and `transform` are the two moves, and `sine` is what follows them.
@@ -44,7 +45,7 @@ use super::check_scale;
 use super::products::{Baby, Factor, Operands};
 use crate::ring::integers::Integers;
 use crate::ring::parallel;
-use crate::ring::poly::Poly;
+use crate::ring::poly::{Limb, Poly};
 use crate::rlwe::check_reaches;
 use crate::rlwe::switch::{Decomposition, Switch};
 use crate::{Ciphertext, Context, Error, EvaluationKeys, KeyKind, Parameters, ParametersLiteral, Result};
@@ -57,8 +58,10 @@ pub struct Bootstrapper {
     plan: Arc<BootstrapPlan>,
     context: Context,
     low: Context,
+    descent: Context,
     sparse: Context,
     high: Context,
+    back: Context,
     bridge: Context,
     /// By period, once it is prepared: the factors of each [`Direction`].
     transforms: Vec<OnceLock<[Vec<Encoded>; 2]>>,
@@ -70,17 +73,20 @@ impl Bootstrapper {
     /// Encodes nothing yet, so it is cheap for a client that only makes keys.
     pub fn new(context: &Context, plan: BootstrapPlan) -> Result<Self> {
         let params = context.params();
-        if (params.ring, params.log_n, &params.data_primes) != (plan.high.ring, plan.high.log_n, &plan.data_primes) {
+        if (params.ring, params.log_n, &params.data_primes) != (plan.low.ring, plan.low.log_n, &plan.data_primes) {
             return Err(Error::ForeignParameters("bootstrap plan"));
         }
         // Each shares the tables of the one that it is made from.
         let sibling =
             |of: &Context, literal: &ParametersLiteral| of.sibling(Parameters::already_checked(literal.clone()));
-        let [low, sparse, bridge] = [&plan.low, &plan.sparse, &plan.bridge].map(|literal| sibling(context, literal));
+        let [low, descent, bridge] = [&plan.low, &plan.descent, &plan.bridge].map(|literal| sibling(context, literal));
+        let sparse = sibling(&descent, &plan.sparse);
         let high = sibling(&bridge, &plan.high);
+        let back = sibling(&high, &plan.back);
         let transforms = plan.literal.periods.iter().map(|_| OnceLock::new()).collect();
         let views = plan.literal.carriers.iter().map(|_| OnceLock::new()).collect();
-        Ok(Self { plan: Arc::new(plan), context: context.clone(), low, sparse, high, bridge, transforms, views })
+        let (plan, context) = (Arc::new(plan), context.clone());
+        Ok(Self { plan, context, low, descent, sparse, high, back, bridge, transforms, views })
     }
 
     /// The plan.
@@ -149,8 +155,9 @@ impl Bootstrapper {
         let view = self.views[carriers - 1].get_or_init(|| View::new(plan, &self.high, carriers));
 
         let spent = self.to_sparse_coefficients(x, period, &keys)?;
-        let mut parts =
-            view.context.raise(&spent, period, shape.multiplier(period), &view.keys(keys.of(Purpose::Raise)))?;
+        let replicas = (0..shape.slots).step_by(period);
+        let raise_keys = view.keys(keys.of(Purpose::Raise));
+        let mut parts = view.context.raise(&spent, replicas, shape.multiplier(period), &raise_keys)?;
         let high_keys = view.keys(keys.of(Purpose::High));
         for encoded in self.factors(Direction::ToSlots, period) {
             parts = view.context.apply_factor(parts, &view.factor(&*encoded?), &high_keys)?;
@@ -158,20 +165,30 @@ impl Bootstrapper {
         let turns = view.context.ciphertext(parts, shape.sine_scale);
         let scales = shape.sine_scales(gain, last_divisor);
         let sine = view.context.evaluate_sine(&shape.sine, &scales, &plan.literal.sine_primes(), turns, &high_keys)?;
-        let parts = parallel::map(sine.parts, |mut part| {
-            part.limbs.iter_mut().for_each(|limb| limb.prime += plan.data_primes.len());
-            self.bridge.scheme().switch_modulus(&part, level)
-        });
-        Ok(self.context.ciphertext(parts, scale))
+        let parts = if plan.returns() { self.return_to_ring(&sine, &keys)? } else { sine.parts };
+        Ok(self.context.ciphertext(self.bridge.cross(parts, plan.data_primes.len(), level), scale))
     }
 
-    /// The two parts modulo the first prime, under the sparse secret, with the slots of `x` in the coefficients.
+    /// Switches to the user's secret, which lies in a subring, and takes the trace to that. Each slot then holds the
+    /// sum of its replicas.
+    fn return_to_ring(&self, x: &Ciphertext, keys: &SortedKeys) -> Result<Vec<Poly>> {
+        let scheme = self.back.scheme();
+        let key = scheme.find_key(keys.of(Purpose::Return), KeyKind::Rotate(0), x.level())?;
+        let trace = |limb: Limb| (0..self.plan.literal.ring_doublings).fold(limb, |limb, _| scheme.ring.trace(&limb));
+        let switched = scheme.switch(&x.parts[1], key, [Some(&x.parts[0]), None]);
+        let mut parts = switched.map(|part| Poly { limbs: parallel::map(part.limbs, trace) });
+        scheme.divide_all(&mut parts, x.level());
+        Ok(parts.into())
+    }
+
+    /// The two parts modulo the sparse prime, under the sparse secret, with the slots of `x` in the coefficients.
     fn to_sparse_coefficients(&self, x: &Ciphertext, period: usize, keys: &SortedKeys) -> Result<[Integers; 2]> {
         let mut parts =
             [0, 1].map(|part| Poly { limbs: x.parts[part].limbs[..=self.plan.literal.input_level].to_vec() });
         for encoded in self.factors(Direction::ToCoefficients, period) {
             parts = self.low.apply_factor(parts, &*encoded?, keys.of(Purpose::Low))?;
         }
+        let parts = self.descent.cross(parts.into(), 1, 0);
         let scheme = self.sparse.scheme();
         let key = scheme.find_key(keys.of(Purpose::Sparse), self.plan.sparse_rotation(), 0)?;
         let mut parts = scheme.switch(&parts[1], key, [Some(&parts[0]), None]);
@@ -181,14 +198,29 @@ impl Bootstrapper {
 }
 
 impl Context {
-    /// Reads small `parts` modulo all primes, returns to the user's secret, and sums the replicas times `multiplier`.
-    /// The sum removes every coefficient that a polynomial of this period lacks. It is extended.
-    fn raise(&self, parts: &[Integers; 2], period: usize, multiplier: f64, keys: &EvaluationKeys) -> Result<[Poly; 2]> {
+    /// Takes `parts` to the modulus of `level`. Their own primes stand in this context's chain from `first` on.
+    fn cross(&self, parts: Vec<Poly>, first: usize, level: usize) -> Vec<Poly> {
+        parallel::map(parts, |mut part| {
+            part.limbs.iter_mut().for_each(|limb| limb.prime += first);
+            self.scheme().switch_modulus(&part, level)
+        })
+    }
+
+    /// Reads small `parts` in this ring modulo all primes, switches to its dense secret, and sums the rotations to all
+    /// `replicas` times `multiplier`. That removes every coefficient which a periodic polynomial lacks. It is extended.
+    fn raise(
+        &self,
+        parts: &[Integers; 2],
+        replicas: impl Iterator<Item = usize>,
+        multiplier: f64,
+        keys: &EvaluationKeys,
+    ) -> Result<[Poly; 2]> {
         let (scheme, level) = (self.scheme(), self.params().max_level());
+        let parts = parts.each_ref().map(|part| part.embedded(scheme.ring.n));
         let first = scheme.transform(&parts[0], scheme.primes(level, false));
         let digit = Decomposition::Raised(vec![scheme.transform(&parts[1], scheme.primes(level, true))]);
         let mut babies = Vec::new();
-        for step in (0..self.slots()).step_by(period) {
+        for step in replicas {
             let key = scheme.find_key(keys, KeyKind::Rotate(step as i64), level)?;
             babies.push(Baby::Tiled { input: 0, switch: Switch { key, addends: [Some(&first), None] } });
         }

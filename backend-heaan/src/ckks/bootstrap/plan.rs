@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::cost::{self, BootstrapCost, Chain};
+use super::cost::{self, BootstrapCost, Chain, Chains};
 use super::factor::Factor;
 use super::failure::{SPARSE_WEIGHT, failure, max_sparse_log_qp};
 use super::literal::BootstrapLiteral;
 use super::matrix::Direction;
-use super::shape::{BootstrapError, Shape, Switches};
+use super::shape::{BootstrapError, Passage, Shape, Switches};
 use super::sine::Sine;
 use crate::rlwe::params::log2_product;
 use crate::{Error, KeyKind, ParametersLiteral, Result, Security, noise};
@@ -22,10 +22,12 @@ pub(super) enum Purpose {
     Low,
     /// The switch to the sparse secret, which also undoes the shifts of both transforms.
     Sparse,
-    /// The switch back, with the rotation to one replica. What it switches is small, so it has one row.
+    /// The switch to a dense secret again, with the rotation to one replica. What it switches is small, so it has one row.
     Raise,
     /// A rotation in the transform to slots, or the sine's relinearization.
     High,
+    /// The switch from the secret of a larger ring to the user's.
+    Return,
 }
 
 impl From<Direction> for Purpose {
@@ -49,8 +51,10 @@ pub struct BootstrapPlan {
     /// The data primes that the caller computes with.
     pub(super) data_primes: Vec<u64>,
     pub(super) low: ParametersLiteral,
+    pub(super) descent: ParametersLiteral,
     pub(super) sparse: ParametersLiteral,
     pub(super) high: ParametersLiteral,
+    pub(super) back: ParametersLiteral,
     pub(super) bridge: ParametersLiteral,
     /// In their stored order.
     pub(super) keys: Vec<KeySpec>,
@@ -72,6 +76,13 @@ fn divisors(stages: &[Vec<u64>]) -> Vec<f64> {
     stages.iter().map(|primes| primes.iter().map(|&prime| prime as f64).product()).collect()
 }
 
+/// Shares a divisor among factors, each as the rounding of its diagonals asks.
+fn shared_divisors(factors: &[Factor], bits: f64) -> Vec<f64> {
+    let needs: Vec<f64> = factors.iter().map(|&factor| Passage::encoding(factor).log2()).collect();
+    let rest = (bits - needs.iter().sum::<f64>()) / factors.len() as f64;
+    needs.into_iter().map(|need| (need + rest).exp2()).collect()
+}
+
 impl BootstrapPlan {
     /// Checks the literal, and the modulus of every key against its limit. Of `params` it reads the ring, the
     /// security level and the data primes.
@@ -80,6 +91,10 @@ impl BootstrapPlan {
         let plan = Self::ignoring_security(params, literal)?;
         plan.low.check()?;
         plan.high.check()?;
+        if plan.returns() {
+            // The user's secret masks this key, and is no longer for lying in a larger ring.
+            ParametersLiteral { log_n: params.log_n, ..plan.back.clone() }.check()?;
+        }
         let log_qp = plan.sparse.log_qp();
         if log_qp > f64::from(limit) {
             return Err(Error::InsecureSparseKey { log_n: params.log_n, log_qp, limit, weight: SPARSE_WEIGHT });
@@ -90,34 +105,49 @@ impl BootstrapPlan {
     pub(super) fn ignoring_security(params: &ParametersLiteral, literal: BootstrapLiteral) -> Result<Self> {
         literal.check_counts(params)?;
         let [low, sparse, high] = [literal.low(params), literal.sparse(params), literal.high(params)];
-        let bridge = literal.bridge(params);
-        [&low, &sparse, &high, &bridge].into_iter().try_for_each(ParametersLiteral::check_structure)?;
+        let [descent, back, bridge] = [literal.descent(params), literal.back(params), literal.bridge(params)];
+        [&low, &descent, &sparse, &high, &back, &bridge]
+            .into_iter()
+            .try_for_each(ParametersLiteral::check_structure)?;
         let switch = |params: &ParametersLiteral| noise::key_switch(params, params.max_level()).direct;
         let cut = |count| Factor::cut(literal.longest_period(), count, literal.baby_steps);
-        let last_divisor = (log2_product(&literal.carriers) - log2_product(&params.data_primes)).exp2();
+        let widening = 1 << literal.ring_doublings;
+        // The sum of a slot's replicas has this many times the error of one.
+        let replica_gain = (widening as f64).sqrt();
+        let carried = (log2_product(&literal.carriers) - log2_product(&params.data_primes)).exp2();
+        let to_coefficients = cut(literal.to_coefficients);
+        let low_bits = log2_product(&low.data_primes) - log2_product(&sparse.data_primes);
         let shape = Shape {
             slots: params.slots(),
+            widening,
             magnitude: literal.magnitude_bits.exp2(),
             gain: literal.gain_bits.exp2(),
             ratio: literal.ratio_bits.exp2(),
-            first_prime: params.data_primes[0] as f64,
-            to_coefficients: cut(literal.input_level),
-            low_divisors: low.data_primes[1..].iter().rev().map(|&prime| prime as f64).collect(),
+            sparse_prime: literal.sparse_prime as f64,
+            low_divisors: shared_divisors(&to_coefficients, low_bits),
+            to_coefficients,
             to_slots: cut(literal.to_slots.len()).into_iter().rev().collect(),
             high_divisors: divisors(&literal.to_slots),
             sine: Sine::new(literal.range, literal.degree, literal.double_angles),
             sine_scale: literal.sine_scale_bits.exp2(),
-            sine_divisors: [divisors(&literal.sine), vec![last_divisor]].concat(),
+            sine_divisors: [divisors(&literal.sine), vec![carried / widening as f64]].concat(),
             rounding: noise::rounding(params, 1),
-            switches: Switches { low: switch(&low), sparse: switch(&sparse), high: switch(&high) },
+            switches: Switches {
+                low: switch(&low),
+                sparse: switch(&sparse),
+                high: switch(&high) / replica_gain,
+                back: switch(&back) * replica_gain / carried,
+            },
         };
         let mut plan = Self {
             literal,
             shape,
             data_primes: params.data_primes.clone(),
             low,
+            descent,
             sparse,
             high,
+            back,
             bridge,
             keys: Vec::new(),
         };
@@ -150,6 +180,11 @@ impl BootstrapPlan {
             return refuse("the bootstrap's primes and scales leave no precision at all".into());
         }
         Ok(())
+    }
+
+    /// Whether the sine's result has to come back from a larger ring.
+    pub(super) fn returns(&self) -> bool {
+        self.literal.ring_doublings > 0
     }
 
     /// What it was made from.
@@ -189,17 +224,19 @@ impl BootstrapPlan {
         let level = level.min(self.data_primes.len() - 1);
         let high = self.high_for(self.carriers_for(level).0);
         let stages = [self.literal.factor_primes(Direction::ToSlots), self.literal.sine_primes()];
-        let chains = [&self.low, &self.sparse, &high].map(Chain::of);
-        cost::of_bootstrap(&self.shape, self.period_or_longest(period), chains, &stages, level + 1)
+        let [low, sparse, high, back] = [&self.low, &self.sparse, &high, &self.back].map(Chain::of);
+        let chains = Chains { low, sparse, high, back };
+        cost::of_bootstrap(&self.shape, self.period_or_longest(period), &chains, &stages, level + 1)
     }
 
-    /// How many carriers a result at `level` needs, and the ratio of their product to its modulus.
+    /// How many carriers a result at `level` needs, and what the way from them to its modulus divides by.
     pub(super) fn carriers_for(&self, level: usize) -> (usize, f64) {
         let carriers = &self.literal.carriers;
         let spare_bits = log2_product(&self.data_primes[level + 1..]);
         let needed = (1..carriers.len()).find(|&count| log2_product(&carriers[count..]) <= spare_bits);
         let count = needed.unwrap_or(carriers.len());
-        (count, (log2_product(&carriers[..count]) - log2_product(&self.data_primes[..=level])).exp2())
+        let bits = log2_product(&carriers[..count]) - log2_product(&self.data_primes[..=level]);
+        (count, bits.exp2() / self.shape.widening as f64)
     }
 
     /// The modulus after the raise, with only the first `carriers`.
@@ -253,6 +290,9 @@ impl BootstrapPlan {
         keys.extend(self.rotation_keys(Direction::ToSlots));
         let level = top - self.literal.to_slots.iter().flatten().count();
         keys.push(KeySpec { purpose: Purpose::High, kind: KeyKind::Relinearize, level });
+        if self.returns() {
+            keys.push(KeySpec { purpose: Purpose::Return, kind: KeyKind::Rotate(0), level: self.back.max_level() });
+        }
         keys
     }
 
@@ -261,6 +301,7 @@ impl BootstrapPlan {
             Purpose::Low => &self.low,
             Purpose::Sparse => &self.sparse,
             Purpose::Raise | Purpose::High => &self.high,
+            Purpose::Return => &self.back,
         }
     }
 
@@ -320,6 +361,6 @@ impl BootstrapPlan {
         let sine = (2 * self.shape.sine.nodes.len() + HORNER_POLYS) * self.high.data_primes.len();
         let limbs = transform.max(sine) + TABLE_POLYS * self.high.primes().len();
         let diagonals = self.factor_bytes(self.literal.longest_period()).max().unwrap_or(0);
-        (limbs * self.shape.slots * size_of::<f64>()) as u64 + diagonals
+        (limbs * self.high.slots() * size_of::<f64>()) as u64 + diagonals
     }
 }

@@ -1,14 +1,14 @@
 //! The scales inside a bootstrap and the error that they lead to, from sizes alone.
 //!
 //! A *unit* is the integer that stands for 1 in a slot. For the operand, 1 is the magnitude. After the raise it is one
-//! turn: one multiple of the first prime.
+//! turn: one multiple of the sparse prime.
 
 use std::f64::consts::TAU;
 
 use super::factor::Factor;
 use super::failure::TURNS_VARIANCE;
 use super::matrix::Direction;
-use super::sine::Sine;
+use super::sine::{Roundings, Sine};
 use crate::noise::{self, Noise};
 
 /// The raised ciphertext is multiplied until its unit is this many times the sine's. The noise of the factors between
@@ -96,17 +96,23 @@ pub(super) struct Switches {
     pub low: f64,
     pub sparse: f64,
     pub high: f64,
+    /// In the result, after the last division.
+    pub back: f64,
 }
 
 /// A bootstrap with sizes in place of primes.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Shape {
+    /// Those of the caller's ring.
     pub slots: usize,
+    /// How many times as large the ring is after the raise.
+    pub widening: usize,
     pub magnitude: f64,
     pub gain: f64,
     pub ratio: f64,
-    pub first_prime: f64,
-    /// The factors of the longest period in their order of use, and what each divides by.
+    pub sparse_prime: f64,
+    /// The factors of the longest period in their order of use, and what each divides by. Those to coefficients
+    /// leave their divisions to the end.
     pub to_coefficients: Vec<Factor>,
     pub low_divisors: Vec<f64>,
     pub to_slots: Vec<Factor>,
@@ -115,7 +121,7 @@ pub(super) struct Shape {
     /// The scale of the sine's operand.
     pub sine_scale: f64,
     pub sine_divisors: Vec<f64>,
-    /// The error of one division.
+    /// The error of one division in the caller's ring.
     pub rounding: Noise,
     pub switches: Switches,
 }
@@ -133,12 +139,12 @@ impl Shape {
     }
 
     fn coefficient_unit(&self, period: usize) -> f64 {
-        self.first_prime / self.ratio * Self::spread(period)
+        self.sparse_prime / self.ratio * Self::spread(period)
     }
 
     /// The unit of a raised ciphertext, once its replicas are summed.
     fn raised_unit(&self, period: usize) -> f64 {
-        self.first_prime * (self.slots / period) as f64 * Self::spread(period)
+        self.sparse_prime * (self.slots / period) as f64 * Self::spread(period)
     }
 
     /// The whole number that multiplies a raised ciphertext.
@@ -169,7 +175,8 @@ impl Shape {
         self.magnitude * gain * self.amplitude()
     }
 
-    /// The scale of each of the sine's nodes, the last of which is yet to be divided by `last_divisor`.
+    /// The scale of each of the sine's nodes, the last of which is yet to be divided by `last_divisor`, net of the
+    /// trace from a larger ring.
     pub fn sine_scales(&self, gain: f64, last_divisor: f64) -> Vec<f64> {
         let divisors = [&self.sine_divisors[..self.sine_divisors.len() - 1], &[1.0]].concat();
         self.sine.scales(self.sine_scale, self.sine_result(gain) * last_divisor, &divisors)
@@ -179,26 +186,37 @@ impl Shape {
         self.rounding.direct.hypot(self.rounding.times_secret)
     }
 
+    /// A division's error grows with the ring, and the return takes the mean of the replicas that a larger one has.
+    pub fn roundings(rounding: f64, widening: usize) -> Roundings {
+        Roundings { inner: rounding * (widening as f64).sqrt(), last: rounding }
+    }
+
     /// The variance that the divisions and key switches before the raise leave. The replicas average it.
     pub fn low_variance(&self, period: usize) -> f64 {
-        let rounding = self.total_rounding();
-        let rotations = self.passage(Direction::ToCoefficients, period).rotation_variance(rounding, self.switches.low);
-        let last = (rounding.hypot(self.switches.sparse) / self.coefficient_unit(period)).powi(2);
-        (rotations + last) * period as f64 / self.slots as f64
+        let rounding = self.total_rounding().powi(2);
+        // After the first factor the scale is far too large for any of this to count. The average link is half-way along.
+        let links = self.to_coefficients[0].links_used() as f64;
+        let first = (links - 1.0) / 2.0 * rounding + (links + 1.0) / 2.0 * self.switches.low.powi(2);
+        // One division reaches the sparse prime, and one ends the switch to the sparse secret.
+        let last = 2.0 * rounding + self.switches.sparse.powi(2);
+        let variance = first / self.magnitude.powi(2) + last / self.coefficient_unit(period).powi(2);
+        variance * period as f64 / self.slots as f64
     }
 
     pub fn error(&self, period: usize) -> BootstrapError {
-        let (rounding, amplitude) = (self.total_rounding(), self.amplitude());
+        let amplitude = self.amplitude();
+        let roundings = Self::roundings(self.total_rounding(), self.widening);
         let leak = self.passage(Direction::ToCoefficients, period).encoding_variance().sqrt();
         let low = leak.powi(2) + self.low_variance(period);
         let to_slots = self.passage(Direction::ToSlots, period);
-        let turns =
-            TURNS_VARIANCE * to_slots.encoding_variance() + to_slots.rotation_variance(rounding, self.switches.high);
+        let rotations = to_slots.rotation_variance(roundings.inner, self.switches.high);
+        let turns = TURNS_VARIANCE * to_slots.encoding_variance() + rotations;
         let fit = self.sine.fit_deviation * amplitude;
+        let back = self.switches.back / (self.magnitude * self.gain);
         // Only the sine keeps each slot to itself, so only its noise follows the secret's value there.
         let scales = self.sine.scales(self.sine_scale, self.sine_result(self.gain), &self.sine_divisors);
-        let sine = self.sine.variance(&scales, &self.sine_divisors, rounding).sqrt() * amplitude;
-        let direct = (low + turns * self.ratio.powi(2) + fit.powi(2)).sqrt();
+        let sine = self.sine.variance(&scales, &self.sine_divisors, roundings).sqrt() * amplitude;
+        let direct = (low + turns * self.ratio.powi(2) + fit.powi(2) + back.powi(2)).sqrt();
         BootstrapError {
             deviation: direct.hypot(sine),
             noise: Noise { direct, times_secret: sine, ..Noise::default() },

@@ -1,4 +1,4 @@
-//! The sine that removes multiples of the first prime, as a small circuit.
+//! The sine that removes multiples of the sparse prime, as a small circuit.
 //!
 //! A slot holds `x = I + e` turns, with `I` whole and `e` small. The operand is `u = (x - 1/4) / width`, and
 //! `sin(2 pi x)` is `cos(2 pi width u)`. The cosine of a fraction of that angle is even, so it is a Chebyshev series in
@@ -62,6 +62,14 @@ pub(super) struct Sine {
     /// The error of the series in the result: its root mean square, and its largest size.
     pub fit_deviation: f64,
     pub fit_bound: f64,
+}
+
+/// The deviation that a division leaves in the result's integers, before a node's gain.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Roundings {
+    pub inner: f64,
+    /// That of the last node, which is divided in the caller's ring.
+    pub last: f64,
 }
 
 struct Builder {
@@ -211,12 +219,16 @@ impl Sine {
         scales
     }
 
-    /// The variance that the roundings leave in the result, when each division has a deviation of `rounding`.
-    pub fn variance(&self, scales: &[f64], divisors: &[f64], rounding: f64) -> f64 {
+    pub fn rounding(&self, node: usize, roundings: Roundings) -> f64 {
+        if node + 1 == self.nodes.len() { roundings.last } else { roundings.inner }
+    }
+
+    /// The variance that the roundings leave in the result.
+    pub fn variance(&self, scales: &[f64], divisors: &[f64], roundings: Roundings) -> f64 {
         let of_node = |(index, node): (usize, &Node)| {
             let undivided = scales[index] * divisors[node.stage];
             let weights: f64 = node.terms.iter().map(|&(term, _)| (scales[term] / undivided).powi(2) / 12.0).sum();
-            self.gains[index].powi(2) * ((rounding / scales[index]).powi(2) + weights)
+            self.gains[index].powi(2) * ((self.rounding(index, roundings) / scales[index]).powi(2) + weights)
         };
         self.nodes.iter().enumerate().map(of_node).sum()
     }

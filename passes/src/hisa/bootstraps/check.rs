@@ -13,7 +13,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::stages::Tensor;
 use crate::linear::draft::copies_on;
-use crate::linear::each_bit;
+use crate::linear::{each_bit, period};
 use crate::model::bootstrap::{self, PRECISIONS};
 use crate::model::noise::rescale_noise_bits;
 
@@ -29,6 +29,11 @@ const LEAST_WEIGHT: f64 = 0.5;
 const GOOD_BITS: f64 = 6.0;
 /// The rounding of the weights also meets the junk, which may be 2^this times the bound.
 const JUNK_BITS: f64 = 4.0;
+/// The scale of the mask that gives the sum its class among the guards, above the mask's own rounding. By the inverse
+/// of this the sum shows in the other classes.
+const MASK_BITS: f64 = 9.0;
+/// The name of its layer, and of its guard.
+const NAME: &str = "bootstrap check";
 
 /// One ciphertext before and after its bootstrap.
 pub(super) struct Refreshed<'a> {
@@ -44,7 +49,7 @@ pub(super) fn add(module: &mut Module, refreshed: &[Refreshed<'_>], log_n: usize
     if module.header.outputs.is_empty() {
         return Ok(());
     }
-    let mut check = Check { module, loc: Loc::layer("bootstrap check"), log_n };
+    let mut check = Check { module, loc: Loc::layer(NAME), log_n };
     let period = refreshed.iter().map(|one| one.tensor.period).max().unwrap_or(1);
     // A tensor counts once for each of its repeats within the longest period.
     let counted = |one: &Refreshed<'_>| (one.tensor.period as f64).min(one.tensor.elements() as f64);
@@ -80,6 +85,11 @@ impl Check<'_> {
         self.module.ops.last_mut().into_iter().for_each(|op| op.notes.bits = Some(bits.ceil()));
     }
 
+    /// The same for its weights.
+    fn note_weight_bits(&mut self, bits: f64) {
+        self.module.ops.last_mut().into_iter().for_each(|op| op.notes.weight_bits = Some(bits.ceil()));
+    }
+
     /// One ciphertext's errors, each as a share of the worst, times up to `size`. `summed` slots will be added up.
     fn term(&mut self, one: &Refreshed<'_>, size: f64, summed: usize, random: &mut ChaCha8Rng) -> Result<Value> {
         let Tensor { range, floor, period, .. } = *one.tensor;
@@ -100,8 +110,33 @@ impl Check<'_> {
         self.note_bits(rescale_noise_bits(self.log_n) + GOOD_BITS + sum_bits);
         let encoding_bits = self.log_n as f64 / 2.0;
         let weight_bits = encoding_bits + GOOD_BITS + (bound_bits + JUNK_BITS + sum_bits).max(-largest.log2());
-        self.module.ops.last_mut().into_iter().for_each(|op| op.notes.weight_bits = Some(weight_bits.ceil()));
+        self.note_weight_bits(weight_bits);
         Ok(term)
+    }
+
+    /// Masks the sum to the first class of slots that the guards leave free, and lists it there.
+    fn own_class(&mut self, sum: Value) -> Result<Option<Value>> {
+        let slots = self.module.header.slots.unwrap_or(1);
+        let Some(port) = self.module.header.outputs.last_mut() else { return Ok(None) };
+        let Some(packing) = &port.packing else { return Ok(None) };
+        let (count, classes) = (packing.layout.elements(), period(&packing.layout, slots));
+        let in_classes = |count| Layout { copies: copies_on(slots - classes), ..Layout::row_major(count, slots) };
+        if count >= classes || *packing.layout != in_classes(count) {
+            return Ok(None);
+        }
+        port.packing = Some(CipherTensor::new(&[count + 1], in_classes(count + 1)));
+        if port.layers.is_empty() {
+            port.layers.extend(port.name.replace("guards".into()));
+        }
+        port.layers.resize(count, String::new());
+        port.layers.push(NAME.into());
+
+        let ones = (count..slots).step_by(classes).map(|slot| (slot as u32, 1.0));
+        let mask = self.push(HisaOp::Encode { values: Some(Sparse::new(slots, ones.collect())?) }, &[])?;
+        let masked = self.push(HisaOp::MulPlain, &[sum, mask])?;
+        let rounding_bits = ((classes * self.module.header.lanes()) as f64).log2() / 2.0;
+        self.note_weight_bits(MASK_BITS + rounding_bits);
+        Ok(Some(masked))
     }
 
     /// Returns a sum that fills all slots: within the ciphertext of the other guards, if there are any.
@@ -110,9 +145,9 @@ impl Check<'_> {
         if let (true, Some(&(guards, _))) =
             (self.module.header.outputs.last().is_some_and(is_guards), self.module.results.last())
         {
-            // A guard trips upwards, and a square cannot take from it.
-            let square = self.push(HisaOp::Mul, &[sum, sum])?;
-            let both = self.push(HisaOp::Add, &[guards, square])?;
+            // A guard trips upwards, so where there is no class for the sum, its square cannot take from one.
+            let own = self.own_class(sum)?.map_or_else(|| self.push(HisaOp::Mul, &[sum, sum]), Ok)?;
+            let both = self.push(HisaOp::Add, &[guards, own])?;
             self.module.results.last_mut().into_iter().for_each(|(value, _)| *value = both);
             return Ok(());
         }
@@ -120,7 +155,7 @@ impl Check<'_> {
         let layout = Layout { copies: copies_on(slots - 1), ..Layout::row_major(1, slots) };
         self.module.results.push((sum, Port::default()));
         self.module.header.outputs.push(Port {
-            name: Some("bootstrap check".into()),
+            name: Some(NAME.into()),
             packing: Some(CipherTensor::new(&[1], layout)),
             range: Some(ACCEPTED),
             tolerance: Some(TOLERANCE),

@@ -9,7 +9,7 @@ mod stages;
 mod tariff;
 
 use chet_dialects::hisa::HisaOp;
-use chet_dialects::{Module, Op, Type};
+use chet_dialects::{Module, Type};
 use chet_ir::{Aliases, Result};
 use indexmap::IndexSet;
 use rayon::prelude::*;
@@ -18,10 +18,10 @@ use self::check::Refreshed;
 use self::stages::{Stage, Tensor};
 use self::tariff::{Setting, Tariff};
 use super::levels::Levels;
-use super::params;
+use super::params::{self, Care};
 use super::prepare::unplace;
 use crate::context::{Context, Pass};
-use crate::model::bootstrap::{self, Bootstrapper, Demand, USUAL_LOG_N};
+use crate::model::bootstrap::{self, Bootstrapper, Demand, LEAST_LOG_N, Rings};
 
 /// The lengths that are tried, as shares of the room beside the bootstrap's own primes.
 const SHARES: [f64; 7] = [0.3, 0.4, 0.5, 0.6, 0.7, 0.82, 0.97];
@@ -56,46 +56,42 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
 
 /// Adds the best bootstraps to an unplaced module. Where none help, it is for `select-params` to refuse.
 pub(super) fn place(module: &mut Module, context: &Context) -> Result<()> {
-    let is_bootstrap = |op: &Op| matches!(op.kind.hisa(), Some(HisaOp::Bootstrap { .. }));
-    if !context.may_bootstrap() || module.ops.iter().any(is_bootstrap) {
+    if !context.may_bootstrap() || module.ops.iter().any(|op| op.kind.is_bootstrap()) {
         return Ok(());
     }
     let security = context.security();
     let levels = Levels::of(module, &context.options)?;
-    if levels.depths.fits(SURELY_SHALLOW, security, *bootstrap::LOG_N.start()) {
+    if levels.depths.fits(SURELY_SHALLOW, security, LEAST_LOG_N) {
         return Ok(());
     }
     let stages = stages::stages(module, &levels);
-    let slots = module.header.slots.unwrap_or(1) * module.header.lanes();
-    let mut best = params::select(module, security, context).ok().map(|uncut| (WORTHWHILE * uncut.seconds, None));
-    for log_n in bootstrap::LOG_N.filter(|&log_n| slots <= 1 << log_n) {
-        if log_n > USUAL_LOG_N && best.as_ref().is_some_and(|(_, cut)| Option::is_some(cut)) {
-            break;
-        }
+    let uncut = params::select(module, security, Care::Rough, context).ok();
+    let timed = Rings::search(module.header.width(), |rings| {
         let timed = |cuts: &Vec<usize>| {
-            let cut = with_cuts(module, &stages, cuts, log_n).ok()?;
-            Some((params::select(&cut, security, context).ok()?.seconds, Some(cut)))
+            let cut = with_cuts(module, &stages, cuts, rings.log_n).ok()?;
+            Some((params::select(&cut, security, Care::Rough, context).ok()?.seconds, cut))
         };
-        let candidates = Vec::from_iter(candidates(module, &stages, log_n, context));
-        let timed: Vec<_> = candidates.par_iter().filter_map(timed).collect();
-        best = best.into_iter().chain(timed).min_by(|a, b| a.0.total_cmp(&b.0));
-    }
-    if let Some((_, Some(cut))) = best {
+        Ok(Vec::from_iter(candidates(module, &stages, rings, context)).par_iter().filter_map(timed).collect())
+    })?;
+    let best = timed.into_iter().min_by(|a, b| a.0.total_cmp(&b.0));
+    if let Some((_, cut)) = best.filter(|(seconds, _)| uncut.is_none_or(|uncut| *seconds < WORTHWHILE * uncut.seconds))
+    {
         *module = cut;
     }
     Ok(())
 }
 
 /// The module under each set of cuts that is best for some length of the modulus in a ring, the fewest cuts first.
-pub(super) fn alternatives(module: &Module, log_n: usize, context: &Context) -> Result<Vec<Module>> {
+pub(super) fn alternatives(module: &Module, rings: Rings, context: &Context) -> Result<Vec<Module>> {
     let stages = stages::stages(module, &Levels::of(module, &context.options)?);
-    let mut found = Vec::from_iter(candidates(module, &stages, log_n, context));
+    let mut found = Vec::from_iter(candidates(module, &stages, rings, context));
     found.sort_by_key(Vec::len);
-    found.iter().map(|cuts| with_cuts(module, &stages, cuts, log_n)).collect()
+    found.iter().map(|cuts| with_cuts(module, &stages, cuts, rings.log_n)).collect()
 }
 
 /// The best cuts for each length of the modulus in a ring.
-fn candidates(module: &Module, stages: &[Stage], log_n: usize, context: &Context) -> IndexSet<Vec<usize>> {
+fn candidates(module: &Module, stages: &[Stage], rings: Rings, context: &Context) -> IndexSet<Vec<usize>> {
+    let log_n = rings.log_n;
     let lanes = module.header.lanes();
     let tensors = || stages.iter().filter_map(|stage| stage.tensor.as_ref());
     let mut precisions: Vec<f64> = tensors().map(|x| bootstrap::precision(x.range, x.floor, log_n)).collect();
@@ -103,7 +99,7 @@ fn candidates(module: &Module, stages: &[Stage], log_n: usize, context: &Context
     let Some(&usual_precision) = precisions.get(precisions.len() / 2) else { return IndexSet::new() };
     let periods = tensors().map(|tensor| tensor.period * lanes).collect();
     let demand = Demand { bits: usual_precision, periods, count: precisions.len() };
-    let Some(bootstrapper) = Bootstrapper::new(&demand, log_n) else { return IndexSet::new() };
+    let Some(bootstrapper) = Bootstrapper::new(&demand, rings) else { return IndexSet::new() };
     let security = context.security();
     let setting = Setting { bootstrapper, log_n, security, usual_precision, lanes, model: &context.cost_model };
     let cuts = |share: &f64| search::cuts(stages, &Tariff::new(&setting, stages, *share)?);

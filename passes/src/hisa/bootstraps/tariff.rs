@@ -11,7 +11,7 @@ use crate::model::estimate::{DEEP_LIMB_BITS, LikelyParams};
 
 /// Primes of one size fit no layer exactly, so a stretch takes about this many times the bits of its levels.
 const WASTE: f64 = 1.15;
-/// The most precise bootstrap sets the cost of all. Each bit above the usual counts as this share of one more.
+/// A precise bootstrap raises the cost of all. Each bit above the usual counts as this share of one more.
 const PRECISION_SHARE: f64 = 0.1;
 /// A tensor that is more precise than any bootstrap is cut only as a last resort, by counting it this many times.
 const TOO_PRECISE: f64 = 100.0;
@@ -44,7 +44,7 @@ impl Tariff {
     pub fn new(setting: &Setting<'_>, stages: &[Stage], share: f64) -> Option<Self> {
         let &Setting { ref bootstrapper, log_n, security, usual_precision, lanes, model } = setting;
         let room = share * bootstrapper.room_bits();
-        let primes = bootstrapper.primes(DEEP_LIMB_BITS, room)?;
+        let primes = bootstrapper.primes(std::iter::repeat(DEEP_LIMB_BITS), room)?;
         let mut params = Params { primes, ..Params::bare(Ring::Real, log_n, security) };
         let plan = bootstrapper.complete(&mut params)?;
         let levels = 0..params.primes.len();

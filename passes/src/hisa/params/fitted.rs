@@ -12,6 +12,9 @@ use crate::model::modulus::{LOG_N, MAX_PRIME_BITS, modulus_limit};
 
 /// The slacks that are tried, in bits. Slack saves primes and costs bits.
 const SLACKS: [f64; 4] = [0.0, 2.0, 5.0, 10.0];
+/// The hastes that are then tried, in bits. They let about the last three and the last five steps of a fold follow the
+/// rescale.
+const HASTES: [f64; 2] = [2.2, 3.2];
 /// The sizes of the largest prime that are tried where a ring has no room otherwise. They allow a smaller special
 /// modulus.
 const SMALL_PRIME_BITS: [f64; 2] = [40.0, 32.0];
@@ -22,6 +25,13 @@ const WORTHWHILE: f64 = 0.99;
 /// A ring so full that it needs more digits than this can be slower than the next.
 const MAX_QUICK_DIGITS: usize = 6;
 
+struct Candidate<'a> {
+    timed: Timed,
+    placer: Placer<'a, Primes>,
+    /// The empty chain from which its own has grown.
+    style: Primes,
+}
+
 /// The fastest parameters, if any are secure.
 pub(super) fn select(
     module: &Module,
@@ -29,32 +39,45 @@ pub(super) fn select(
     security: usize,
     model: &CostModel,
 ) -> Result<Option<Selection>> {
-    let slots = module.header.slots.unwrap_or(1) * module.header.lanes();
+    let slots = module.header.width();
     let costs = Costs::of(module);
     let may_hold =
         |&log_n: &usize| slots <= 1 << log_n && LEAST_SHARE * levels.depths.total <= modulus_limit(security, log_n);
-    let mut best: Option<(Timed, Placer<'_, Primes>)> = None;
+    let mut best: Option<Candidate<'_>> = None;
     for log_n in LOG_N.filter(may_hold) {
-        let styles = SLACKS.map(|slack| (MAX_PRIME_BITS, slack)).into_iter();
-        for (most, slack) in styles.chain(SMALL_PRIME_BITS.map(|most| (most, 0.0))) {
-            if best.is_some() && most < MAX_PRIME_BITS {
-                break;
-            }
-            let mut placer = Placer::run(module, levels, Primes::growing(log_n, most, slack))?;
+        let consider = |best: &mut Option<_>, primes: Primes| -> Result<()> {
+            let mut placer = Placer::run(module, levels, primes.clone())?;
             placer.close_modulus();
             placer.lower_results();
             let bare = Params { primes: placer.primes(), ..Params::bare(Ring::Real, log_n, security) };
-            let Some(timed) = complete(bare, &Load::of(&placer, &costs), model) else { continue };
-            if best.as_ref().is_none_or(|(best, _)| timed.seconds < WORTHWHILE * best.seconds) {
-                best = Some((timed, placer));
+            let Some(timed) = complete(bare, &Load::of(&placer, &costs), model) else { return Ok(()) };
+            if best.as_ref().is_none_or(|best: &Candidate<'_>| timed.seconds < WORTHWHILE * best.timed.seconds) {
+                *best = Some(Candidate { timed, placer, style: primes });
+            }
+            Ok(())
+        };
+        for slack in SLACKS {
+            consider(&mut best, Primes::growing(log_n, MAX_PRIME_BITS, slack))?;
+        }
+        for most in SMALL_PRIME_BITS {
+            if best.is_none() {
+                consider(&mut best, Primes::growing(log_n, most, 0.0))?;
             }
         }
+        let switches =
+            |best: &&Candidate<'_>| best.timed.params.log_n == log_n && !best.timed.params.special.is_empty();
+        if let Some(style) = best.as_ref().filter(switches).map(|best| best.style.clone()) {
+            HASTES.into_iter().try_for_each(|haste| consider(&mut best, style.clone().with_haste(haste)))?;
+        }
         let is_settled = |params: &Params| params.log_n < log_n || params.digits.len() <= MAX_QUICK_DIGITS;
-        if best.as_ref().is_some_and(|(best, _)| is_settled(&best.params)) {
+        if best.as_ref().is_some_and(|best| is_settled(&best.timed.params)) {
             break;
         }
     }
-    Ok(best.map(|(timed, placer)| Selection { seconds: timed.seconds, placement: placer.finish(timed.params) }))
+    Ok(best.map(|Candidate { timed, placer, .. }| Selection {
+        seconds: timed.seconds,
+        placement: placer.finish(timed.params),
+    }))
 }
 
 /// The bits that the whole modulus would need, with one special prime.

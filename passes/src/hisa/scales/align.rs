@@ -34,8 +34,7 @@ impl<M: Modulus> Aligner<M> {
         if self.ledger[x].quadratic {
             x = self.ledger.convert(Action::Relinearize, x, Node { quadratic: false, ..self.ledger[x] });
         }
-        let scale = self.ledger.freeze(x) - bits;
-        let class = self.ledger.frozen_class(scale);
+        let class = self.ledger.derived_class(x, -bits);
         self.ledger.convert(Action::Rescale, x, Node { depth, class, ..self.ledger[x] })
     }
 
@@ -119,7 +118,11 @@ impl<M: Modulus> Aligner<M> {
     fn early_bits(&self, x: NodeId, ahead: f64) -> Option<f64> {
         let sizes = self.modulus.sizes();
         let total = self.ledger.scale(x) + ahead;
-        let early = self.ledger.excess(x).min(sizes.most).min(total - sizes.least);
+        let excess = self.ledger.excess(x);
+        if (sizes.least..sizes.most).contains(&excess) && (0.0..sizes.haste).contains(&(total - excess)) {
+            return Some(excess);
+        }
+        let early = excess.min(sizes.most).min(total - sizes.least);
         let saves = sizes.count(total) >= 2.0 && sizes.count(total - early) < sizes.count(total);
         (early >= sizes.least && saves).then_some(early)
     }
@@ -180,7 +183,9 @@ impl<M: Modulus> Aligner<M> {
         if !self.can_lift(scale + bits - self.ledger.scale(x)) || scale < self.ledger[x].floor - MATCH_SHORTFALL {
             return self.descend(x, depth);
         }
-        self.ledger.freeze(other);
+        if !self.ledger.is_private(x) {
+            self.ledger.freeze(other);
+        }
         let lifted = self.lift(x, scale + bits);
         self.rescale(lifted, depth, bits)
     }

@@ -5,7 +5,6 @@
 //! least level is read off backwards, and it is placed again at those levels, until they hold.
 
 use chet_dialects::Module;
-use chet_dialects::hisa::HisaOp;
 use chet_ir::Result;
 
 use super::ledger::{Action, NodeId};
@@ -22,19 +21,26 @@ const FREE_TRIALS: usize = 3;
 const MAX_TRIALS: usize = 12;
 
 /// Places a module over as few of these primes, by level, as it needs. `None` if they are too few.
+///
+/// The primes that it leaves out have had a say in the levels. So it starts again without them, as anyone must who
+/// places the module under these parameters later.
 pub(in crate::hisa) fn place_low<'a>(
     module: &'a Module,
     levels: &'a Levels,
-    primes: &[u64],
+    mut primes: &[u64],
     terms: Terms,
 ) -> Result<Option<Placer<'a, Primes>>> {
-    let Some(rungs) = settle(module, levels, primes, terms)? else { return Ok(None) };
-    let top = rungs.top();
-    place_on(module, levels, &primes[..=top], rungs).map(Some)
+    while let Some(rungs) = settle(module, levels, primes, terms)? {
+        if rungs.top() + 1 == primes.len() {
+            return place_on(module, levels, primes, rungs).map(Some);
+        }
+        primes = &primes[..=rungs.top()];
+    }
+    Ok(None)
 }
 
 /// The same, for a modulus that has all of the primes whether they are needed or not.
-pub(in crate::hisa) fn place_within<'a>(
+pub(in crate::hisa) fn place_over_all<'a>(
     module: &'a Module,
     levels: &'a Levels,
     primes: &[u64],
@@ -100,7 +106,7 @@ impl<'a> Trial<'a> {
     }
 
     fn is_bootstrap(&self, origin: u32) -> bool {
-        matches!(self.placer.module.ops[origin as usize].kind.hisa(), Some(HisaOp::Bootstrap { .. }))
+        self.placer.module.ops[origin as usize].kind.is_bootstrap()
     }
 
     /// By node: the least level from which all that is done with it can be done.

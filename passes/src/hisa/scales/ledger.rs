@@ -3,6 +3,9 @@
 //! Values whose scales must be equal share a *class*. A class that comes straight from products with weights is
 //! *elastic*: its scale can still rise at no cost, as the weights are simply encoded larger. That is how the operands
 //! of an addition are made to match exactly. The first op that depends on the scale's value freezes it.
+//!
+//! While each of its values has one reader, a class is *private*, and stays elastic through rescales and products. Their
+//! results join it at an offset. So the branches of a polynomial, which all start from weights, meet at no cost.
 
 use std::ops::Index;
 
@@ -23,8 +26,20 @@ impl NodeId {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct ClassId(u32);
+/// A scale: that of a class, plus some bits.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct ClassId {
+    index: u32,
+    offset: f64,
+}
+
+/// How free a class's scale is. Two that join are as free as the stiffer.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Freedom {
+    Frozen,
+    Elastic,
+    Private,
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Node {
@@ -39,7 +54,7 @@ struct Class {
     /// The class that this one has joined, or itself.
     parent: ClassId,
     scale: f64,
-    elastic: bool,
+    freedom: Freedom,
 }
 
 /// What a plaintext is encoded from. Each use encodes it at the level and scale that it needs.
@@ -105,31 +120,55 @@ impl Ledger {
         NodeId(0).onwards().take(self.nodes.len())
     }
 
-    fn new_class(&mut self, scale: f64, elastic: bool) -> ClassId {
-        let id = ClassId(self.classes.len() as u32);
-        self.classes.push(Class { parent: id, scale, elastic });
+    fn new_class(&mut self, scale: f64, freedom: Freedom) -> ClassId {
+        let id = ClassId { index: self.classes.len() as u32, offset: 0.0 };
+        self.classes.push(Class { parent: id, scale, freedom });
         id
     }
 
     pub fn frozen_class(&mut self, scale: f64) -> ClassId {
-        self.new_class(scale, false)
+        self.new_class(scale, Freedom::Frozen)
     }
 
+    /// It is private until it is shared.
     pub fn elastic_class(&mut self, scale: f64) -> ClassId {
-        self.new_class(scale, true)
+        self.new_class(scale, Freedom::Private)
     }
 
-    /// The index of the class that stands for all those that a value's own has joined.
-    fn root(&self, x: NodeId) -> usize {
-        let mut class = self[x].class;
-        while self.classes[class.0 as usize].parent != class {
-            class = self.classes[class.0 as usize].parent;
+    /// The class of what is made from `x`, at so many bits above its scale.
+    pub fn derived_class(&mut self, x: NodeId, bits: f64) -> ClassId {
+        if self.is_private(x) {
+            let root = self.root(x);
+            return ClassId { offset: root.offset + bits, ..root };
         }
-        class.0 as usize
+        let scale = self.freeze(x) + bits;
+        self.frozen_class(scale)
+    }
+
+    /// A value's scale, by the class that stands for all those that its own has joined.
+    fn root(&self, x: NodeId) -> ClassId {
+        let mut id = self[x].class;
+        loop {
+            let parent = self.classes[id.index as usize].parent;
+            if parent.index == id.index {
+                return id;
+            }
+            id = ClassId { offset: id.offset + parent.offset, ..parent };
+        }
+    }
+
+    fn class(&mut self, x: NodeId) -> &mut Class {
+        let root = self.root(x);
+        &mut self.classes[root.index as usize]
+    }
+
+    fn freedom(&self, x: NodeId) -> Freedom {
+        self.classes[self.root(x).index as usize].freedom
     }
 
     pub fn scale(&self, x: NodeId) -> f64 {
-        self.classes[self.root(x)].scale
+        let root = self.root(x);
+        self.classes[root.index as usize].scale + root.offset
     }
 
     /// The bits by which a value's scale is above its floor.
@@ -138,30 +177,40 @@ impl Ledger {
     }
 
     pub fn is_elastic(&self, x: NodeId) -> bool {
-        self.classes[self.root(x)].elastic
+        self.freedom(x) >= Freedom::Elastic
+    }
+
+    pub fn is_private(&self, x: NodeId) -> bool {
+        self.freedom(x) == Freedom::Private
+    }
+
+    /// Notes that a value has several readers, or siblings.
+    pub fn share(&mut self, x: NodeId) {
+        let class = self.class(x);
+        class.freedom = class.freedom.min(Freedom::Elastic);
     }
 
     /// Raises the scale of an elastic value, and so of its whole class.
     pub fn stretch(&mut self, x: NodeId, scale: f64) {
-        let root = self.root(x);
-        self.classes[root].scale = scale;
+        self.class(x).scale = scale - self.root(x).offset;
     }
 
     /// Fixes a value's scale, and returns it.
     pub fn freeze(&mut self, x: NodeId) -> f64 {
-        let root = self.root(x);
-        self.classes[root].elastic = false;
-        self.classes[root].scale
+        self.class(x).freedom = Freedom::Frozen;
+        self.scale(x)
     }
 
     /// Makes one class of those of two values with equal scales.
     pub fn join(&mut self, pair: [NodeId; 2]) {
         let [a, b] = pair.map(|x| self.root(x));
-        let (kept, joined) = (a.min(b), a.max(b));
-        self.classes[kept].elastic &= self.classes[joined].elastic;
-        let class = ClassId(kept as u32);
-        self.classes[joined].parent = class;
-        pair.iter().for_each(|x| self.nodes[x.index()].class = class);
+        let (kept, joined) = if a.index <= b.index { (a, b) } else { (b, a) };
+        let freedom = self.freedom(pair[0]).min(self.freedom(pair[1]));
+        self.classes[kept.index as usize].freedom = freedom;
+        if joined.index != kept.index {
+            self.classes[joined.index as usize].parent = ClassId { offset: kept.offset - joined.offset, ..kept };
+        }
+        pair.iter().for_each(|x| self.nodes[x.index()].class = kept);
     }
 
     /// Adds `count` values like `node` that no step makes, and returns the first.

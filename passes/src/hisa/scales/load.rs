@@ -8,7 +8,7 @@ use rustc_hash::FxBuildHasher;
 use super::ledger::{Action, NodeId, Step};
 use super::modulus::Primes;
 use super::placer::Placer;
-use crate::model::cost::CostModel;
+use crate::model::cost::{CostModel, Prices};
 use crate::model::steps::{Steps, ring_period};
 
 /// The steps of each op of an unplaced module. Most ops have the same as many others.
@@ -61,8 +61,13 @@ impl Load {
     }
 
     pub fn seconds(&self, params: &Params, model: &CostModel) -> f64 {
-        let by_depth = model.prices_by_level(params).into_iter().rev();
-        by_depth.zip(&self.steps).map(|(prices, steps)| steps.seconds(&prices) + prices.transfer).sum()
+        self.seconds_at(&model.prices_by_level(params))
+    }
+
+    /// The same from the prices by level, which may go on above the top.
+    pub fn seconds_at(&self, prices: &[Prices]) -> f64 {
+        let by_depth = prices[..self.steps.len()].iter().rev();
+        by_depth.zip(&self.steps).map(|(prices, steps)| steps.seconds(prices) + prices.transfer).sum()
     }
 }
 

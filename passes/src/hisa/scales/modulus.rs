@@ -17,11 +17,13 @@ pub(crate) struct Sizes {
     pub most: f64,
     /// How far a value may stay above its least scale, where that saves a divisor.
     pub slack: f64,
+    /// How far it may stay above, where that lets the rotations of a sum run over one prime fewer.
+    pub haste: f64,
 }
 
 impl Sizes {
     /// Whatever `hisa.div_scalar` can name.
-    const ANY: Self = Self { least: 1.0, most: MAX_DIVISOR_BITS as f64, slack: 1.0 };
+    const ANY: Self = Self { least: 1.0, most: MAX_DIVISOR_BITS as f64, slack: 1.0, haste: 0.0 };
 
     /// How many divisors it takes to lose this many bits.
     pub fn count(self, bits: f64) -> f64 {
@@ -115,8 +117,13 @@ pub(crate) struct Primes {
 impl Primes {
     /// No primes yet.
     pub fn growing(log_n: usize, most: f64, slack: f64) -> Self {
-        let sizes = Sizes { least: least_prime_bits(log_n), most, slack };
+        let sizes = Sizes { least: least_prime_bits(log_n), most, slack, haste: 0.0 };
         Self { primes: Vec::new(), above: vec![0.0], log_n: Some(log_n), sizes }
+    }
+
+    pub fn with_haste(mut self, haste: f64) -> Self {
+        self.sizes.haste = haste;
+        self
     }
 
     /// Primes that are fixed, by level.

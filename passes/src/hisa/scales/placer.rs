@@ -71,7 +71,8 @@ impl<'a, M: Modulus> Placer<'a, M> {
             if let Some(pins) = &levels.pins {
                 node.class = placer.aligner.ledger.frozen_class(pins.scales[at]);
             }
-            placer.forms[arg.index()] = placer.aligner.ledger.add_nodes(node, 1);
+            let form = placer.aligner.ledger.add_nodes(node, 1);
+            placer.define(arg, form);
         }
         for (at, op) in (0..).zip(&module.ops) {
             placer.aligner.ledger.origin = at;
@@ -89,6 +90,13 @@ impl<'a, M: Modulus> Placer<'a, M> {
 
     fn form(&self, value: Value) -> NodeId {
         self.forms[value.index()]
+    }
+
+    fn define(&mut self, value: Value, form: NodeId) {
+        self.forms[value.index()] = form;
+        if self.levels.is_shared(value) {
+            self.aligner.ledger.share(form);
+        }
     }
 
     fn plain(&self, op: &Op) -> Option<Plain> {
@@ -132,7 +140,10 @@ impl<'a, M: Modulus> Placer<'a, M> {
         let node = Node { floor: self.levels.needs.floor(op.results[0]), ..node };
         let plain = self.plain(op);
         let first = self.aligner.ledger.original(operands, plain, node, op.results.len());
-        op.results.iter().zip(first.onwards()).for_each(|(result, id)| self.forms[result.index()] = id);
+        op.results.iter().zip(first.onwards()).for_each(|(&result, id)| self.define(result, id));
+        if op.results.len() > 1 {
+            self.aligner.ledger.share(first);
+        }
         // What is only decoded again must fit the modulus too.
         if op.kind == Kind::Hisa(Decode) && plain.is_some() {
             self.exits.push(Exit { node: first, room: Room::UNKNOWN });
@@ -156,8 +167,8 @@ impl<'a, M: Modulus> Placer<'a, M> {
                 let vector = ledger.convert(Action::Decode, decrypted, ledger[x]);
                 self.plains.insert(result, Plain::Decrypted(vector));
             }
-            (HisaOp::Decode, _, Some(Plain::Decrypted(vector))) => self.forms[result.index()] = vector,
-            (HisaOp::Relinearize, Some(x), _) if !self.ledger()[x].quadratic => self.forms[result.index()] = x,
+            (HisaOp::Decode, _, Some(Plain::Decrypted(vector))) => self.define(result, vector),
+            (HisaOp::Relinearize, Some(x), _) if !self.ledger()[x].quadratic => self.define(result, x),
             _ => return false,
         }
         true
@@ -167,9 +178,11 @@ impl<'a, M: Modulus> Placer<'a, M> {
     fn operands(&mut self, op: &Op, rescaling: Rescaling) -> Operands {
         let mut operands = Operands::new();
         for &x in op.operands.iter().filter(|&&x| self.module.ty(x).is_secret()) {
+            // Where a client's key is for a lower level, its own program has rescaled by now.
+            let is_above_key = self.rungs.is_none() && self.ledger()[self.form(x)].depth < self.rung();
             let form = match rescaling {
-                Rescaling::Settle => self.aligner.settle(self.form(x)),
-                Rescaling::Lighten => self.aligner.lighten(self.form(x), self.levels.ahead(x)),
+                Rescaling::Lighten if !is_above_key => self.aligner.lighten(self.form(x), self.levels.ahead(x)),
+                _ => self.aligner.settle(self.form(x)),
             };
             self.forms[x.index()] = form;
             operands.push(form);
@@ -205,9 +218,10 @@ impl<'a, M: Modulus> Placer<'a, M> {
     fn product(&mut self, op: &Op) -> Placed {
         let operands = self.operands(op, Rescaling::Settle);
         let ledger = &mut self.aligner.ledger;
-        let scale = ledger.freeze(operands[0]) + ledger.freeze(operands[1]);
+        let free = usize::from(!ledger.is_private(operands[0]));
+        let fixed = ledger.freeze(operands[1 - free]);
         let quadratic = op.kind == Kind::Hisa(HisaOp::MulNoRelin);
-        let node = Node { class: ledger.frozen_class(scale), quadratic, ..ledger[operands[0]] };
+        let node = Node { class: ledger.derived_class(operands[free], fixed), quadratic, ..ledger[operands[0]] };
         (operands, node)
     }
 
@@ -242,8 +256,7 @@ impl<'a, M: Modulus> Placer<'a, M> {
         let ledger = &mut self.aligner.ledger;
         let mut node = ledger[x];
         if let Some(gain) = exact_factor(op).filter(|&gain| gain != 0.0) {
-            let scale = ledger.freeze(x) + gain;
-            node.class = ledger.frozen_class(scale);
+            node.class = ledger.derived_class(x, gain);
         }
         ([x][..].into(), node)
     }

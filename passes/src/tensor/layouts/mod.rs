@@ -12,7 +12,7 @@ mod paper;
 mod problem;
 mod search;
 
-use chet_dialects::ctensor::{CipherTensor, Schedule};
+use chet_dialects::ctensor::{CipherTensor, Layout, Schedule};
 use chet_dialects::hisa::MAX_SLOTS;
 use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Module, Noted, Notes, Rewriter, Stage};
@@ -34,7 +34,7 @@ const CAUTIOUS: f64 = 1.04;
 const ROOMY: f64 = 1.15;
 /// The expected slowdown of a plan whose ring may prove too small: it then fills half of the next.
 const RISK: f64 = 1.4;
-/// A deep program is kept to the slots that its tensors fill if it is then at most this many times as slow. Its keys and
+/// A deep program is kept to fewer slots if it is then at most this many times as slow. Its keys and
 /// its bootstraps' diagonals are a fraction of those for a full ring.
 const NARROW_BONUS: f64 = 1.1;
 
@@ -81,9 +81,17 @@ fn assign(module: &Module, packed: &[usize], context: &Context) -> Result<(Modul
     };
     prepared.header.batch = batch.filter(|&batch| batch > 1);
     prepared.header.layout = Some(options.layout.to_string());
-    let problem = Problem::new(&prepared, &roles, &context.input_layouts)?;
+    let mut problem = Problem::new(&prepared, &roles)?;
     context.check_depth(&prepared, &problem.depths)?;
-    let best = best_ring(&problem, context)?;
+    // A client's keys were made for the plan of a free search. One that starts from its packing may stray from that.
+    let mut best = best_ring(&problem, context)?;
+    let is_as_given = |((arg, _), layout): (&(Value, _), &Layout)| {
+        best.assignment[arg.index()].as_ref().is_some_and(|choice| *choice.layout == *layout)
+    };
+    if !prepared.args.iter().zip(&context.input_layouts).all(is_as_given) {
+        problem.input_layouts = &context.input_layouts;
+        best = best_ring(&problem, context)?;
+    }
     let sparse = packing::sparse_results(&prepared, &best.assignment, best.slots);
     Ok((annotate(&problem, &best.assignment, best.slots), sparse))
 }
@@ -112,6 +120,7 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
     let security = context.security();
     let lanes = problem.module.header.lanes();
     let (least, useful) = slot_bounds(problem, context)?;
+    let no_ring = || Diagnostic::new("no ring has the slots for this batch");
     let all_slots = |log_n: usize| ((1 << log_n) / lanes).min(useful);
     let plan = |slots: usize, params: LikelyParams| -> Result<Candidate> {
         let (assignment, seconds) = match policy {
@@ -120,14 +129,22 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
         };
         Ok(Candidate { slots, assignment, seconds })
     };
-    if let Some(log_n) = context.deep_ring(&problem.depths, least * lanes) {
+    if let Some(least_ring) = context.deep_ring(&problem.depths, least * lanes) {
         // With no more slots than its tensors fill, a program has short bootstraps, and its layers share their keys.
-        let params = LikelyParams::deep(log_n, context.cost_model);
-        let shortest = (1 << log_n) / SHORTEST_PERIOD_PARTS / lanes;
-        let filled = problem.filled_slots().max(shortest).clamp(least, all_slots(log_n).max(least));
-        let wide = plan(all_slots(log_n), params)?;
-        let narrow = (filled < wide.slots).then(|| plan(filled, params)).transpose()?;
-        return Ok(narrow.filter(|narrow| narrow.seconds < NARROW_BONUS * wide.seconds).unwrap_or(wide));
+        // With no more than the least ring has, all else takes half the time.
+        let shortest = (1 << USUAL_LOG_N) / SHORTEST_PERIOD_PARTS / lanes;
+        let widest = all_slots(least_ring.max(USUAL_LOG_N)).max(least);
+        let mut widths = vec![problem.filled_slots().max(shortest), all_slots(least_ring), widest];
+        widths.iter_mut().for_each(|slots| *slots = (*slots).clamp(least, widest));
+        widths.sort_unstable();
+        widths.dedup();
+        let mut best: Option<Candidate> = None;
+        for slots in widths {
+            let log_n = least_ring.max((slots * lanes).ilog2() as usize);
+            let wider = plan(slots, LikelyParams::deep(log_n, context.cost_model))?;
+            best = best.filter(|narrow| narrow.seconds < NARROW_BONUS * wider.seconds).or(Some(wider));
+        }
+        return best.ok_or_else(no_ring);
     }
     let mut best: Option<Candidate> = None;
     for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, security)..=*LOG_N.end() {
@@ -146,7 +163,7 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
             break;
         }
     }
-    best.ok_or_else(|| "no ring has the slots for this batch".to_owned().into())
+    best.ok_or_else(no_ring)
 }
 
 fn check(module: &Module) -> Result<()> {

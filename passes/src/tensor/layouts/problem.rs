@@ -23,18 +23,18 @@ pub(super) struct Problem<'a> {
     pub matrices: Matrices<'a>,
     pub roles: &'a Roles,
     /// For each argument, if the client has its layouts already.
-    input_layouts: &'a [Layout],
+    pub input_layouts: &'a [Layout],
     notes: Vec<Noted>,
     /// The estimate before kernels are chosen.
     pub depths: Depths,
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(module: &'a Module, roles: &'a Roles, input_layouts: &'a [Layout]) -> Result<Self> {
+    pub fn new(module: &'a Module, roles: &'a Roles) -> Result<Self> {
         let matrices = Matrices::new(module)?;
         let notes = notes_by_value(module);
         let depths = Layers::new(module, &matrices.constants, &notes).guess(&|value| roles.fused[value.index()]);
-        Ok(Self { module, matrices, roles, input_layouts, notes, depths })
+        Ok(Self { module, matrices, roles, input_layouts: &[], notes, depths })
     }
 
     /// The estimate with the kernels of an assignment.

@@ -38,12 +38,6 @@ const NARROW_BEAM: usize = 8;
 const MAX_LAYERS: usize = 2000;
 /// The share by which one more product with weights slows all that comes before it.
 const LEVEL_SHARE: f64 = 0.12;
-/// Between bootstraps it slows only its own stretch, and brings the next bootstrap nearer. That is worth about this
-/// many rotations, at this many bits of modulus...
-const LEVEL_ROTATIONS: f64 = 12.0;
-const STRETCH_BITS: f64 = 400.0;
-/// ...in a model of more bits than this, which will have bootstraps.
-const DEEP_BITS: f64 = 1400.0;
 
 #[derive(Clone, Default)]
 struct State {
@@ -268,10 +262,7 @@ impl Search<'_> {
 
     /// The seconds that one more product with weights adds to what comes before it.
     fn level_price(&self, state: &State) -> f64 {
-        if self.problem.depths.total > DEEP_BITS {
-            return LEVEL_ROTATIONS * self.params.prices(STRETCH_BITS).rotation();
-        }
-        LEVEL_SHARE * state.seconds
+        self.params.deep_level().unwrap_or(LEVEL_SHARE * state.seconds)
     }
 
     fn upload(&self, state: &mut State, arg: Value, layout: Layout) {

@@ -6,7 +6,11 @@ mod plans;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use super::design::Limits;
 use crate::*;
+
+/// No secure ring is this small, so these only decide the digits.
+pub(super) const LIMITS: Limits = Limits { callers: 800.0, raised: 1300.0 };
 
 /// The caller's primes, above those that the bootstrap asks for.
 const OWN_BITS: [f64; 5] = [45.0, 30.0, 38.0, 50.0, 33.0];
@@ -29,7 +33,7 @@ struct Party {
 
 impl Party {
     fn new(request: &BootstrapRequest) -> Self {
-        let design = BootstrapDesign::within(request, 1300.0).unwrap();
+        let design = BootstrapDesign::within(request, LIMITS).unwrap();
         let params = chain(&design, request.log_n, &OWN_BITS);
         let plan = BootstrapPlan::ignoring_security(&params, design.literal(&params).unwrap()).unwrap();
         let context = Context::new(Parameters::insecure_for_tests(params).unwrap());
@@ -69,15 +73,19 @@ fn errors(actual: &[f64], expected: &[f64]) -> (f64, f64) {
 
 #[test]
 fn every_precision_and_period_is_met_and_predicted() {
-    for (log_n, bits, periods, baby_steps) in [
-        (11, 6.0, &[2048][..], 4),
-        (10, 8.0, &[64, 256], 2),
-        (12, 12.0, &[256, 1024, 4096], 4),
-        (11, 16.0, &[512, 2048], 8),
-        (10, 20.0, &[1024], 16),
-        (10, 22.0, &[512], 4),
+    for (log_n, ring_doublings, bits, periods, baby_steps) in [
+        (11, 0, 6.0, &[2048][..], 4),
+        (10, 0, 8.0, &[64, 256], 2),
+        (12, 0, 12.0, &[256, 1024, 4096], 4),
+        (11, 0, 16.0, &[512, 2048], 8),
+        (10, 0, 20.0, &[1024], 16),
+        (10, 0, 22.0, &[512], 4),
+        (11, 1, 13.0, &[128, 512, 2048], 8),
+        (10, 1, 21.0, &[1024], 4),
+        (10, 2, 10.0, &[256, 1024], 4),
     ] {
-        let party = Party::new(&BootstrapRequest { baby_steps, ..BootstrapRequest::new(log_n, bits, periods, 100) });
+        let usual = BootstrapRequest::new(log_n, bits, periods, 100);
+        let party = Party::new(&BootstrapRequest { ring_doublings, baby_steps, ..usual });
         for &period in periods {
             let (values, predicted) = (random(period, 3), party.plan().error(period));
             let x = party.encrypt(&values);
@@ -93,7 +101,15 @@ fn every_precision_and_period_is_met_and_predicted() {
 
 #[test]
 fn the_result_has_any_level_and_any_larger_scale_and_can_be_bootstrapped_again() {
-    let party = Party::new(&BootstrapRequest::new(9, 14.0, &[128], 10));
+    for ring_doublings in [0, 1] {
+        check_levels_and_scales(&Party::new(&BootstrapRequest {
+            ring_doublings,
+            ..BootstrapRequest::new(9, 14.0, &[128], 10)
+        }));
+    }
+}
+
+fn check_levels_and_scales(party: &Party) {
     let (context, literal) = (&party.context, party.plan().literal());
     let values = random(128, 4);
     // The operand is at a higher level than it need be, and at a scale of its own.
@@ -142,7 +158,8 @@ fn replicas_that_differ_give_their_mean() {
 
 #[test]
 fn keys_are_stored_at_the_planned_size_and_read_back() {
-    let mut party = Party::new(&BootstrapRequest::new(9, 10.0, &[64, 256], 1));
+    let mut party =
+        Party::new(&BootstrapRequest { ring_doublings: 1, ..BootstrapRequest::new(9, 10.0, &[64, 256], 1) });
     let stored = |key| {
         let mut bytes = Vec::new();
         party.bootstrapper.write_key(key, &mut bytes).map(|()| bytes).unwrap()
@@ -187,13 +204,14 @@ fn unfit_operands_and_foreign_keys_are_refused() {
 /// Keys made by the release that added bootstrapping. If this fails, stored keys no longer work.
 #[test]
 fn the_stored_keys_are_frozen() {
-    let sizes = [&[24.0, 22.0, 22.0, 30.0][..], &[32.0; 7], &[28.0; 2], &[43.4; 3], &[50.0; 9]].concat();
-    let primes = ParametersLiteral::from_sizes(RingKind::Real, 8, &sizes, &[]).unwrap().data_primes;
-    let params = ParametersLiteral::new(RingKind::Real, 8, primes[..4].to_vec(), Vec::new());
+    let sizes = [&[33.0, 33.0, 30.0][..], &[32.0; 7], &[28.0; 2], &[43.0; 3], &[50.0; 9], &[24.0]].concat();
+    let primes = ParametersLiteral::from_sizes(RingKind::Real, 9, &sizes, &[]).unwrap().data_primes;
+    let params = ParametersLiteral::new(RingKind::Real, 8, primes[..3].to_vec(), Vec::new());
     let stages = |primes: &[u64]| primes.chunks(1).map(<[u64]>::to_vec).collect();
     let literal = BootstrapLiteral {
         periods: vec![128],
-        input_level: 2,
+        input_level: 1,
+        to_coefficients: 2,
         magnitude_bits: 22.0,
         gain_bits: 8.0,
         ratio_bits: 6.0,
@@ -202,13 +220,17 @@ fn the_stored_keys_are_frozen() {
         degree: 27,
         double_angles: 2,
         baby_steps: 2,
-        sine: stages(&primes[4..11]),
-        to_slots: stages(&primes[11..13]),
-        carriers: primes[13..16].to_vec(),
-        special: primes[16..].to_vec(),
+        sine: stages(&primes[3..10]),
+        to_slots: stages(&primes[10..12]),
+        carriers: primes[12..15].to_vec(),
+        special: primes[15..24].to_vec(),
         digits: vec![12],
-        low_special: primes[16..18].to_vec(),
-        sparse_special: primes[16..17].to_vec(),
+        low_special: primes[15..17].to_vec(),
+        sparse_prime: primes[24],
+        sparse_special: primes[15..16].to_vec(),
+        ring_doublings: 1,
+        return_special: primes[15..18].to_vec(),
+        return_digits: vec![3],
     };
     let plan = BootstrapPlan::ignoring_security(&params, literal).unwrap();
     let context = Context::new(Parameters::insecure_for_tests(params).unwrap());

@@ -28,13 +28,30 @@ fn each_modulus_is_checked_against_its_own_limit() {
 }
 
 #[test]
+fn the_key_back_from_a_larger_ring_is_held_to_the_limit_of_the_smaller() {
+    let request = BootstrapRequest { ring_doublings: 1, ..BootstrapRequest::new(15, 14.0, &[16384], 1) };
+    let design = BootstrapDesign::new(&request).unwrap();
+    let count = (design.room_bits() / 45.0).ceil();
+    let params = chain(&design, 15, &vec![design.room_bits() / count; count as usize]);
+    let mut literal = design.literal(&params).unwrap();
+    assert!(BootstrapPlan::new(&params, literal.clone()).unwrap().log_qp() > 1200.0);
+    literal.return_special.push(nearest_prime(RingKind::Real, 16, 49.0, &literal.carriers).unwrap());
+    literal.return_special.push(nearest_prime(RingKind::Real, 16, 48.5, &literal.carriers).unwrap());
+    assert!(matches!(BootstrapPlan::new(&params, literal), Err(Error::Insecure { log_n: 15, limit: 868, .. })));
+}
+
+#[test]
 fn a_damaged_literal_is_refused() {
     let (params, literal) = secure(16, 12.0, 1);
-    let changes: [fn(&mut BootstrapLiteral); 17] = [
+    let changes: [fn(&mut BootstrapLiteral); 21] = [
         |literal| literal.periods.clear(),
         |literal| literal.periods[0] = 3,
         |literal| literal.periods[0] = 1024,
+        |literal| literal.to_coefficients = 0,
         |literal| literal.input_level = 0,
+        |literal| literal.sparse_prime = 0,
+        |literal| literal.ring_doublings = 1,
+        |literal| literal.ring_doublings = u32::MAX,
         |literal| literal.input_level = 11,
         |literal| literal.to_slots.truncate(1),
         |literal| literal.sine[0].clear(),
