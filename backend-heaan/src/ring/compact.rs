@@ -9,7 +9,7 @@ use super::modulus::Modulus;
 use super::simd::{Isa, LANES, Vector, dispatch};
 
 /// How far ahead each stream is asked for. With many streams, the processor's own prefetching falls behind.
-const PREFETCH_BYTES: usize = 640;
+pub(super) const PREFETCH_BYTES: usize = 640;
 
 /// The bytes of each residue modulo `q`.
 pub(crate) fn width(q: u64) -> usize {

@@ -1,7 +1,7 @@
 //! Sums of products with both parts of a ciphertext or a key, modulo one prime. Inputs and outputs are reduced.
 #![allow(unsafe_code, reason = "outputs may overwrite inputs, and inner loops cannot afford bounds checks")]
 
-use super::compact::{CompactTile, Widener};
+use super::compact::{CompactTile, PREFETCH_BYTES, Widener};
 use super::kernels::{Rotation, load_stretched, stretch};
 use super::modulus::{Field, Modulus, SUM_TERMS};
 use super::simd::{Bundle, LANES, Lanes, Vector, dispatch};
@@ -68,6 +68,10 @@ struct Stretch(u32);
 impl<V: Vector> Load<V, &[f64]> for Stretch {
     #[inline(always)]
     unsafe fn line(self, from: &&[f64], at: usize) -> V {
+        // A short weight comes from memory in runs that end before the processor's own prefetching has begun.
+        if self.0 >= LANES.ilog2() {
+            V::prefetch(from.as_ptr().wrapping_add(at >> self.0).cast::<u8>().wrapping_add(PREFETCH_BYTES));
+        }
         unsafe { load_stretched(from.as_ptr(), self.0, at) }
     }
 }
