@@ -23,15 +23,21 @@ pub(super) fn paired_steps(module: &Module) -> KeyLevels {
         let (Some(HisaOp::Add), &[a, b]) = (op.kind.hisa(), &op.operands[..]) else { return None };
         [(a, b), (b, a)].into_iter().find_map(|(x, rotated)| Some((x, step_between(x, rotated)?)))
     };
-    // The sums whose last step is the first of a pair.
-    let mut unpaired = FxHashMap::<Value, usize>::default();
+    let fills_ring = module.header.params.as_ref().is_some_and(|params| params.ring_slots() == module.header.width());
+    // The sums whose last step is the first of a pair. The interpreter joins steps only within a layer.
+    let mut unpaired = FxHashMap::<Value, (usize, &Op)>::default();
     let mut paired = KeyLevels::new();
     for op in &module.ops {
         let Some((x, step)) = doubling(op) else { continue };
-        let Some(first) = unpaired.remove(&x).filter(|_| uses[x.index()] == 2) else {
-            unpaired.insert(op.results[0], step);
+        let is_joined = |(_, earlier): &(usize, &Op)| uses[x.index()] == 2 && earlier.loc.layer == op.loc.layer;
+        let Some((first, _)) = unpaired.remove(&x).filter(is_joined) else {
+            unpaired.insert(op.results[0], (step, op));
             continue;
         };
+        // The backend adds the steps modulo the ring's slots, and a module can list no key past its own.
+        if first + step >= slots && !fills_ring {
+            continue;
+        }
         let level = module.ty(x).place().map_or(0, |place| place.level);
         let highest = paired.entry((first + step) % slots).or_insert(level);
         *highest = level.max(*highest);

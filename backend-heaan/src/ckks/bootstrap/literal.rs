@@ -102,7 +102,7 @@ impl BootstrapLiteral {
             factors.contains(&self.to_coefficients) && factors.contains(&self.to_slots.len()),
             &format!("from {} to {} factors in each transform", factors.start, factors.end - 1),
         )?;
-        require(self.input_level <= params.max_level(), "an input level within the chain of primes")?;
+        require(self.input_level < params.data_primes.len(), "an input level within the chain of primes")?;
         require(
             self.to_slots.iter().chain(&self.sine).chain([&self.carriers]).all(|primes| !primes.is_empty()),
             "a prime in every stage",

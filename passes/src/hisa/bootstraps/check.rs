@@ -30,8 +30,8 @@ const GOOD_BITS: f64 = 6.0;
 /// The rounding of the weights also meets the junk, which may be 2^this times the bound.
 const JUNK_BITS: f64 = 4.0;
 /// The scale of the mask that gives the sum its class among the guards, above the mask's own rounding. By the inverse
-/// of this the sum shows in the other classes.
-const MASK_BITS: f64 = 9.0;
+/// of this the sum shows in the other classes, which must stay under what the decryptor takes for a leak.
+const MASK_BITS: f64 = 12.0;
 /// The name of its layer, and of its guard.
 const NAME: &str = "bootstrap check";
 

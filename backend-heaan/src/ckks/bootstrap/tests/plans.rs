@@ -66,6 +66,8 @@ fn a_damaged_literal_is_refused() {
         |literal| literal.gain_bits = f64::NAN,
         |literal| literal.sine_scale_bits = 10.0,
     ];
+    let empty = ParametersLiteral { data_primes: Vec::new(), ..params.clone() };
+    assert_refused(BootstrapPlan::new(&empty, BootstrapLiteral { input_level: 0, ..literal.clone() }), "input level");
     for change in changes {
         let mut literal = literal.clone();
         change(&mut literal);
