@@ -1,5 +1,7 @@
 //! What the fuzz targets share.
 
+pub mod stored;
+
 use chet_dialects::{Interface, Module};
 use chet_ir::{PassCall, Source};
 use chet_passes::{Context, Options, PASSES, PassManager, Samples, compile_pipeline};

@@ -47,6 +47,9 @@ pub use data::Array;
 pub use deploy::{Client, EvalKeys, PublicKey, SecretKey, Server};
 pub use error::{Error, ErrorKind, Result};
 pub use explain::CostModel;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use http::fuzzing::serve_for_fuzzing;
 pub use onnx::ImportOptions;
 pub use program::{Inputs, Program, TensorInfo};
 pub use progress::Progress;

@@ -7,6 +7,8 @@ mod body;
 mod cache;
 mod connection;
 mod evaluator;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod key_folder;
 mod keys;
 mod metrics;

@@ -35,7 +35,7 @@ pub struct ServiceOptions {
 /// A listening socket.
 pub struct Service {
     listener: TcpListener,
-    address: SocketAddr,
+    pub(super) address: SocketAddr,
     options: ServiceOptions,
     stopper: Stopper,
 }
