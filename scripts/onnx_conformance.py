@@ -5,6 +5,7 @@ Each case must match within the tolerance, or be refused with an error. The case
 
 import argparse
 import collections
+import os
 import re
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from onnx import numpy_helper
 SUITES = ["pytorch-converted", "pytorch-operator"]
 REQUIRED = re.compile("Pool|BatchNorm|Conv|Linear|Pad|PixelShuffle|Sigmoid|Tanh|Softplus|ReLU|ELU")
 TOLERANCE = 0.01
+BIN = Path(os.environ.get("CHET_BIN", Path(__file__).parent.parent / "target/release")).resolve()
 
 
 def tensors(folder: Path, side: str, names: list[str]) -> dict[str, np.ndarray]:
@@ -25,7 +27,7 @@ def tensors(folder: Path, side: str, names: list[str]) -> dict[str, np.ndarray]:
     return {name: numpy_helper.to_array(onnx.load_tensor(str(file))) for name, file in files.items()}
 
 
-def run(case: Path, command: list[str], scratch: Path) -> tuple[str, str]:
+def run(case: Path, command: list[str], scratch: Path, timeout: float) -> tuple[str, str]:
     """The verdict on a case, and its error or the reason for it."""
     graph = onnx.load(case / "model.onnx").graph
     weights = {tensor.name for tensor in graph.initializer}
@@ -33,7 +35,10 @@ def run(case: Path, command: list[str], scratch: Path) -> tuple[str, str]:
     expected = tensors(case / "test_data_set_0", "output", [y.name for y in graph.output])
     np.savez(scratch / "in.npz", allow_pickle=False, **inputs)
     files = [str(case / "model.onnx"), "--input", str(scratch / "in.npz"), "--output", str(scratch / "out.npz")]
-    done = subprocess.run(command + files, capture_output=True, text=True, check=False)
+    try:
+        done = subprocess.run(command + files, capture_output=True, text=True, check=False, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        return "stalled", f"no answer in {timeout:.0f} s"
     if done.returncode != 0:
         errors = [line for line in done.stderr.splitlines() if line.startswith("error: ")]
         return ("refused", errors[0]) if done.returncode == 1 and errors else ("crashed", done.stderr.strip())
@@ -46,15 +51,17 @@ def run(case: Path, command: list[str], scratch: Path) -> tuple[str, str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pattern", nargs="?", default="", help="run only the cases whose name has this text")
+    parser.add_argument("pattern", nargs="?", default="", help="run only the cases whose name matches this expression")
     parser.add_argument("--backend", default="ckks", choices=["ckks", "noise", "plain"])
-    parser.add_argument("--chet-run", default=str(Path(__file__).parent.parent / "target/release/chet-run"))
+    parser.add_argument("--chet-run", default=str(BIN / "chet-run"))
+    parser.add_argument("--timeout", type=float, default=900, help="the seconds after which a case counts as stalled")
     args = parser.parse_args()
     command = [args.chet_run, "--backend", args.backend]
     if args.backend != "plain":
         command += ["--max-error", str(TOLERANCE)]
     data = Path(onnx.__file__).parent / "backend/test/data"
-    cases = [case for suite in SUITES for case in sorted((data / suite).glob("test_*")) if args.pattern in case.name]
+    cases = [case for suite in SUITES for case in sorted((data / suite).glob("test_*"))]
+    cases = [case for case in cases if re.search(args.pattern, case.name)]
     if not cases:
         sys.exit(f"error: no such case in {data}; requirements.txt names a version of onnx that has them")
 
@@ -62,7 +69,7 @@ def main() -> int:
     faults = []
     for case in cases:
         with tempfile.TemporaryDirectory() as scratch:
-            verdict, detail = run(case, command, Path(scratch))
+            verdict, detail = run(case, command, Path(scratch), args.timeout)
         print(f"{verdict:8}{case.name:48}{detail}", flush=True)
         required = case.parent.name == SUITES[0] and REQUIRED.search(case.name)
         counts[case.parent.name][verdict] += 1

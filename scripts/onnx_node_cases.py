@@ -18,6 +18,7 @@ import numpy as np
 import onnx
 from onnx import numpy_helper
 from onnx.backend.test.case.node import collect_testcases
+from onnx_conformance import BIN
 
 Arrays = dict[str, np.ndarray]
 TOLERANCE = 0.01
@@ -81,7 +82,7 @@ def main() -> int:
     parser.add_argument("--backend", default="plain", choices=["ckks", "noise", "plain"])
     parser.add_argument("--last-step", default="client", choices=["client", "server"])
     parser.add_argument("--cases", type=Path, default=Path(__file__).parent.parent / "target/onnx-node-cases")
-    parser.add_argument("--chet-run", type=Path, default=Path(__file__).parent.parent / "target/release/chet-run")
+    parser.add_argument("--chet-run", type=Path, default=BIN / "chet-run")
     args = parser.parse_args()
     if not args.cases.exists():
         save_cases(args.cases)
