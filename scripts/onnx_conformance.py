@@ -53,10 +53,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="run only the cases whose name matches this expression")
     parser.add_argument("--backend", default="ckks", choices=["ckks", "noise", "plain"])
+    parser.add_argument("--last-step", default="client", choices=["client", "server"])
     parser.add_argument("--chet-run", default=str(BIN / "chet-run"))
     parser.add_argument("--timeout", type=float, default=900, help="the seconds after which a case counts as stalled")
     args = parser.parse_args()
-    command = [args.chet_run, "--backend", args.backend]
+    command = [args.chet_run, "--backend", args.backend, "--last-step", args.last_step]
     if args.backend != "plain":
         command += ["--max-error", str(TOLERANCE)]
     data = Path(onnx.__file__).parent / "backend/test/data"
