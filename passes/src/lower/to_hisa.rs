@@ -53,7 +53,13 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         Some(log_n) => LikelyParams::deep(log_n, context.cost_model),
         None => {
             let log_n = depths.least_log_n(ring_slots, LIKELY_SHARE, context.security());
-            LikelyParams::new(&depths, log_n, context.security(), context.cost_model)
+            LikelyParams::new(
+                &depths,
+                log_n,
+                context.security(),
+                context.options.key_budget.is_some(),
+                context.cost_model,
+            )
         }
     };
     let mut lowering = Lowering { module, matrices, notes, values: vec![Vec::new(); module.value_count()] };

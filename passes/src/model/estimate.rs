@@ -44,6 +44,8 @@ pub(crate) const SHORTEST_PERIOD_PARTS: usize = 16;
 const PERIOD_POWER: f64 = 0.18;
 /// Between bootstraps, one more product with weights is worth about this many such rotations.
 const LEVEL_ROTATIONS: f64 = 12.0;
+/// Where speed comes first, a key counts as at most this many uses of it. Any more buys a third off the keys with a tenth more time.
+const QUICK_KEY_USES: f64 = 0.6;
 
 /// The layers of a module, as the model of depth sees them.
 pub(crate) struct Layers<'a> {
@@ -156,22 +158,25 @@ pub(crate) struct LikelyParams {
     limb_bits: f64,
     /// A layer is priced as if it had no more modulus beneath it than this.
     most_bits: f64,
+    /// Whether large keys have their full price: in the largest rings, with bootstraps, and under a budget.
+    saves_keys: bool,
     model: CostModel,
 }
 
 impl LikelyParams {
     /// For a circuit of these depths in a ring of this dimension.
-    pub fn new(depths: &Depths, log_n: usize, security: usize, model: CostModel) -> Self {
+    pub fn new(depths: &Depths, log_n: usize, security: usize, has_key_budget: bool, model: CostModel) -> Self {
         let room = (modulus_limit(security, log_n) - depths.total) / SPECIAL_PRIME_BITS;
         let quickest = (depths.total / LIMB_BITS / QUICK_DIGITS).max(QUICK_DIGIT_PRIMES);
         let special = room.min(quickest).max(1.0) as usize;
         let limb_bits = if room < CRAMPED { CRAMPED_LIMB_BITS } else { LIMB_BITS };
-        Self { log_n, special, limb_bits, most_bits: f64::INFINITY, model }
+        let saves_keys = has_key_budget || log_n >= USUAL_LOG_N;
+        Self { log_n, special, limb_bits, most_bits: f64::INFINITY, saves_keys, model }
     }
 
     /// For a circuit that bootstraps will cut into stretches.
     pub fn deep(log_n: usize, model: CostModel) -> Self {
-        Self { log_n, special: DEEP_SPECIAL, limb_bits: DEEP_LIMB_BITS, most_bits: DEEP_BITS, model }
+        Self { log_n, special: DEEP_SPECIAL, limb_bits: DEEP_LIMB_BITS, most_bits: DEEP_BITS, saves_keys: true, model }
     }
 
     /// The prices for a layer that needs this many bits of modulus.
@@ -202,6 +207,11 @@ impl LikelyParams {
     /// The prices over this many primes.
     pub fn prices_at(&self, limbs: usize) -> Prices {
         let digits = limbs.div_ceil(self.special);
-        self.model.prices(Size { log_n: self.log_n, limbs, special: self.special, digits })
+        let prices = self.model.prices(Size { log_n: self.log_n, limbs, special: self.special, digits });
+        if self.saves_keys {
+            prices
+        } else {
+            Prices { key: prices.key.min(QUICK_KEY_USES * prices.key_product), ..prices }
+        }
     }
 }

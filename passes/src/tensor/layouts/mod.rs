@@ -148,7 +148,8 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
     }
     let mut best: Option<Candidate> = None;
     for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, security)..=*LOG_N.end() {
-        let params = LikelyParams::new(&problem.depths, log_n, security, context.cost_model);
+        let has_key_budget = context.options.key_budget.is_some();
+        let params = LikelyParams::new(&problem.depths, log_n, security, has_key_budget, context.cost_model);
         let Candidate { slots, assignment, seconds } = plan(all_slots(log_n), params)?;
         let depths = problem.depths_under(&assignment);
         let fits = |share: f64| depths.least_log_n(1, share, security) <= log_n;
