@@ -5,6 +5,7 @@ use chet_dialects::hisa::Keys;
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Port, Range, Type};
 use chet_ir::{Dense, Loc, Value};
+use chet_passes::cost::{CostModel, predict};
 use chet_passes::{Context, Options, PASSES, PassManager, Samples, compile_pipeline};
 use chet_runtime::{Backend, Session};
 use rand::rngs::StdRng;
@@ -136,11 +137,13 @@ fn outputs_unchecked(module: &Module, inputs: &Samples) -> Vec<f64> {
     session.run_raw(inputs).unwrap().outputs.swap_remove(0).swap_remove(0)
 }
 
+/// The count of bootstraps need not grow in step with the depth: many cheap ones in a small ring can tie with a few in a large one.
 #[test]
-fn a_deeper_network_takes_more_bootstraps_and_no_more_keys() {
+fn a_network_three_times_as_deep_takes_about_three_times_the_time_and_no_more_keys() {
     let [short, long] = [10, 30].map(|blocks| compile(&network(7, blocks), &[("slots", "64")]).unwrap());
-    let [few, many] = [&short, &long].map(|module| bootstraps(module) + 1);
-    assert!((2 * few..=5 * few).contains(&many), "{few} stretches, and then {many}");
+    assert!(bootstraps(&long) > 2 * bootstraps(&short));
+    let [less, more] = [&short, &long].map(|module| predict(module, &CostModel::default()).iter().sum::<f64>());
+    assert!((2.5..4.0).contains(&(more / less)), "{less} seconds, and then {more}");
     let (few, many) = (Keys::of(&short).rotations.len(), Keys::of(&long).rotations.len());
     assert!(many <= few + few / 2, "{few} keys, and then {many}");
 }
