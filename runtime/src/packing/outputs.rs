@@ -1,5 +1,7 @@
 //! Reads tensors out of decrypted slots, and refuses those that have overflowed.
 
+use std::borrow::Cow;
+
 use chet_dialects::hisa::Ct;
 use chet_dialects::{Endpoint, Interface, Port};
 use chet_ir::Diagnostic;
@@ -146,8 +148,23 @@ pub(crate) fn lane(contract: &Contract, real: &[f64], lane: usize) -> Vec<f64> {
     real[lane..contract.width()].iter().step_by(contract.lanes).copied().collect()
 }
 
+/// The mean of the ring's repeats of a program's slots.
+///
+/// Each repeat of a bootstrap's operand has noise of its own, and the result has their mean. So the check of
+/// bootstraps, which sums the differences within one repeat, is rid of that noise only in the mean of all.
+fn mean_of_repeats(real: &[f64], width: usize) -> Vec<f64> {
+    let repeats = (real.len() / width) as f64;
+    (0..width).map(|slot| real[slot..].iter().step_by(width).sum::<f64>() / repeats).collect()
+}
+
 /// The outputs of the first `count` samples, from the real slots of each result.
 pub(crate) fn unpack(contract: &Contract, results: &[Vec<f64>], count: usize) -> Vec<Sample> {
+    let outputs = contract.interface.outputs.iter().flat_map(|output| output.values.iter().map(move |_| output));
+    let read = |(real, output): (_, &Endpoint)| match output.port.guard {
+        true => Cow::Owned(mean_of_repeats(real, contract.width())),
+        false => Cow::Borrowed(real),
+    };
+    let results: Vec<Cow<[f64]>> = results.iter().map(Vec::as_slice).zip(outputs).map(read).collect();
     let sample = |at| {
         let mut vectors = results.iter().map(|real| lane(contract, real, at));
         let tensors = contract.interface.outputs.iter().filter_map(|output| {

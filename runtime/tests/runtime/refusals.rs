@@ -160,3 +160,20 @@ fn no_client_file_switches_the_rounding_off() {
     strict.require_security(128).unwrap();
     assert_refused(strict.require_security(192), &["128-bit", "192 bits are required"]);
 }
+
+#[test]
+fn a_guard_is_the_mean_of_the_rings_repeats() {
+    // At this scale fresh noise is about 10 in each slot, and 0.15 in the mean of 4,096 repeats.
+    let module = parse(
+        &format!(
+            "slots = 2, {}, outputs = [{{}}, {{packing = !ctensor<2, [2:1]>, range = [-1.0, 1.0], guard = true}}]",
+            usual_params()
+        ),
+        "(%x: !hisa.ct<level 0, scale 2^30>, %g: !hisa.ct<level 0, scale 2^5>) {\nreturn %x, %g\n}",
+    );
+    let sample = |guard: f64| vec![vec![0.5, -0.5], vec![0.0, guard]];
+    for outputs in run(&module, &vec![sample(0.0); 4], Backend::Ckks).unwrap() {
+        assert_close(&outputs[0], &[0.5, -0.5], 1e-4, "the answer");
+    }
+    assert_refused(run(&module, &[sample(3.0)], Backend::Ckks), &["outside the range"]);
+}

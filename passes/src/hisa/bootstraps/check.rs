@@ -50,18 +50,18 @@ pub(super) fn add(module: &mut Module, refreshed: &[Refreshed<'_>], log_n: usize
         return Ok(());
     }
     let mut check = Check { module, loc: Loc::layer(NAME), log_n };
-    let period = refreshed.iter().map(|one| one.tensor.period).max().unwrap_or(1);
-    // A tensor counts once for each of its repeats within the longest period.
+    // A result is the mean of its operand's repeats. Their own noise cancels only in a sum over them all.
+    let slots = check.module.header.slots.unwrap_or(1);
     let counted = |one: &Refreshed<'_>| (one.tensor.period as f64).min(one.tensor.elements() as f64);
     let size = WORST_DEVIATION / refreshed.iter().map(counted).sum::<f64>().sqrt();
     let mut random = ChaCha8Rng::seed_from_u64(0);
     let mut sum = None;
     for one in refreshed {
-        let term = check.term(one, size * one.tensor.period as f64 / period as f64, period, &mut random)?;
+        let term = check.term(one, size * one.tensor.period as f64 / slots as f64, &mut random)?;
         sum = Some(sum.map_or(Ok(term), |sum| check.push(HisaOp::Add, &[sum, term]))?);
     }
     let Some(mut sum) = sum else { return Ok(()) };
-    for by in each_bit(period - 1) {
+    for by in each_bit(slots - 1) {
         let rotated = check.push(HisaOp::RotLeft { by }, &[sum])?;
         sum = check.push(HisaOp::Add, &[sum, rotated])?;
     }
@@ -90,8 +90,8 @@ impl Check<'_> {
         self.module.ops.last_mut().into_iter().for_each(|op| op.notes.weight_bits = Some(bits.ceil()));
     }
 
-    /// One ciphertext's errors, each as a share of the worst, times up to `size`. `summed` slots will be added up.
-    fn term(&mut self, one: &Refreshed<'_>, size: f64, summed: usize, random: &mut ChaCha8Rng) -> Result<Value> {
+    /// One ciphertext's errors, each as a share of the worst, times up to `size`.
+    fn term(&mut self, one: &Refreshed<'_>, size: f64, random: &mut ChaCha8Rng) -> Result<Value> {
         let Tensor { range, floor, period, .. } = *one.tensor;
         let slots = self.module.header.slots.unwrap_or(1);
         let bound_bits = bootstrap::bound_bits(range);
@@ -106,7 +106,7 @@ impl Check<'_> {
         let weights = self.push(HisaOp::Encode { values: Some(Sparse::new(slots, weights)?) }, &[])?;
         let term = self.push(HisaOp::MulPlain, &[error, weights])?;
 
-        let sum_bits = (summed as f64).log2() / 2.0;
+        let sum_bits = (slots as f64).log2() / 2.0;
         self.note_bits(rescale_noise_bits(self.log_n) + GOOD_BITS + sum_bits);
         let encoding_bits = self.log_n as f64 / 2.0;
         let weight_bits = encoding_bits + GOOD_BITS + (bound_bits + JUNK_BITS + sum_bits).max(-largest.log2());
