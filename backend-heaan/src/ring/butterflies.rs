@@ -8,8 +8,9 @@
 //!   pass, so `B < 2.71`, and no multiplicand exceeds 3.8. Narrow: 17 stages end below 16.2 with no reduction at all.
 //! * Inverse, from reduced values. Wide: the two sums are reduced, and the products are within `1/2 + 3B/4`, so eight
 //!   passes end below 1.85 and multiplicands stay below 7.4. Narrow: only the sum of four is reduced, and `B < 1.24`.
-//! * The inverse's fold multiplies values within 3.7 by the tighter product, and adds two results. That is within
-//!   1.93, or 2^51, so one reduction makes it canonical.
+//! * The forward fold takes integers within 1.125 times 2^50, and adds two products, each within 0.72.
+//! * The inverse's fold multiplies values within 3.7 by the tighter product. That is within 0.97, so one reduction makes
+//!   it canonical.
 //!
 //! Without FMA every product comes back reduced, so the bounds are those above with products of 1/2. Multiplicands
 //! then stay below 2^52, as that path needs.
@@ -17,7 +18,8 @@
 
 use super::buffer::Buffer;
 use super::modulus::{Factor, Field, Modulus};
-use super::simd::{LANES, Vector, dispatch};
+use super::rows::{halves, load_bundles, load_rows, store_bundles, store_rows, transpose};
+use super::simd::{Bundle, LANES, Lanes, Vector, dispatch};
 
 /// The shortest transform: the last two passes each take four vectors.
 pub(crate) const MIN_LEN: usize = 4 * LANES;
@@ -33,10 +35,14 @@ pub(crate) struct Twiddles {
 }
 
 /// The pass on the coefficient side: a product by `scale`, or in the real ring a fold.
+///
+/// A fold maps `x` to `y[k] = x[k] + m x[n - k]`, where `m` is a square root of -1. So `y[n - k]` is `m (x[k] - m x[n - k])`.
+/// The root's twiddle multiplies the whole upper half, and takes over one of those two products by `m`.
 #[derive(Clone, Copy)]
 pub(crate) struct Edge {
+    /// What multiplies `x[0]`, and without a fold all values.
     pub scale: f64,
-    /// What multiplies `x[k] + x[n - k]` and `x[k] - x[n - k]`.
+    /// What multiplies the values of the lower half, and those of the upper.
     pub fold: Option<[f64; 2]>,
 }
 
@@ -50,7 +56,7 @@ fn forward_kernel<V: Vector>(m: Modulus, w: &Twiddles, edge: Edge, source: Optio
     let (tree, from) = Tree::<V>::new(m, w, source, values);
     // SAFETY: `Tree::new` checked the lengths.
     unsafe {
-        tree.edge::<false>(edge, from);
+        tree.edge::<true>(edge, from);
         if m.q >= WIDE { tree.forward::<true>() } else { tree.forward::<false>() }
     }
 }
@@ -65,13 +71,14 @@ fn inverse_kernel<V: Vector>(m: Modulus, w: &Twiddles, edge: Edge, source: Optio
         } else {
             tree.inverse::<false>(from)
         }
-        tree.edge::<true>(edge, tree.values);
+        tree.edge::<false>(edge, tree.values);
     }
 }
 
 /// One transform in progress. Its methods need `n` values at every pointer, and `n / 2` twiddles in each column.
 #[derive(Clone, Copy)]
 struct Tree<V> {
+    m: Modulus,
     f: Field<V>,
     values: *mut f64,
     n: usize,
@@ -85,7 +92,7 @@ impl<V: Vector> Tree<V> {
         assert!(n.is_power_of_two() && n >= MIN_LEN && source.is_none_or(|source| source.len() == n));
         assert!(n / 2 <= w.node.len().min(w.left.len()).min(w.right.len()));
         let (values, twiddles) = (values.as_mut_ptr(), [w.node.as_ptr(), w.left.as_ptr(), w.right.as_ptr()]);
-        (Self { f: m.splat(), values, n, twiddles }, source.map_or(values.cast_const(), <[f64]>::as_ptr))
+        (Self { m, f: m.splat(), values, n, twiddles }, source.map_or(values.cast_const(), <[f64]>::as_ptr))
     }
 
     /// The largest power of four that is at most `n`.
@@ -109,8 +116,7 @@ impl<V: Vector> Tree<V> {
                     }
                     size /= 4;
                 }
-                self.pass_16::<true, WIDE>(start, block);
-                self.pass_4::<true, WIDE>(self.values, start, block);
+                self.leaves::<true, WIDE>(self.values, start, block);
             }
         }
     }
@@ -120,8 +126,7 @@ impl<V: Vector> Tree<V> {
         let block = self.n.min(BLOCK);
         unsafe {
             for start in (0..self.n).step_by(block) {
-                self.pass_4::<false, WIDE>(from, start, block);
-                self.pass_16::<false, WIDE>(start, block);
+                self.leaves::<false, WIDE>(from, start, block);
                 let (end, mut size) = (start + block, 64);
                 while size <= self.n && end & (size - 1) == 0 {
                     self.pass::<false, WIDE>(end - size.max(block), size.max(block), size);
@@ -135,33 +140,49 @@ impl<V: Vector> Tree<V> {
     }
 
     #[inline(always)]
-    unsafe fn edge<const CANONICAL: bool>(self, edge: Edge, from: *const f64) {
+    unsafe fn edge<const FORWARD: bool>(self, edge: Edge, from: *const f64) {
         let (f, to) = (self.f, self.values);
         let scale = f.factor(V::splat(edge.scale));
         unsafe {
-            let Some([of_sum, of_difference]) = edge.fold else {
+            let Some([lower, upper]) = edge.fold else {
                 for k in (0..self.n).step_by(LANES) {
                     let x = f.mul_by(V::load(from.add(k)), scale);
-                    self.reduce_if(CANONICAL, x).store(to.add(k));
+                    if FORWARD { x } else { f.reduce(x) }.store(to.add(k));
                 }
                 return;
             };
-            let (of_sum, of_difference) = (f.factor(V::splat(of_sum)), f.factor(V::splat(of_difference)));
             *to = f.reduce(f.mul_by(V::splat(*from), scale)).to_array()[0];
-            // The last step holds the middle value on both sides, and writes the same result twice.
-            for k in (1..self.n / 2).step_by(LANES) {
-                let mirror = self.n - k - (LANES - 1);
-                let (x, y) = (V::load(from.add(k)), V::load(from.add(mirror)).reverse());
-                let (sum, difference) = (f.mul_by(x.add(y), of_sum), f.mul_by(x.sub(y), of_difference));
-                self.reduce_if(CANONICAL, sum.add(difference)).store(to.add(k));
-                self.reduce_if(CANONICAL, sum.sub(difference)).reverse().store(to.add(mirror));
+            let factors = [f.factor(V::splat(lower)), f.factor(V::splat(upper))];
+            // The middle value is its own mirror image, and the loop's last step spoils it.
+            let middle = V::splat(*from.add(self.n / 2));
+            let middle = f.reduce(f.mul_by(middle, factors[0]).sub(f.mul_by(middle, factors[1])));
+            if FORWARD && lower == 1.0 {
+                self.fold::<FORWARD, false>(factors, from);
+            } else {
+                self.fold::<FORWARD, true>(factors, from);
             }
+            *to.add(self.n / 2) = middle.to_array()[0];
         }
     }
 
     #[inline(always)]
-    fn reduce_if(self, wanted: bool, x: V) -> V {
-        if wanted { self.f.reduce(x) } else { x }
+    unsafe fn fold<const FORWARD: bool, const SCALED: bool>(self, [lower, upper]: [Factor<V>; 2], from: *const f64) {
+        let (f, to) = (self.f, self.values);
+        for k in (1..self.n / 2).step_by(LANES) {
+            let mirror = self.n - k - (LANES - 1);
+            unsafe {
+                let (x, y) = (V::load(from.add(k)), V::load(from.add(mirror)).reverse());
+                let [low, high] = if FORWARD {
+                    let x = if SCALED { f.mul_loosely(x, lower) } else { f.reduce(x) };
+                    let y = f.mul_loosely(y, upper);
+                    [x.add(y), x.sub(y)]
+                } else {
+                    [f.reduce(f.mul_by(x.add(y), lower)), f.reduce(f.mul_by(x.sub(y), upper))]
+                };
+                low.store(to.add(k));
+                high.reverse().store(to.add(mirror));
+            }
+        }
     }
 
     /// The radix-2 pass that an odd number of stages leaves over.
@@ -182,22 +203,6 @@ impl<V: Vector> Tree<V> {
                     f.mul_loosely(x.sub(y), w).store(high);
                 }
             }
-        }
-    }
-
-    #[inline(always)]
-    fn butterfly<const FORWARD: bool, const WIDE: bool>(self, [a, b, c, d]: [V; 4], w: [Factor<V>; 3]) -> [V; 4] {
-        let (f, [node, left, right]) = (self.f, w);
-        if FORWARD {
-            let (d, c, a) = (f.mul_loosely(d, node), f.mul_loosely(c, node), self.reduce_if(WIDE, a));
-            let (x, y) = (f.mul_loosely(b.add(d), left), f.mul_loosely(b.sub(d), right));
-            let (low, high) = (a.add(c), a.sub(c));
-            [low.add(x), low.sub(x), high.add(y), high.sub(y)]
-        } else {
-            let (x, y) = (f.mul_loosely(a.sub(b), left), f.mul_loosely(c.sub(d), right));
-            let (low, high) = (a.add(b), c.add(d));
-            let (sum, difference) = (f.reduce(low.add(high)), f.mul_loosely(low.sub(high), node));
-            [sum, self.reduce_if(WIDE, x.add(y)), difference, f.mul_loosely(x.sub(y), node)]
         }
     }
 
@@ -225,7 +230,7 @@ impl<V: Vector> Tree<V> {
                 for line in 0..quarter / LANES {
                     let a = self.values.add(start + index * size + line * LANES);
                     let (b, c, d) = (a.add(quarter), a.add(2 * quarter), a.add(3 * quarter));
-                    let x = self.butterfly::<FORWARD, WIDE>([V::load(a), V::load(b), V::load(c), V::load(d)], w);
+                    let x = butterfly::<V, FORWARD, WIDE>(self.f, [V::load(a), V::load(b), V::load(c), V::load(d)], w);
                     x[0].store(a);
                     x[1].store(b);
                     x[2].store(c);
@@ -235,53 +240,73 @@ impl<V: Vector> Tree<V> {
         }
     }
 
-    /// Nodes of 16 values, one in each half of the vectors.
+    /// The last four stages of `start..start + len`. Where there are registers for a bundle, they take one pass.
     #[inline(always)]
-    unsafe fn pass_16<const FORWARD: bool, const WIDE: bool>(self, start: usize, len: usize) {
-        for at in (start..start + len).step_by(MIN_LEN) {
-            let node = (self.n + at) / 16;
-            unsafe {
-                let x = load_rows(self.values.add(at));
-                store_rows(self.butterfly::<FORWARD, WIDE>(x, self.factors(node, node + 1)), self.values.add(at));
+    unsafe fn leaves<const FORWARD: bool, const WIDE: bool>(self, from: *const f64, start: usize, len: usize) {
+        let step = V::Bundle::COUNT * MIN_LEN;
+        unsafe {
+            if V::Bundle::COUNT > 1 && len >= step {
+                for at in (start..start + len).step_by(step) {
+                    let x = self.early_stages::<V::Bundle, FORWARD, WIDE>(load_bundles::<V, _>(from.add(at)), at);
+                    store_bundles::<V, _>(self.late_stages::<V::Bundle, FORWARD, WIDE>(x, at), self.values.add(at));
+                }
+                return;
+            }
+            for at in (start..start + len).step_by(MIN_LEN) {
+                store_rows(self.early_stages::<V, FORWARD, WIDE>(load_rows(from.add(at)), at), self.values.add(at));
+            }
+            for at in (start..start + len).step_by(MIN_LEN) {
+                let values = self.values.add(at);
+                store_rows(self.late_stages::<V, FORWARD, WIDE>(load_rows(values), at), values);
             }
         }
+    }
+
+    /// The two of those four that come first in this direction, on the rows at `at`.
+    #[inline(always)]
+    unsafe fn early_stages<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
+        unsafe { if FORWARD { self.nodes_16::<B, true, WIDE>(x, at) } else { self.nodes_4::<B, false, WIDE>(x, at) } }
+    }
+
+    #[inline(always)]
+    unsafe fn late_stages<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
+        unsafe { if FORWARD { self.nodes_4::<B, true, WIDE>(x, at) } else { self.nodes_16::<B, false, WIDE>(x, at) } }
+    }
+
+    /// Nodes of 16 values, one in each half of the vectors.
+    #[inline(always)]
+    unsafe fn nodes_16<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
+        let (f, [node, left, right], k) = (self.m.splat::<B>(), self.twiddles, (self.n + at) / 16);
+        let w = unsafe { [halves::<V, B>(node.add(k)), halves::<V, B>(left.add(k)), halves::<V, B>(right.add(k))] };
+        butterfly::<B, FORWARD, WIDE>(f, x, [f.factor(w[0]), f.factor(w[1]), f.factor(w[2])])
     }
 
     /// Nodes of 4 values, one in each lane.
     #[inline(always)]
-    unsafe fn pass_4<const FORWARD: bool, const WIDE: bool>(self, from: *const f64, start: usize, len: usize) {
-        let (f, [node, left, right]) = (self.f, self.twiddles);
-        for at in (start..start + len).step_by(MIN_LEN) {
-            let k = (self.n + at) / 4;
-            unsafe {
-                let w =
-                    [f.factor(V::load(node.add(k))), f.factor(V::load(left.add(k))), f.factor(V::load(right.add(k)))];
-                let mut x = self.butterfly::<FORWARD, WIDE>(V::transpose(load_rows(from.add(at))), w);
-                if FORWARD {
-                    x = [f.reduce(x[0]), f.reduce(x[1]), f.reduce(x[2]), f.reduce(x[3])];
-                }
-                store_rows(V::transpose(x), self.values.add(at));
-            }
+    unsafe fn nodes_4<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
+        let (f, [node, left, right], k) = (self.m.splat::<B>(), self.twiddles, (self.n + at) / 4);
+        let w = unsafe { [B::load_all(node.add(k)), B::load_all(left.add(k)), B::load_all(right.add(k))] };
+        let mut x =
+            butterfly::<B, FORWARD, WIDE>(f, transpose::<V, B>(x), [f.factor(w[0]), f.factor(w[1]), f.factor(w[2])]);
+        if FORWARD {
+            x = [f.reduce(x[0]), f.reduce(x[1]), f.reduce(x[2]), f.reduce(x[3])];
         }
-    }
-}
-
-/// Two 4x4 matrices that lie one after the other, as four vectors of a row from each.
-#[inline(always)]
-unsafe fn load_rows<V: Vector>(from: *const f64) -> [V; 4] {
-    unsafe {
-        [
-            V::load_halves(from, from.add(16)),
-            V::load_halves(from.add(4), from.add(20)),
-            V::load_halves(from.add(8), from.add(24)),
-            V::load_halves(from.add(12), from.add(28)),
-        ]
+        transpose::<V, B>(x)
     }
 }
 
 #[inline(always)]
-unsafe fn store_rows<V: Vector>(rows: [V; 4], to: *mut f64) {
-    for (i, row) in rows.into_iter().enumerate() {
-        unsafe { row.store_halves(to.add(4 * i), to.add(16 + 4 * i)) };
+fn butterfly<L: Lanes, const FORWARD: bool, const WIDE: bool>(f: Field<L>, x: [L; 4], w: [Factor<L>; 3]) -> [L; 4] {
+    let ([a, b, c, d], [node, left, right]) = (x, w);
+    if FORWARD {
+        let (d, c, a) = (f.mul_loosely(d, node), f.mul_loosely(c, node), if WIDE { f.reduce(a) } else { a });
+        let (x, y) = (f.mul_loosely(b.add(d), left), f.mul_loosely(b.sub(d), right));
+        let (low, high) = (a.add(c), a.sub(c));
+        [low.add(x), low.sub(x), high.add(y), high.sub(y)]
+    } else {
+        let (x, y) = (f.mul_loosely(a.sub(b), left), f.mul_loosely(c.sub(d), right));
+        let (low, high) = (a.add(b), c.add(d));
+        let (sum, difference) = (f.reduce(low.add(high)), f.mul_loosely(low.sub(high), node));
+        [sum, if WIDE { f.reduce(x.add(y)) } else { x.add(y) }, difference, f.mul_loosely(x.sub(y), node)]
     }
 }

@@ -12,6 +12,7 @@ pub(crate) mod pack;
 pub(crate) mod parallel;
 pub(crate) mod poly;
 pub(crate) mod primes;
+mod rows;
 pub(crate) mod sample;
 pub(crate) mod simd;
 #[cfg(test)]

@@ -89,13 +89,22 @@ impl Ntt {
         for (pair, (left, right)) in node.as_chunks_mut::<2>().0.iter_mut().zip(left.iter().zip(right.iter())) {
             *pair = [*left, *right];
         }
+        if self.kind == RingKind::Real {
+            // The root, node 1, does a part of the fold.
+            node[1] = modulus.centre(modulus.mul((node[1] as i64).rem_euclid(q as i64) as u64, self.mirror(sign)));
+        }
         Twiddles { node, left, right }
+    }
+
+    /// What multiplies `x[n - k]` in the fold of one direction.
+    fn mirror(&self, sign: isize) -> u64 {
+        if sign > 0 { self.modulus.q - self.imaginary } else { self.imaginary }
     }
 
     /// From integer coefficients within 2^50 + 2^47 to reduced values, times `scale`. With no `source`, in place.
     pub fn forward(&self, source: Option<&[f64]>, values: &mut [f64], scale: u64) {
         // b[k] = a[k] - i a[n - k]
-        let edge = self.edge(scale, self.modulus.q - self.imaginary, 1);
+        let edge = self.edge(scale, self.mirror(1), 1);
         butterflies::forward(
             self.isa,
             self.modulus,
@@ -111,15 +120,15 @@ impl Ntt {
         // a[k] = (b[k] + i b[n - k]) / 2
         let m = self.modulus;
         let over_n = m.q - (m.q - 1) / values.len() as u64;
-        let edge = self.edge(m.mul(scale, over_n), self.imaginary, m.q.div_ceil(2));
+        let edge = self.edge(m.mul(scale, over_n), self.mirror(-1), m.q.div_ceil(2));
         butterflies::inverse(self.isa, m, self.inverse.get_or_init(|| self.twiddles(-1)), edge, source, values);
     }
 
     /// In the real ring, the map `y[k] = scale weight (x[k] + mirror x[n - k])`, with `y[0] = scale x[0]`.
     fn edge(&self, scale: u64, mirror: u64, weight: u64) -> Edge {
         let m = self.modulus;
-        let half = m.mul(m.mul(scale, weight), m.q.div_ceil(2));
-        let fold = [1 + mirror, 1 + m.q - mirror].map(|factor| m.centre(m.mul(half, factor)));
+        let lower = m.mul(scale, weight);
+        let fold = [lower, m.mul(lower, mirror)].map(|factor| m.centre(factor));
         Edge { scale: m.centre(scale), fold: (self.kind == RingKind::Real).then_some(fold) }
     }
 }
