@@ -51,7 +51,7 @@ impl Context {
         self.plaintext(&self.complex_integers(values, scale)?, scale, level, true)
     }
 
-    /// The same plaintext with each residue in only the bytes that its prime needs, for one that will be kept.
+    /// The same plaintext with each residue in only the bits that its prime needs, for one that will be kept.
     /// Products with it are then faster too. One that repeats eight times or more is left as it is.
     pub fn compact(&self, mut plain: Plaintext) -> Result<Plaintext> {
         let ring = &self.scheme().ring;

@@ -21,8 +21,10 @@ const IDLE_BUFFERS: usize = 16384;
 
 /// Bytes past its end that each buffer owns, so that a whole vector can be loaded from any place in it.
 pub(crate) const SLACK: usize = 64;
-/// A length is 1, 3, 5 or 7 times a power of two, up to 2^17.
-const CLASSES: usize = 4 * 18;
+/// A length is one of so many odd numbers, which count the bits of a residue...
+const ODD_PARTS: usize = 28;
+/// ...times a power of two up to 2^17.
+const CLASSES: usize = ODD_PARTS * 18;
 
 /// Idle buffers by the class of their length, the most recently used last.
 static IDLE: [Mutex<Vec<Piece>>; CLASSES] = [const { Mutex::new(Vec::new()) }; CLASSES];
@@ -31,8 +33,8 @@ static USED: [AtomicBool; CLASSES] = [const { AtomicBool::new(false) }; CLASSES]
 
 fn class(len: usize) -> usize {
     let odd = len >> len.trailing_zeros();
-    assert!(odd < 8);
-    4 * len.trailing_zeros() as usize + odd / 2
+    assert!(odd / 2 < ODD_PARTS);
+    ODD_PARTS * len.trailing_zeros() as usize + odd / 2
 }
 
 struct Slab {

@@ -1,19 +1,27 @@
-//! Residues in as few whole bytes as their prime needs: the form in which keys and weights wait in memory.
+//! Residues in as few bits, or whole bytes, as their prime needs: the form in which keys and weights wait in memory.
 //!
-//! Adding a bias makes a residue positive and moves it into the low bytes of a double. Only those bytes are kept.
+//! Adding a bias makes a residue positive and moves it into the low bits of a double. Only those bits are kept.
 //! A kernel shuffles them back under the exponent and subtracts the bias, which costs less than the bytes saved.
 #![allow(unsafe_code, reason = "inner loops cannot afford bounds checks")]
 
 use super::buffer::{Buffer, SLACK};
 use super::modulus::Modulus;
-use super::simd::{Isa, LANES, Vector, dispatch};
+use super::pack::write_bits;
+use super::simd::{Isa, LANES, MANTISSA, Vector, dispatch};
 
 /// How far ahead each stream is asked for. With many streams, the processor's own prefetching falls behind.
 pub(super) const PREFETCH_BYTES: usize = 640;
 
-/// The bytes of each residue modulo `q`.
-pub(crate) fn width(q: u64) -> usize {
-    (u64::BITS - q.leading_zeros()).div_ceil(8) as usize
+/// The bits of each residue modulo `q`, in a limb of `len` for a ring of `n`. Those of each vector fill whole bytes.
+pub(crate) fn width(isa: Isa, q: u64, len: usize, n: usize) -> usize {
+    (q.ilog2() as usize + 1).next_multiple_of(if packs_bits(isa) { (n / len).min(8) } else { 8 })
+}
+
+dispatch!(fn packs_bits() -> bool = packs_bits_kernel);
+
+#[inline(always)]
+fn packs_bits_kernel<V: Vector>() -> bool {
+    V::PACKS_BITS
 }
 
 /// Whether to compact a limb of `len` residues, in a ring of `n`. A shorter one gives each vector a single value, so
@@ -22,9 +30,9 @@ pub(crate) fn is_worthwhile(len: usize, n: usize) -> bool {
     len * LANES > n
 }
 
-/// 2^52, and half of what `width` bytes of a mantissa hold. A prime is 1 modulo 64, so every reduced residue fits.
+/// 2^52, and half of what `width` bits of a mantissa hold. A prime is 1 modulo 64, so every reduced residue fits.
 fn bias(width: usize) -> f64 {
-    ((1u64 << 52) + (1 << (8 * width - 1).min(51))) as f64
+    ((1u64 << 52) + (1 << (width - 1).min(51))) as f64
 }
 
 /// The residues of one prime.
@@ -35,14 +43,12 @@ pub(crate) struct Compact {
 }
 
 impl Compact {
-    /// From reduced residues. It is as secret as they are.
-    pub fn new(m: Modulus, values: &Buffer) -> Self {
-        let (len, width) = (values.len(), width(m.q));
-        let mut buffer = Buffer::with_secrecy(len * width / size_of::<f64>(), values.is_secret());
-        let (bytes, bias) = (buffer.bytes_mut(), bias(width));
-        for (i, value) in values.iter().enumerate() {
-            bytes[i * width..][..8].copy_from_slice(&(value + bias).to_le_bytes());
-        }
+    /// From reduced residues, for a ring of `n`. It is as secret as they are.
+    pub fn new(isa: Isa, m: Modulus, values: &Buffer, n: usize) -> Self {
+        let (len, width) = (values.len(), width(isa, m.q, values.len(), n));
+        let mut buffer = Buffer::with_secrecy((len * width).div_ceil(u64::BITS as usize), values.is_secret());
+        let bias = bias(width);
+        write_bits(values.iter().map(|value| (value + bias).to_bits() & MANTISSA), width, buffer.bytes_mut());
         Self { buffer, len, width }
     }
 
@@ -51,12 +57,14 @@ impl Compact {
     }
 
     pub fn bytes(&self) -> usize {
-        self.len * self.width
+        self.len * self.width / 8
     }
 
+    /// `start` is that of a vector's residues.
     pub fn tile(&self, start: usize, len: usize) -> CompactTile<'_> {
+        assert!((start * self.width).is_multiple_of(8));
         CompactTile {
-            bytes: &self.buffer.bytes()[start * self.width..][..len * self.width + SLACK],
+            bytes: &self.buffer.bytes()[start * self.width / 8..][..len * self.width / 8 + SLACK],
             len,
             width: self.width,
         }
@@ -83,6 +91,7 @@ impl CompactTile<'_> {
         self.len
     }
 
+    /// The bits of each residue.
     pub fn width(&self) -> usize {
         self.width
     }
@@ -100,6 +109,7 @@ pub(crate) struct Widener<V: Vector> {
 impl<V: Vector> Widener<V> {
     #[inline(always)]
     pub fn new(width: usize, stretch: u32) -> Self {
+        assert!((if V::PACKS_BITS { (LANES >> stretch).max(1) * width } else { width }).is_multiple_of(8));
         Self { spread: V::spread(width, stretch.min(LANES.ilog2())), bias: V::splat(bias(width)), width, stretch }
     }
 
@@ -107,9 +117,9 @@ impl<V: Vector> Widener<V> {
     #[inline(always)]
     pub unsafe fn load(self, tile: &CompactTile, at: usize) -> V {
         unsafe {
-            let from = tile.bytes.as_ptr().add((at >> self.stretch) * self.width);
+            let from = tile.bytes.as_ptr().add((at >> self.stretch) * self.width / 8);
             V::prefetch(from.wrapping_add(PREFETCH_BYTES));
-            V::load_bytes(from, self.spread).sub(self.bias)
+            V::load_bits(from, self.spread).sub(self.bias)
         }
     }
 }

@@ -172,9 +172,9 @@ fn wide_kernel<V: Vector>(m: Modulus, start: Start, terms: &[WideProduct], out: 
 #[inline(always)]
 fn weights_kernel<V: Vector>(m: Modulus, start: Start, terms: &[WeightProduct], out: [&mut [f64]; 2]) {
     let mut sums = Sums::<V>::new(m, [start; 2], out);
-    let width = terms[0].factor.width();
-    assert!(terms.iter().all(|term| term.factor.width() == width && term.pair.iter().all(|x| x.len() == sums.len)));
     for chunk in chunks(terms, sums.len, |term| term.factor.len()) {
+        let width = chunk[0].factor.width();
+        assert!(chunk.iter().all(|term| term.factor.width() == width && term.pair.iter().all(|x| x.len() == sums.len)));
         let widener = Widener::new(width, stretch(chunk[0].factor.len(), sums.len));
         // SAFETY: `stretch` and the assertion checked every length and width.
         unsafe { sums.add(chunk, widener, Stretch(0), None) }

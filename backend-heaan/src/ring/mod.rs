@@ -152,7 +152,7 @@ impl RnsRing {
     }
 
     pub fn compact_limb(&self, limb: &Limb) -> Limb<Compact> {
-        Limb::new(limb.prime, Compact::new(self.modulus(limb.prime), limb.stored()))
+        Limb::new(limb.prime, Compact::new(self.isa, self.modulus(limb.prime), limb.stored(), self.n))
     }
 
     pub fn widen_limb(&self, limb: &Limb<Compact>) -> Limb {

@@ -30,18 +30,23 @@ impl Packed {
     }
 }
 
-/// Packs reduced residues, whose number is a multiple of eight.
-pub(crate) fn pack(m: Modulus, values: &[f64]) -> Packed {
-    let (bits, mut packed) = (m.bits() as usize, Packed::new(m, values.len()));
-    let bytes: &mut [u8] = cast_slice_mut(&mut packed.buffer);
+/// Writes numbers of `bits` bits, at most 56, lowest bits first. It spoils up to eight bytes after the last.
+#[inline]
+pub(super) fn write_bits(numbers: impl Iterator<Item = u64>, bits: usize, bytes: &mut [u8]) {
     let (mut at, mut pending, mut count) = (0, 0u64, 0);
-    for &value in values {
-        let value = value as i64;
-        pending |= ((value + ((value >> 63) & m.q as i64)) as u64) << count;
+    for number in numbers {
+        pending |= number << count;
         count += bits;
         bytes[at..at + 8].copy_from_slice(&pending.to_le_bytes());
         (at, pending, count) = (at + count / 8, pending >> (count & !7), count % 8);
     }
+}
+
+/// Packs reduced residues, whose number is a multiple of eight.
+pub(crate) fn pack(m: Modulus, values: &[f64]) -> Packed {
+    let mut packed = Packed::new(m, values.len());
+    let positive = values.iter().map(|&value| value as i64).map(|value| (value + ((value >> 63) & m.q as i64)) as u64);
+    write_bits(positive, m.bits() as usize, cast_slice_mut(&mut packed.buffer));
     packed
 }
 

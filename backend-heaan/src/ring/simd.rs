@@ -25,17 +25,20 @@ pub(crate) const LANES: usize = 8;
 /// Where each of four lanes comes from when slots in bit-reversed order move left by 0, 1, 2 or 3.
 const LANE_SOURCES: [[usize; 4]; 4] = [[0, 1, 2, 3], [2, 3, 1, 0], [1, 0, 3, 2], [3, 2, 0, 1]];
 
-/// The bits of 2^52. Bytes put under them read as that plus their value.
+/// The bits of 2^52. A number put under them reads as that plus its value.
 const EXPONENT: u64 = 0x433 << 52;
 
-/// By width and stretch: where each byte of a vector comes from in [`Vector::load_bytes`], or -1 for none.
+/// The bits of a mantissa, which is all that a number can have under [`EXPONENT`].
+pub(crate) const MANTISSA: u64 = (1 << 52) - 1;
+
+/// By width in bytes and stretch: where each byte of two lanes comes from in [`Vector::load_bits`], or -1 for none.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-static BYTE_SOURCES: [[[i8; 64]; 4]; 8] = {
-    let (mut sources, mut i) = ([[[-1; 64]; 4]; 8], 0);
-    while i < 8 * 4 * 64 {
-        let (width, stretch, lane, byte) = (i / 256, i / 64 % 4, i / 8 % 8, i % 8);
+static BYTE_SOURCES: [[[i8; 16]; 4]; 8] = {
+    let (mut sources, mut i) = ([[[-1; 16]; 4]; 8], 0);
+    while i < 8 * 4 * 16 {
+        let (width, stretch, lane, byte) = (i / 64, i / 16 % 4, i / 8 % 2, i % 8);
         if byte < width {
-            sources[width][stretch][i % 64] = ((lane >> stretch) * width + byte) as i8;
+            sources[width][stretch][i % 16] = ((lane >> stretch) * width + byte) as i8;
         }
         i += 1;
     }
@@ -159,16 +162,19 @@ pub(crate) trait Lanes: Copy {
 pub(crate) trait Vector: Lanes {
     /// As many of them as the long loops take at once.
     type Bundle: Bundle<Self>;
-    /// What [`Self::load_bytes`] needs to know.
+    /// What [`Self::load_bits`] needs to know.
     type Spread: Copy;
+    /// Whether [`Self::load_bits`] takes any width, and not only whole bytes. That is two more instructions for each
+    /// register, which only the widest win back in bytes not read.
+    const PACKS_BITS: bool;
 
-    /// For numbers of `width` bytes, from 1 to 7, each of which fills `2^stretch` lanes, up to all.
-    fn spread(width: usize, stretch: u32) -> Self::Spread;
-    /// In each lane, its number's bytes and then the higher bytes of [`EXPONENT`].
+    /// For numbers within [`MANTISSA`], in fields of up to 56 `bits`, each of which fills `2^stretch` lanes, up to all.
+    fn spread(bits: usize, stretch: u32) -> Self::Spread;
+    /// In each lane, its number under [`EXPONENT`].
     ///
     /// # Safety
     /// 64 bytes must be readable.
-    unsafe fn load_bytes(from: *const u8, spread: Self::Spread) -> Self;
+    unsafe fn load_bits(from: *const u8, spread: Self::Spread) -> Self;
     fn splat_halves(low: f64, high: f64) -> Self;
     /// # Safety
     /// Four doubles must be readable at each pointer.

@@ -114,21 +114,22 @@ fn pointwise_kernels_match_integers() {
     }
 }
 
-fn compact(m: Modulus, values: &[f64]) -> Compact {
+fn compact(isa: Isa, m: Modulus, values: &[f64], n: usize) -> Compact {
     let mut buffer = Buffer::new(values.len());
     buffer.copy_from_slice(values);
-    Compact::new(m, &buffer)
+    Compact::new(isa, m, &buffer, n)
 }
 
 #[test]
 fn residues_of_every_width_are_compacted_exactly() {
     let rng = &mut ChaCha8Rng::seed_from_u64(6);
     // The largest numbers of each width that could be one of our primes.
-    for q in [16, 24, 32, 40, 48, 50].map(|bits| (1 << bits) - 63) {
+    for q in (12..=50).map(|bits| (1 << bits) - 63) {
         for (isa, style) in Isa::all().flat_map(|isa| (0..3).map(move |style| (isa, style))) {
             let values = reduced(rng, 32, q, style);
-            let compact = compact(Modulus::new(q), &values);
-            assert_eq!(compact.bytes(), 32 * (q.ilog2() as usize / 8 + 1));
+            let compact = compact(isa, Modulus::new(q), &values, 32);
+            let bits = q.ilog2() as usize + 1;
+            assert!([bits, bits.next_multiple_of(8)].contains(&(compact.bytes() * 8 / 32)));
             assert_eq!(*compact.widen(isa), values[..]);
         }
     }
@@ -150,7 +151,10 @@ fn sums_of_products_match_integers() {
             dot::wide(isa, m, Start::Zero, &terms.collect::<Vec<_>>(), out.each_mut().map(|out| &mut out[..]));
             (0..2).for_each(|p| assert_residues(q, 2, &out[p], |i| sum(1 + p, i, stretch)));
 
-            let stored: Vec<_> = rows.iter().map(|row| row.each_ref().map(|values| compact(m, values))).collect();
+            let stored = |[x, a, b]: &[Vec<f64>; 3]| {
+                [(x, n << stretch), (a, n), (b, n)].map(|(values, n)| compact(isa, m, values, n))
+            };
+            let stored: Vec<_> = rows.iter().map(stored).collect();
             let terms = rows.iter().zip(&stored);
             let weights = terms
                 .clone()

@@ -2,6 +2,7 @@
 
 use super::ParametersLiteral;
 use crate::ring::primes::MAX_LOG_N;
+use crate::ring::simd::Isa;
 use crate::ring::{MIN_LEN, compact};
 
 /// The bytes of a seed that stands for a uniformly random polynomial.
@@ -52,16 +53,23 @@ impl ParametersLiteral {
     }
 
     pub(crate) fn rows_memory_bytes(&self, rows: usize, level: usize) -> u64 {
-        let widths: usize = self.primes_at(level, true).map(|&q| compact::width(q)).sum();
-        self.packed_bytes(16 * (rows * widths) as u64)
+        let n = 1usize << self.log_n.min(MAX_LOG_N);
+        let widths: usize = self.primes_at(level, true).map(|&q| compact::width(Isa::selected(), q, n, n)).sum();
+        self.packed_bytes(2 * (rows * widths) as u64)
     }
 
     /// The memory that a plaintext of this period takes after [`Context::compact`](crate::Context::compact).
     pub fn plaintext_memory_bytes(&self, period: usize, level: usize, extended: bool) -> u64 {
         let n = 1usize << self.log_n.min(MAX_LOG_N);
         let len = period.saturating_mul(n / self.slots().clamp(1, n)).clamp(MIN_LEN.min(n), n);
-        let width = |&q: &u64| if compact::is_worthwhile(len, n) { compact::width(q) } else { size_of::<f64>() };
-        (len * self.primes_at(level, extended).map(width).sum::<usize>()) as u64
+        let width = |&q: &u64| {
+            if compact::is_worthwhile(len, n) {
+                compact::width(Isa::selected(), q, len, n)
+            } else {
+                8 * size_of::<f64>()
+            }
+        };
+        (len * self.primes_at(level, extended).map(width).sum::<usize>() / 8) as u64
     }
 
     /// The stored size of a ciphertext.

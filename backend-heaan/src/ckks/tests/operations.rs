@@ -154,6 +154,13 @@ fn every_instruction_set_gives_the_same_bytes() {
         let a = party.encrypt(&x, SCALE, TOP);
         let results = Isa::all().map(|isa| {
             let c = Context::with_isa(isa, party.context.params().clone());
+            // Each holds its keys in its own form.
+            let reread = |key: &SwitchingKey| {
+                let mut bytes = Vec::new();
+                party.context.write_switching_key(key, &mut bytes).unwrap();
+                c.read_switching_key(key.kind(), TOP, &bytes[..]).unwrap()
+            };
+            let keys: EvaluationKeys = keys.iter().map(reread).collect();
             let weighted = c.mul_plain(&c.rotate(&a, 3, &keys).unwrap(), &c.encode(&x, 1e20, TOP).unwrap()).unwrap();
             bytes_of(&c, &c.relinearize_rescale(&c.mul_no_relin(&weighted, &a).unwrap(), 2, &keys).unwrap())
         });

@@ -44,7 +44,7 @@ fn shift(half: __m256d, by: usize) -> __m256d {
     }
 }
 
-/// Two lanes of [`Vector::load_bytes`] from each pointer. Sixteen bytes must be readable at both.
+/// Two lanes of [`Vector::load_bits`] from each pointer. Sixteen bytes must be readable at both.
 #[inline(always)]
 unsafe fn load_pairs(low: *const u8, high: *const u8, shuffle: __m256i) -> __m256d {
     unsafe {
@@ -91,12 +91,14 @@ impl Lanes for Avx2 {
 }
 
 impl Vector for Avx2 {
+    const PACKS_BITS: bool = false;
     type Bundle = Self;
     /// The shuffle for two lanes, twice, and where the later pairs of lanes start.
     type Spread = (__m256i, [usize; 3]);
 
     #[inline(always)]
-    fn spread(width: usize, stretch: u32) -> Self::Spread {
+    fn spread(bits: usize, stretch: u32) -> Self::Spread {
+        let width = bits / 8;
         let pair = BYTE_SOURCES[width][stretch as usize].as_ptr().cast();
         (
             unsafe { _mm256_loadu2_m128i(pair, pair) },
@@ -104,7 +106,7 @@ impl Vector for Avx2 {
         )
     }
     #[inline(always)]
-    unsafe fn load_bytes(from: *const u8, (shuffle, [b, c, d]): Self::Spread) -> Self {
+    unsafe fn load_bits(from: *const u8, (shuffle, [b, c, d]): Self::Spread) -> Self {
         unsafe { Self(load_pairs(from, from.add(b), shuffle), load_pairs(from.add(c), from.add(d), shuffle)) }
     }
     #[inline(always)]

@@ -5,7 +5,7 @@
 use std::arch::x86_64::*;
 
 use super::bundle::Twin;
-use super::{BYTE_SOURCES, EXPONENT, LANE_SOURCES, LANES, Lanes, Vector};
+use super::{EXPONENT, LANE_SOURCES, LANES, Lanes, Vector};
 
 /// Proof that the processor has AVX-512 F, DQ, BW and VBMI.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,22 +77,32 @@ impl Lanes for Avx512 {
 }
 
 impl Vector for Avx512 {
+    const PACKS_BITS: bool = true;
     type Bundle = Twin<Self>;
-    /// The source of each byte, and which bytes have one.
-    type Spread = (__m512i, __mmask64);
+    /// The source of each byte, the shift of each lane, and the mask.
+    type Spread = [__m512i; 3];
 
     #[inline(always)]
-    fn spread(width: usize, stretch: u32) -> Self::Spread {
+    fn spread(bits: usize, stretch: u32) -> Self::Spread {
+        let starts: [i64; LANES] = std::array::from_fn(|lane| ((lane >> stretch) * bits) as i64);
+        let bytes = |bit: i64| bit / 8 * i64::from_le_bytes([1; 8]) + i64::from_le_bytes([0, 1, 2, 3, 4, 5, 6, 7]);
+        let (sources, shifts) = (starts.map(bytes), starts.map(|bit| bit % 8));
         unsafe {
-            let sources = _mm512_loadu_epi8(BYTE_SOURCES[width][stretch as usize].as_ptr());
-            (sources, !_mm512_movepi8_mask(sources))
+            [
+                _mm512_loadu_epi64(sources.as_ptr()),
+                _mm512_loadu_epi64(shifts.as_ptr()),
+                _mm512_set1_epi64((1 << bits) - 1),
+            ]
         }
     }
     #[inline(always)]
-    unsafe fn load_bytes(from: *const u8, (sources, taken): Self::Spread) -> Self {
+    unsafe fn load_bits(from: *const u8, [sources, shifts, mask]: Self::Spread) -> Self {
+        /// The truth table of `a & b | c`.
+        const AND_THEN_OR: i32 = 0xea;
         unsafe {
-            let (exponent, bytes) = (_mm512_set1_epi64(EXPONENT as i64), _mm512_loadu_epi8(from.cast()));
-            Self(_mm512_castsi512_pd(_mm512_mask_permutexvar_epi8(exponent, taken, sources, bytes)))
+            let words = _mm512_srlv_epi64(_mm512_permutexvar_epi8(sources, _mm512_loadu_epi8(from.cast())), shifts);
+            let exponent = _mm512_set1_epi64(EXPONENT as i64);
+            Self(_mm512_castsi512_pd(_mm512_ternarylogic_epi64::<AND_THEN_OR>(words, mask, exponent)))
         }
     }
     #[inline(always)]

@@ -40,7 +40,7 @@ fn shift(first: float64x2_t, second: float64x2_t, by: usize) -> [float64x2_t; 2]
     }
 }
 
-/// Two lanes of [`Vector::load_bytes`]. Sixteen bytes must be readable.
+/// Two lanes of [`Vector::load_bits`]. Sixteen bytes must be readable.
 #[inline(always)]
 unsafe fn load_pair(from: *const u8, sources: uint8x16_t) -> float64x2_t {
     unsafe {
@@ -92,17 +92,19 @@ impl Lanes for Neon {
 }
 
 impl Vector for Neon {
+    const PACKS_BITS: bool = false;
     type Bundle = Self;
     /// The sources of the bytes of two lanes, and where each pair of lanes starts.
     type Spread = (uint8x16_t, [usize; 4]);
 
     #[inline(always)]
-    fn spread(width: usize, stretch: u32) -> Self::Spread {
+    fn spread(bits: usize, stretch: u32) -> Self::Spread {
+        let width = bits / 8;
         let sources = unsafe { vld1q_u8(BYTE_SOURCES[width][stretch as usize].as_ptr().cast()) };
         (sources, [0, 2, 4, 6].map(|lane| (lane >> stretch) * width))
     }
     #[inline(always)]
-    unsafe fn load_bytes(from: *const u8, (sources, starts): Self::Spread) -> Self {
+    unsafe fn load_bits(from: *const u8, (sources, starts): Self::Spread) -> Self {
         registers!(i => load_pair(from.add(starts[i]), sources))
     }
     #[inline(always)]

@@ -58,15 +58,16 @@ impl<const FUSED: bool> Lanes for Portable<FUSED> {
 }
 
 impl<const FUSED: bool> Vector for Portable<FUSED> {
+    const PACKS_BITS: bool = false;
     type Bundle = Self;
     type Spread = (usize, u32);
 
     #[inline(always)]
-    fn spread(width: usize, stretch: u32) -> (usize, u32) {
-        (width, stretch)
+    fn spread(bits: usize, stretch: u32) -> (usize, u32) {
+        (bits / 8, stretch)
     }
     #[inline(always)]
-    unsafe fn load_bytes(from: *const u8, (width, stretch): (usize, u32)) -> Self {
+    unsafe fn load_bits(from: *const u8, (width, stretch): (usize, u32)) -> Self {
         let word =
             |lane: usize| u64::from_le(unsafe { from.add((lane >> stretch) * width).cast::<u64>().read_unaligned() });
         lanes!(i => f64::from_bits(word(i) & ((1 << (8 * width)) - 1) | EXPONENT))

@@ -1,11 +1,11 @@
-//! Each instruction set's moves of lanes and bytes, against their definitions.
+//! Each instruction set's moves of lanes and bits, against their definitions.
 
 use std::array::from_fn;
 
-use super::{EXPONENT, Isa, LANE_SOURCES, LANES, Vector, dispatch};
+use super::{Isa, LANE_SOURCES, LANES, MANTISSA, Vector, dispatch};
 
 dispatch!(fn check_lanes() = check_lanes_kernel);
-dispatch!(fn check_bytes() = check_bytes_kernel);
+dispatch!(fn check_bits() = check_bits_kernel);
 
 #[inline(always)]
 fn check_lanes_kernel<V: Vector>() {
@@ -24,19 +24,16 @@ fn check_lanes_kernel<V: Vector>() {
 }
 
 #[inline(always)]
-fn check_bytes_kernel<V: Vector>() {
-    // The top of a seventh byte overlaps the exponent, whose bits a stored residue has there.
-    let overlap = EXPONENT.to_le_bytes()[6];
-    let bytes: [u8; 64] = from_fn(|i| if i % 7 == 6 { overlap | (i / 7) as u8 } else { 255 - i as u8 });
-    for (width, stretch) in (1..=7).flat_map(|width| (0..=3).map(move |stretch| (width, stretch))) {
-        let expected = from_fn(|lane| {
-            let mut word = EXPONENT.to_le_bytes();
-            word[..width].copy_from_slice(&bytes[(lane >> stretch) * width..][..width]);
-            f64::from_le_bytes(word)
-        });
+fn check_bits_kernel<V: Vector>() {
+    let widths = (1..=56).filter(|bits| V::PACKS_BITS || bits % 8 == 0);
+    for (bits, stretch) in widths.flat_map(|bits| (0..=3).map(move |stretch| (bits, stretch))) {
+        let number = |index: usize| (index as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits) & MANTISSA;
+        let bit = |at: usize| (number(at / bits) >> (at % bits) & 1) as u8;
+        let bytes: [u8; 64] = from_fn(|byte| (0..8).map(|at| bit(8 * byte + at) << at).sum());
+        let expected = from_fn(|lane| ((1 << 52) + number(lane >> stretch)) as f64);
         // SAFETY: there are 64 bytes.
-        let found = unsafe { V::load_bytes(bytes.as_ptr(), V::spread(width, stretch)) };
-        assert_eq!(found.to_array(), expected, "width {width}, stretch {stretch}");
+        let found = unsafe { V::load_bits(bytes.as_ptr(), V::spread(bits, stretch)) };
+        assert_eq!(found.to_array(), expected, "{bits} bits, stretch {stretch}");
     }
 }
 
@@ -46,8 +43,8 @@ fn lanes_move_as_defined() {
 }
 
 #[test]
-fn bytes_of_every_width_and_stretch_are_widened() {
-    Isa::all().for_each(check_bytes);
+fn numbers_of_every_width_and_stretch_are_widened() {
+    Isa::all().for_each(check_bits);
 }
 
 #[test]
