@@ -93,6 +93,11 @@ impl Interface {
         sample
     }
 
+    /// For each result of the module: the output that it is a part of.
+    pub fn outputs_by_result(&self) -> impl Iterator<Item = &Endpoint> {
+        self.outputs.iter().flat_map(|output| output.values.iter().map(move |_| output))
+    }
+
     /// What the user sees: the same, less the outputs that are guards.
     pub fn without_guards(mut self) -> Self {
         self.outputs.retain(|output| !output.port.guard);

@@ -63,6 +63,11 @@ fn classes(guards: usize, is_deep: bool) -> usize {
     }
 }
 
+/// Where the first `count` of so many classes lie.
+pub(crate) fn class_layout(count: usize, classes: usize, slots: usize) -> Layout {
+    Layout { copies: copies_on(slots - classes), ..Layout::row_major(count, slots) }
+}
+
 /// Appends the one result that stands for some guards, if there are any. A deep program will get bootstraps.
 pub(super) fn merge(emitter: &mut Emitter, guards: &[Guard<'_>], is_deep: bool) -> Result<()> {
     let Some(first) = guards.first() else { return Ok(()) };
@@ -91,7 +96,7 @@ pub(super) fn merge(emitter: &mut Emitter, guards: &[Guard<'_>], is_deep: bool) 
     emitter.note_bits(start, &[result], Some(RESCALE_NOISE_BITS + MEAN_BITS));
 
     let count = guards.len().min(classes);
-    let layout = Layout { copies: copies_on(slots - classes), ..Layout::row_major(count, slots) };
+    let layout = class_layout(count, classes, slots);
     let mut port = Port { packing: Some(CipherTensor::new(&[count], layout)), ..first.port.clone() };
     if guards.len() > 1 {
         let names =

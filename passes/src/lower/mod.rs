@@ -1,5 +1,5 @@
 //! The two lowerings.
 
-mod guards;
+pub(crate) mod guards;
 pub(crate) mod to_ctensor;
 pub(crate) mod to_hisa;

@@ -91,12 +91,12 @@ const LANES_AT_ONCE: usize = 8;
 
 /// The real slots of each argument, for the encoded samples of one evaluation. Unused lanes repeat the first sample.
 pub(crate) fn pack(contract: &Contract, samples: &[Cow<'_, Sample>]) -> Vec<Vec<f64>> {
-    let (slots, lanes, mut arguments) = (contract.slots, contract.lanes, Vec::new());
+    let (lanes, mut arguments) = (contract.lanes, Vec::new());
     for (at, input) in contract.interface.inputs.iter().enumerate() {
         let Some(packing) = &input.port.packing else { continue };
         let layout = &packing.layout;
         let (positions, copies) = (layout.positions(), layout.copy_offsets());
-        let mut packed = vec![vec![0.0; slots * lanes]; layout.ciphertexts()];
+        let mut packed = vec![vec![0.0; contract.width()]; layout.ciphertexts()];
         // A cache line's worth of lanes at a time, as they are neighbours in every ciphertext.
         for first in (0..lanes).step_by(LANES_AT_ONCE) {
             let own = first..lanes.min(first + LANES_AT_ONCE);

@@ -57,7 +57,7 @@ struct Capacity<'a> {
 impl<'a> Capacity<'a> {
     /// One for each result. They are empty where the module has no parameters.
     fn of(contract: &'a Contract) -> Vec<Option<Self>> {
-        let outputs = contract.interface.outputs.iter().flat_map(|output| output.values.iter().map(move |_| output));
+        let outputs = contract.interface.outputs_by_result();
         let capacity = |(ty, output): (&Ct, &'a Endpoint)| {
             let coefficient = modulus(contract.params.as_ref()?, ty.place?) / 4.0;
             let slot = output.port.tolerance.map_or(f64::INFINITY, |tolerance| tolerance * LARGEST_SLOT);
@@ -159,7 +159,7 @@ fn mean_of_repeats(real: &[f64], width: usize) -> Vec<f64> {
 
 /// The outputs of the first `count` samples, from the real slots of each result.
 pub(crate) fn unpack(contract: &Contract, results: &[Vec<f64>], count: usize) -> Vec<Sample> {
-    let outputs = contract.interface.outputs.iter().flat_map(|output| output.values.iter().map(move |_| output));
+    let outputs = contract.interface.outputs_by_result();
     let read = |(real, output): (_, &Endpoint)| match output.port.guard {
         true => Cow::Owned(mean_of_repeats(real, contract.width())),
         false => Cow::Borrowed(real),

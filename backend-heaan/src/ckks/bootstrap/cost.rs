@@ -27,7 +27,7 @@ pub(super) struct Chain {
 }
 
 impl Chain {
-    pub fn of(params: &ParametersLiteral) -> Self {
+    fn of(params: &ParametersLiteral) -> Self {
         Self { digits: params.digits.clone(), special: params.special_primes.len() }
     }
 
@@ -126,6 +126,14 @@ pub(super) struct Chains {
     pub sparse: Chain,
     pub high: Chain,
     pub back: Chain,
+}
+
+impl Chains {
+    /// From the moduli in the order of the fields.
+    pub fn of(moduli: [&ParametersLiteral; 4]) -> Self {
+        let [low, sparse, high, back] = moduli.map(Chain::of);
+        Self { low, sparse, high, back }
+    }
 }
 
 /// `stages` count the primes of the transform to slots and of the sine.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::cost::{self, BootstrapCost, Chain, Chains};
+use super::cost::{self, BootstrapCost, Chains};
 use super::factor::Factor;
 use super::failure::{SPARSE_WEIGHT, failure, max_sparse_log_qp};
 use super::literal::BootstrapLiteral;
@@ -224,8 +224,7 @@ impl BootstrapPlan {
         let level = level.min(self.data_primes.len() - 1);
         let high = self.high_for(self.carriers_for(level).0);
         let stages = [self.literal.factor_primes(Direction::ToSlots), self.literal.sine_primes()];
-        let [low, sparse, high, back] = [&self.low, &self.sparse, &high, &self.back].map(Chain::of);
-        let chains = Chains { low, sparse, high, back };
+        let chains = Chains::of([&self.low, &self.sparse, &high, &self.back]);
         cost::of_bootstrap(&self.shape, self.period_or_longest(period), &chains, &stages, level + 1)
     }
 

@@ -154,8 +154,7 @@ impl BootstrapDesign {
         modulus: impl Fn(&mut Chains) -> &mut Chain,
     ) -> Result<(Chain, f64)> {
         let moduli = [literal.low(params), literal.sparse(params), literal.high(params), literal.back(params)];
-        let [low, sparse, high, back] = moduli.each_ref().map(Chain::of);
-        let mut chains = Chains { low, sparse, high, back };
+        let mut chains = Chains::of(moduli.each_ref());
         let timed = choices.map(|(chain, bits)| {
             *modulus(&mut chains) = chain.clone();
             let period = literal.longest_period();

@@ -4,7 +4,7 @@
 //! operand is still there, at its low level. So the program sums the differences between operands and results, each
 //! slot with a random weight. While every bootstrap does its job, that is only noise.
 
-use chet_dialects::ctensor::{CipherTensor, Layout};
+use chet_dialects::ctensor::CipherTensor;
 use chet_dialects::hisa::HisaOp;
 use chet_dialects::{Module, Port, Range};
 use chet_ir::{Loc, Result, Sparse, Value};
@@ -12,8 +12,8 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::stages::Tensor;
-use crate::linear::draft::copies_on;
 use crate::linear::{each_bit, period};
+use crate::lower::guards::class_layout;
 use crate::model::bootstrap::{self, PRECISIONS};
 use crate::model::noise::rescale_noise_bits;
 
@@ -120,7 +120,7 @@ impl Check<'_> {
         let Some(port) = self.module.header.outputs.last_mut() else { return Ok(None) };
         let Some(packing) = &port.packing else { return Ok(None) };
         let (count, classes) = (packing.layout.elements(), period(&packing.layout, slots));
-        let in_classes = |count| Layout { copies: copies_on(slots - classes), ..Layout::row_major(count, slots) };
+        let in_classes = |count| class_layout(count, classes, slots);
         if count >= classes || *packing.layout != in_classes(count) {
             return Ok(None);
         }
@@ -152,7 +152,7 @@ impl Check<'_> {
             return Ok(());
         }
         let slots = self.module.header.slots.unwrap_or(1);
-        let layout = Layout { copies: copies_on(slots - 1), ..Layout::row_major(1, slots) };
+        let layout = class_layout(1, 1, slots);
         self.module.results.push((sum, Port::default()));
         self.module.header.outputs.push(Port {
             name: Some(NAME.into()),
