@@ -129,8 +129,26 @@ def max_pool(c: Case) -> None:
         attributes |= c.since(10, dilations=c.some(rank, 1, 2))
     if c.random() < 0.15:
         c.op("GlobalMaxPool", x)
+    elif c.opset >= 8 and x in c.inputs and c.random() < 0.3:
+        attributes |= c.maybe(storage_order=1)
+        c.nodes.append(helper.make_node("MaxPool", [x], ["top", "place"], kernel_shape=kernel, **attributes))
     else:
         c.op("MaxPool", x, kernel_shape=kernel, **attributes)
+
+
+def thresholds(c: Case) -> None:
+    """Activations that are flat up to a threshold, and a Clip with encrypted bounds."""
+    c.opset, shape = max(c.opset, 13), c.some(c.randint(1, 3), 2, 4)
+    threshold = c.choice([0.0, 0.25, 0.625])
+    match c.randrange(4):
+        case 0:
+            c.op("ThresholdedRelu", c.secret(shape), **c.maybe(alpha=threshold))
+        case 1:
+            c.op("Shrink", c.secret(shape), lambd=threshold, **c.maybe(bias=c.choice([threshold, 1.5])))
+        case 2:
+            c.op("Mul", c.op("Shrink", c.secret(shape), lambd=threshold, bias=threshold), c.public(shape))
+        case _:
+            c.op("Clip", c.secret(shape), c.either([]), c.secret([]))
 
 
 def norm(c: Case) -> None:
@@ -174,5 +192,5 @@ def norm(c: Case) -> None:
 
 
 DEEP_FAMILIES: list[Callable[[Case], None]] = [
-    *(last_steps, choices, lookup, recurrent, smooth_resize, secret_conv, max_pool, norm)
+    *(last_steps, choices, lookup, recurrent, smooth_resize, secret_conv, max_pool, norm, thresholds)
 ]

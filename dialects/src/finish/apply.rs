@@ -106,10 +106,10 @@ impl Step {
         Estimate::exact(self.labels.get(index).copied().unwrap_or(index as f64))
     }
 
-    fn argmax(&self, run: &[Estimate]) -> Estimate {
+    fn best(&self, run: &[Estimate]) -> usize {
         let largest = run.iter().map(|x| x.value).fold(f64::MIN, f64::max);
         let mut best = (0..run.len()).filter(|&at| run[at].value == largest);
-        self.label(if self.op == FinishOp::ArgMax { best.next() } else { best.next_back() }.unwrap_or(0))
+        if self.op == FinishOp::ArgMax { best.next() } else { best.next_back() }.unwrap_or(0)
     }
 
     fn top_values(&self, run: &[Estimate]) -> Vec<Estimate> {
@@ -125,7 +125,11 @@ impl Step {
         match self.op {
             Softmax => x.map_runs(axis, softmax),
             LogSoftmax => x.map_runs(axis, log_softmax),
-            ArgMax | ArgMaxLast => x.map_runs(axis, |run| vec![self.argmax(run)]),
+            ArgMax if !self.places.is_empty() => {
+                let runs = x.data.chunks(x.shape[axis]).zip(self.places.chunks(x.shape[axis]));
+                runs.map(|(run, places)| Estimate::exact(places[self.best(run)] as f64)).collect()
+            }
+            ArgMax | ArgMaxLast => x.map_runs(axis, |run| vec![self.label(self.best(run))]),
             TopK => x.map_runs(axis, |run| self.top_values(run)),
             TopKIndices => {
                 x.map_runs(axis, |run| ranking(run)[..self.count].iter().map(|&at| self.label(at)).collect())

@@ -1,7 +1,7 @@
 //! The last steps that the decryptor takes in the clear, and what they do to an error.
 //!
 //! The server computes an output's *scores*. A [`Finish`] turns them into what the user is given. It holds no weights:
-//! its only numbers are single ones, and class labels.
+//! its only numbers are single ones, class labels and positions.
 
 mod apply;
 mod estimate;
@@ -87,6 +87,8 @@ record! {
         shape: Vec<usize>,
         /// For a step that gives indices: the class that each stands for.
         labels: Vec<f64> = Vec::new(),
+        /// For an argmax along the last axis, in place of `labels`: the position that each element of its operand stands for.
+        places: Vec<usize> = Vec::new(),
         /// For an activation: the function.
         function: Option<Function> = None,
         /// The step's first number, if it has one.
@@ -109,6 +111,7 @@ impl Step {
             axis: None,
             shape: shape.to_vec(),
             labels: Vec::new(),
+            places: Vec::new(),
             function: None,
             alpha: 0.0,
             beta: 0.0,

@@ -81,6 +81,12 @@ impl Step {
             let fits = self.op.gives_indices() && self.labels.len() == classes;
             ensure!(fits, "`labels` needs an argmax, and {classes} values");
         }
+        if !self.places.is_empty() {
+            let is_last = self.axis.is_some_and(|axis| axis + 1 == inputs[0].len());
+            let count = limits::element_count(inputs[0])?;
+            let fits = self.op == FinishOp::ArgMax && is_last && self.labels.is_empty() && self.places.len() == count;
+            ensure!(fits, "`places` needs an argmax along the last axis with no `labels`, and {count} values");
+        }
         Ok(given)
     }
 }

@@ -75,6 +75,7 @@ impl Builder<'_> {
 
     /// The argmax or the ranking whose indices a value holds.
     pub fn choice(&self, value: Value) -> Option<&Deferred> {
-        self.deferred.get(&self.unshaped(value)).filter(|deferred| deferred.step.op.gives_indices())
+        let is_choice = |step: &Step| step.op.gives_indices() && step.places.is_empty();
+        self.deferred.get(&self.unshaped(value)).filter(|deferred| is_choice(&deferred.step))
     }
 }

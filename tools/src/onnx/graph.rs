@@ -201,11 +201,16 @@ impl<'a> Importer<'a> {
     fn run(&mut self, graph: &'a Graph<'a>) -> Result<Vec<Item>> {
         ensure!(!graph.has_sparse_initializer, "the model has sparse initializers"; help: "export it with dense weights");
         self.stored.extend(graph.initializers.iter().copied());
-        for at in schedule(graph)? {
+        let order = schedule(graph)?;
+        let mut read: Vec<&str> = graph.outputs.iter().map(|output| output.name).collect();
+        order.iter().for_each(|&at| reads(&graph.nodes[at], &mut read));
+        let read: HashSet<&str> = read.into_iter().filter(|name| !name.is_empty()).collect();
+        for at in order {
             let proto = &graph.nodes[at];
             let inputs = proto.inputs.iter().map(|&name| (!name.is_empty()).then(|| self.item(name)).transpose());
             let inputs = inputs.collect::<Result<_>>()?;
-            let node = Node { proto, title: names::title(proto).into(), opset: self.opset, inputs };
+            let wanted = proto.outputs.iter().rposition(|name| read.contains(name)).map_or(0, |last| last + 1);
+            let node = Node { proto, title: names::title(proto).into(), opset: self.opset, inputs, wanted };
             self.builder.loc = Loc::layer(&names::layer(proto, at));
             self.builder.title = node.title.clone();
             let (results, rest) = match self.node(&node) {
@@ -243,8 +248,7 @@ impl<'a> Importer<'a> {
             let import = ops::find(node)?;
             if is_lost { Vec::new() } else { import.run(&mut self.builder, node)? }
         };
-        let wanted = node.proto.outputs.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
-        ensure!(is_lost || results.len() >= wanted, "it has {wanted} outputs, but gives {}", results.len());
+        ensure!(is_lost || results.len() >= node.wanted, "it has {} outputs, but gives {}", node.wanted, results.len());
         Ok(results)
     }
 

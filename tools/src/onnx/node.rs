@@ -16,6 +16,8 @@ pub(super) struct Node<'a> {
     /// The model's version of ONNX's operator set.
     pub opset: i64,
     pub inputs: Vec<Option<Item>>,
+    /// How many of its outputs there are up to the last that anything reads.
+    pub wanted: usize,
 }
 
 /// An axis that may count from the end.

@@ -86,8 +86,7 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
         "GlobalLpPool" => (NO_POLYNOMIAL, "retrain with an average"),
         "LRN" => ("it is not supported", "retrain with BatchNormalization"),
         "Tan" => (NO_POLYNOMIAL, "apply it before encryption or after decryption, or retrain without it"),
-        "Floor" | "Ceil" | "Round" | "Mod" | "Hardmax" | "NonZero" | "ThresholdedRelu" | "Shrink"
-        | "NonMaxSuppression" => (
+        "Floor" | "Ceil" | "Round" | "Mod" | "Hardmax" | "NonZero" | "NonMaxSuppression" => (
             "it compares or rounds encrypted values",
             "do it before encryption or after decryption, or retrain with a smooth function",
         ),

@@ -4,6 +4,7 @@ use chet_dialects::tensor::Function;
 use chet_ir::{Result, ensure};
 
 use super::arithmetic::{activate, apply, scale};
+use super::decision::compare;
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::Constant;
 use crate::onnx::node::Node;
@@ -59,17 +60,49 @@ pub(super) fn swish(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor
 
 pub(super) fn clip(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let x = node.input(0)?;
-    if let (Some(_), Some(low), Some(high)) = (x.known(), node.optional(1)?, node.optional(2)?) {
+    let bounds = [("Max", node.optional(1)?), ("Min", node.optional(2)?)];
+    if let (Some(_), [(_, Some(low)), (_, Some(high))]) = (x.known(), bounds) {
         let raised = apply(builder, "Max", x, low)?;
         return apply(builder, "Min", &raised, high);
     }
+    // A clipped integer fits its type, whatever its distance from a bound does.
+    let real = if x.known().is_some() { x.clone() } else { x.as_real() };
+    let mut given = bounds.into_iter().filter_map(|(op, bound)| Some((op, bound?)));
+    if given.clone().any(|(_, bound)| bound.known().is_none()) {
+        let clipped = given.try_fold(real, |x, (op, bound)| apply(builder, op, &x, &bound.as_real()))?;
+        return Ok(clipped.typed(x.element()));
+    }
     let low = node.public_scalar(1, "min")?.map_or_else(|| node.float("min", f32::MIN), Ok)?;
     let high = node.public_scalar(2, "max")?.map_or_else(|| node.float("max", f32::MAX), Ok)?;
-    match (low > -3e38, high < 3e38) {
-        (true, true) => activate(builder, x, Function::Clip, [low.min(high), high]),
-        (true, false) => apply(builder, "Max", x, &Tensor::scalar(low)),
-        (false, _) => apply(builder, "Min", x, &Tensor::scalar(high)),
+    let clipped = match (low > -3e38, high < 3e38) {
+        (true, true) => activate(builder, &real, Function::Clip, [low.min(high), high]),
+        (true, false) => apply(builder, "Max", &real, &Tensor::scalar(low)),
+        (false, _) => apply(builder, "Min", &real, &Tensor::scalar(high)),
+    }?;
+    Ok(if x.known().is_some() { clipped } else { clipped.typed(x.element()) })
+}
+
+/// `x - bias` above `threshold`, and else zero. Unless those are equal it jumps, and only the decryptor can take it.
+fn above(builder: &mut Builder<'_>, x: &Tensor, threshold: f64, bias: f64) -> Result<Tensor> {
+    let shifted = apply(builder, "Sub", x, &Tensor::scalar(bias))?;
+    if threshold == bias {
+        return activate(builder, &shifted, Function::Relu, [0.0; 2]);
     }
+    let is_above = compare(builder, "Greater", x, &Tensor::scalar(threshold))?;
+    apply(builder, "Mul", &shifted, &is_above.as_real())
+}
+
+pub(super) fn thresholded_relu(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    above(builder, node.input(0)?, node.float("alpha", 1.0)?, 0.0)
+}
+
+pub(super) fn shrink(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+    let (x, threshold, bias) = (node.input(0)?, node.float("lambd", 0.5)?, node.float("bias", 0.0)?);
+    ensure!(x.element().is_float(), "it rounds its values to integers"; help: "cast the input to float first");
+    ensure!(threshold >= 0.0, "`lambd` is below zero");
+    let mirrored = scale(builder, x, -1.0)?;
+    let (high, low) = (above(builder, x, threshold, bias)?, above(builder, &mirrored, threshold, bias)?);
+    apply(builder, "Sub", &high, &low)
 }
 
 pub(super) fn prelu(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {

@@ -11,7 +11,7 @@ use crate::onnx::constant::Element;
 use crate::onnx::node::{Node, required};
 use crate::onnx::value::{Item, Tensor};
 
-fn check_secret(x: &Tensor) -> Result<()> {
+pub(super) fn check_secret(x: &Tensor) -> Result<()> {
     ensure!(x.known().is_none(), "its input is constant"; help: "export the model with its constants folded");
     Ok(())
 }

@@ -9,6 +9,7 @@ mod decision;
 mod folding;
 mod linear;
 mod lookup;
+mod maxima;
 mod norm;
 mod quotient;
 mod recurrent;
@@ -62,7 +63,7 @@ fn of_any_input(op: &str) -> Option<Import> {
     Some(match op {
         "Conv" => One(window::conv),
         "ConvTranspose" => One(window::conv_transpose),
-        "AveragePool" | "MaxPool" => One(window::pool),
+        "AveragePool" | "MaxPool" => Any(window::pool),
         "GlobalAveragePool" | "GlobalMaxPool" => One(window::global_pool),
         "Gemm" => One(linear::gemm),
         "MatMul" => One(linear::matmul),
@@ -87,6 +88,8 @@ fn of_any_input(op: &str) -> Option<Import> {
         "Cast" | "CastLike" => One(cast::cast),
         "Clip" => One(activation::clip),
         "PRelu" => One(activation::prelu),
+        "Shrink" => One(activation::shrink),
+        "ThresholdedRelu" => One(activation::thresholded_relu),
         "Swish" => One(activation::swish),
         _ if activation::function(op).is_some() => One(activation::plain),
         "Identity" => Any(shape::identity),

@@ -3,10 +3,11 @@
 use chet_dialects::tensor::TensorOp;
 use chet_ir::{Result, ensure};
 
+use super::maxima;
 use super::reduce::mean;
 use crate::onnx::builder::Builder;
 use crate::onnx::node::{Node, required, sizes};
-use crate::onnx::value::Tensor;
+use crate::onnx::value::{Item, Tensor};
 
 /// The attributes that windowed ops share, with one value for each spatial axis and two for `pads`.
 struct Geometry<'a> {
@@ -137,7 +138,7 @@ pub(super) fn conv_transpose(builder: &mut Builder<'_>, node: &Node<'_>) -> Resu
     )
 }
 
-pub(super) fn pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
+pub(super) fn pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
     required(node.ints("kernel_shape")?.and_then(<[_]>::first), "kernel_shape")?;
     let geometry = Geometry::read(node, None)?.padded();
     if geometry.auto_pad.starts_with("SAME") && geometry.dilations.iter().any(|&dilation| dilation > 1) {
@@ -148,13 +149,15 @@ pub(super) fn pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor>
     let ceil_mode = node.flag("ceil_mode", false)?;
     let count_include_pad = node.flag("count_include_pad", false)? && !pads.is_empty();
     let [window, strides, pads, dilations] = [window, strides, pads, dilations].map(Into::into);
-    if node.op() == "AveragePool" {
-        let op = TensorOp::AvgPool { window, strides, pads, dilations, ceil_mode, count_include_pad };
-        return builder.emit(op, &[node.input(0)?]);
+    let op = match node.op() {
+        "AveragePool" => TensorOp::AvgPool { window, strides, pads, dilations, ceil_mode, count_include_pad },
+        _ => TensorOp::MaxPool { window, strides, pads, dilations, ceil_mode },
+    };
+    let mut results = vec![Item::Tensor(builder.emit(op.clone(), &[node.input(0)?])?)];
+    if node.op() == "MaxPool" && node.wanted > 1 {
+        results.push(Item::Tensor(maxima::positions(builder, node, &op)?));
     }
-    ensure!(node.proto.outputs.iter().skip(1).all(|name| name.is_empty()), "it gives the positions of its maxima";
-        help: "export it without `return_indices`, and upsample in place of unpooling");
-    builder.emit(TensorOp::MaxPool { window, strides, pads, dilations, ceil_mode }, &[node.input(0)?])
+    Ok(results)
 }
 
 pub(super) fn global_pool(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
