@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use chet_dialects::ctensor::Layout;
-use chet_dialects::hisa::{Keys, served_program};
+use chet_dialects::hisa::{KeyTable, served_program};
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Interface, Module, Stage};
 use chet_ir::{Diagnostic, ErrorKind, PassCall, Result, bail, ensure, error};
@@ -161,7 +161,7 @@ fn compile(
 
     let Some(params) = &client.header.params else { bail!("the client file has no parameters") };
     let arguments = client.args.iter().filter_map(|(value, _)| client.ty(*value).place()).collect();
-    let given = Given { params, keys: &Keys::of(client), arguments };
+    let given = Given { params, keys: &KeyTable::of(client), arguments };
     let approximates = module.ops.iter().any(|op| matches!(op.kind.tensor(), Some(TensorOp::Activation { .. })));
     let mut first_error = None;
     // The polynomials that the primes were fitted to are tried first.

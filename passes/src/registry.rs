@@ -17,7 +17,7 @@ pub const PASSES: &[Pass] = &[
     tensor::approximate::PASS,
     tensor::precision::PASS,
     SELECT_BATCH,
-    tensor::layouts::PASS,
+    ASSIGN_LAYOUTS,
     lower::to_ctensor::PASS,
     lower::to_hisa::PASS,
     hisa::relin::PASS,
@@ -37,9 +37,23 @@ const SELECT_BATCH: Pass = Pass {
     run: |module, context| batch::select(module, context, compile_roughly),
 };
 
+const ASSIGN_LAYOUTS: Pass = Pass {
+    name: tensor::layouts::NAME,
+    doc: tensor::layouts::DOC,
+    options: &["layout", "slots", "batch", "security", "bootstrap"],
+    run: |module, context| tensor::layouts::run(module, context, ring_on_trial),
+};
+
+fn ring_on_trial(mut module: Module, context: &Context) -> Option<usize> {
+    let names = [lower::to_ctensor::PASS.name].into_iter().chain([CIPHER, UNPLACED].concat());
+    let (calls, quiet) = (Vec::from_iter(names.map(PassCall::new)), context.quiet());
+    PassManager::new(PASSES, &calls, &quiet).and_then(|passes| passes.run(&mut module, |_, _, _| {})).ok()?;
+    module.header.params.map(|params| params.log_n)
+}
+
 /// Compiles a module whose precision is assigned, without the search that would refine it.
 fn compile_roughly(module: &mut Module, context: &Context) -> Result<()> {
-    let calls = compile_pipeline(module).into_iter().skip_while(|call| call.name != tensor::layouts::PASS.name);
+    let calls = compile_pipeline(module).into_iter().skip_while(|call| call.name != ASSIGN_LAYOUTS.name);
     let calls: Vec<_> = calls.filter(|call| call.name != hisa::precision::PASS.name).collect();
     PassManager::new(PASSES, &calls, context)?.run(module, |_, _, _| {})
 }

@@ -1,7 +1,7 @@
 //! What the client and the server of a `hisa` module agree on: everything but its instructions.
 
 use chet_backend_heaan::BootstrapPlan;
-use chet_dialects::hisa::{Ct, Keys, Params, Place};
+use chet_dialects::hisa::{Ct, KeyTable, Params, Place};
 use chet_dialects::{Endpoint, Interface, Module, Type};
 use chet_ir::Result;
 
@@ -13,8 +13,8 @@ pub(crate) struct Contract {
     pub params: Option<Params>,
     /// The bootstrap of `params`. It has keys of its own.
     pub bootstrap: Option<BootstrapPlan>,
-    /// The keys that the module lists, or else those that it uses. Each rotation has its level.
-    pub keys: Keys,
+    /// The keys that the module lists, or else those that it uses.
+    pub keys: KeyTable,
     pub slots: usize,
     pub lanes: usize,
     /// The samples in one evaluation.
@@ -42,7 +42,7 @@ impl Contract {
             steps: interface.outputs.iter().filter(|output| !output.port.guard).map(step).collect(),
             params: header.params.clone(),
             bootstrap: header.params.as_ref().map(bootstrap_plan).transpose()?.flatten(),
-            keys: Keys::of(module),
+            keys: KeyTable::of(module),
             slots: header.slots.unwrap_or(1),
             lanes: header.lanes(),
             batch: header.batch.unwrap_or(1),

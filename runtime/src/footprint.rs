@@ -6,7 +6,7 @@ use chet_ir::Result;
 use crate::backend::{ciphertext_bytes, plaintext_bytes};
 use crate::contract::Contract;
 use crate::interpreter::{measure, memory};
-use crate::literal;
+use crate::params::tier_literals;
 
 /// The share of the machine that a program may take in all. The rest is for samples, requests and other processes.
 const SHARE_OF_ALL: f64 = 0.5;
@@ -26,14 +26,14 @@ impl Footprint {
     /// For a verified module whose parameters have primes.
     pub fn of(module: &Module) -> Result<Self> {
         let contract = Contract::of(module)?;
-        let Some(params) = &contract.params.as_ref().map(literal) else {
+        let Some(tiers) = &contract.params.as_ref().map(tier_literals) else {
             return Ok(Self { keys: 0, weights: 0, ciphertexts: 0 });
         };
         let (ciphertexts, weights) = measure(
             module,
             &contract,
-            |ty| ciphertext_bytes(params, ty),
-            |constant| plaintext_bytes(params, constant).unwrap_or(0),
+            |ty| ciphertext_bytes(&tiers[0], ty),
+            |constant| plaintext_bytes(&tiers[constant.encoding.tier], constant).unwrap_or(0),
         )?;
         let bootstrap = contract.bootstrap.as_ref().map_or(0, |plan| plan.working_bytes() + plan.diagonal_bytes());
         Ok(Self { keys: memory::key_bytes(&contract) + bootstrap, weights, ciphertexts })

@@ -5,7 +5,7 @@
 //! place unless a clone of it is alive. The paper's `copy` and `free` are `Clone` and `Drop`, and its `maxScalarDiv`
 //! is settled by the type rules.
 
-use chet_dialects::hisa::{Ct, Keys, Place, Scale};
+use chet_dialects::hisa::{Ct, Place, Scale};
 use chet_ir::{Result, Sparse};
 
 use crate::{Options, Progress};
@@ -45,10 +45,19 @@ impl Constant {
 #[derive(Clone, Copy)]
 pub(crate) struct Encoding {
     pub place: Option<Place>,
-    /// Whether it will multiply a baby step, and so needs the special primes too.
+    /// The tier of the product that it is a weight of, or else 0.
+    pub tier: usize,
+    /// Whether it will multiply a baby step, and so needs that tier's special primes too.
     pub extended: bool,
     /// Chooses a simulated error. Real encryption never uses one.
     pub draw: u64,
+}
+
+impl Encoding {
+    /// For a vector that is no weight of a product.
+    pub fn at(place: Option<Place>, draw: u64) -> Self {
+        Self { place, tier: 0, extended: false, draw }
+    }
 }
 
 /// `result[output] += rotate(weights * rotate(operand[input], baby), giant)`
@@ -73,6 +82,8 @@ pub(crate) struct Linear<'a, Prepared> {
     pub rescale: usize,
     /// Whether the giant steps follow Horner's rule.
     pub horner: bool,
+    /// The tier whose keys it uses.
+    pub tier: usize,
 }
 
 /// The Encryption profile.
@@ -87,7 +98,7 @@ pub(crate) trait Encryption: Send + Sync {
     type Keys: Send + Sync;
 
     /// A new secret, and the listed keys for it.
-    fn generate(&self, keys: &Keys, options: &Options) -> Result<(Self::Secret, Self::Keys)>;
+    fn generate(&self, options: &Options) -> Result<(Self::Secret, Self::Keys)>;
     /// Without a secret, the result is a noiseless ciphertext that hides nothing.
     fn encrypt(&self, secret: Option<&Self::Secret>, plain: &Self::Pt, draw: u64) -> Result<Self::Ct>;
     fn decrypt(&self, secret: &Self::Secret, x: &Self::Ct) -> Result<Self::Pt>;

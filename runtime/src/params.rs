@@ -16,6 +16,11 @@ pub fn literal(params: &Params) -> ParametersLiteral {
     literal
 }
 
+/// The same for each tier. The first is [`literal`].
+pub(crate) fn tier_literals(params: &Params) -> Vec<ParametersLiteral> {
+    params.by_tier().map(|tier| literal(&tier)).collect()
+}
+
 /// Checks that the parameters of a verified module, if it has any, are secure and that their primes suit the ring.
 pub fn check_params(module: &Module) -> Result<()> {
     let Some(params) = &module.header.params else { return Ok(()) };
@@ -27,7 +32,10 @@ pub fn check_params(module: &Module) -> Result<()> {
         Insecure: "insecure parameters: log2(QP) is {log_qp:.2}, but {security}-bit security at log N {log_n} allows at most {limit}";
         help: "raise `log_n`, use fewer or smaller primes, or {help}");
     if params.modulus_bits.is_none() {
-        literal.check().map_err(|error| refusal(error).help(help))?;
+        tier_literals(params)
+            .iter()
+            .try_for_each(ParametersLiteral::check)
+            .map_err(|error| refusal(error).help(help))?;
     }
     check_bootstraps(module, params)
 }

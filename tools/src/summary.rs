@@ -4,7 +4,7 @@ use std::fmt;
 
 use chet_backend_heaan::{BootstrapPlan, Security};
 use chet_dialects::Module;
-use chet_dialects::hisa::Keys;
+use chet_dialects::hisa::KeyTable;
 use chet_runtime::{Sizes, bootstrap_plan, literal};
 use serde_json::{Map, Value, json};
 
@@ -74,7 +74,7 @@ impl Summary {
             slots: header.slots?,
             batch: header.batch.unwrap_or(1),
             layout: header.layout.clone().unwrap_or_else(|| "manual".into()),
-            rotation_keys: Keys::of(module).rotations.len(),
+            rotation_keys: KeyTable::of(module).rotation_count(),
             key_bytes: sizes.map(|sizes| sizes.eval_keys),
             request_bytes: sizes.map(|sizes| sizes.request),
             response_bytes: sizes.map(|sizes| sizes.response),

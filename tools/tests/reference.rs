@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use chet_dialects::ctensor::{Kernel, Schedule};
-use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Term};
+use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Term, Tier};
 use chet_dialects::tensor::{Function, TensorOp};
 use chet_dialects::{Categories, FinishOp, Header, Kind, Module, Notes, OneHot, Port, Step, Units};
 use chet_ir::{FieldInfo, OpInfo, Record};
@@ -86,6 +86,7 @@ fn the_page_of_ops_is_current() {
         format!("\n### Terms of `hisa.linear`\n{}", fields(Term::FIELDS)),
         format!("\n## Attributes of a module\n{}", fields(Header::FIELDS)),
         format!("\n### `params`\n{}{}", fields(Params::FIELDS), words("Ring", Ring::WORDS)),
+        format!("\n### `params.tiers`\n{}", fields(Tier::FIELDS)),
         format!("\n### `params.bootstrap`\n{}", fields(BootstrapParams::FIELDS)),
         format!("\n### `keys`\n{}", fields(Keys::FIELDS)),
         format!("\n## Attributes of an input or output\n{}", fields(Port::FIELDS)),

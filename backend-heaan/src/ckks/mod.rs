@@ -10,6 +10,7 @@ mod store;
 mod switching;
 #[cfg(test)]
 mod tests;
+mod tier;
 mod values;
 
 use std::fmt;

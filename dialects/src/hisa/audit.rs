@@ -1,10 +1,8 @@
 //! The rules for a `hisa` module as a whole: its keys, and the lives of its values.
 
-use std::collections::BTreeMap;
-
 use chet_ir::{Diagnostic, Result, Value, bail, ensure};
 
-use super::{HisaOp, KeyUse, key_uses};
+use super::{HisaOp, KeyTable, KeyUse, key_uses};
 use crate::{Kind, Module, Op};
 
 /// The fingerprint of the program that a verified module stands for, if it is a client file.
@@ -18,18 +16,15 @@ pub fn consumed(op: &Op) -> Option<Value> {
 }
 
 pub(crate) struct Audit {
-    /// The level of each key, once they are listed.
-    listed: Option<BTreeMap<KeyUse, usize>>,
+    /// The keys, once they are listed.
+    listed: Option<KeyTable>,
     /// By value.
     dead: Vec<bool>,
 }
 
 impl Audit {
     pub fn new(module: &Module) -> Self {
-        let listed = module.header.keys.as_ref().zip(module.header.params.as_ref()).map(|(keys, params)| {
-            let rotations = keys.rotation_levels(params).map(|(step, level)| (KeyUse::Rotation(step), level));
-            rotations.chain(keys.relin.map(|level| (KeyUse::Relin, level))).collect()
-        });
+        let listed = module.header.keys.is_some().then(|| KeyTable::of(module));
         Self { listed, dead: vec![false; module.value_count()] }
     }
 
@@ -56,12 +51,15 @@ impl Audit {
     fn check_keys(&self, module: &Module, op: &Op) -> Result<()> {
         let Some(listed) = &self.listed else { return Ok(()) };
         let (needed, level) = key_uses(module, op);
-        let what = match needed.iter().find(|key| listed.get(key).is_none_or(|&highest| highest < level)) {
-            None => return Ok(()),
-            Some(KeyUse::Relin) => "relinearisation".into(),
-            Some(KeyUse::Rotation(step)) => format!("a left rotation by {step}"),
+        if listed.tier_for(&needed, level).is_some() {
+            return Ok(());
+        }
+        let lacking = match needed.iter().find(|&&key| listed.reach(&[key]) < Some(level)) {
+            None => "no one tier with all the keys of this op".into(),
+            Some(KeyUse::Relin) => "no key for relinearisation".into(),
+            Some(KeyUse::Rotation(step)) => format!("no key for a left rotation by {step}"),
         };
-        let error = Diagnostic::new(format!("`keys` has no key for {what} at level {level}"));
+        let error = Diagnostic::new(format!("`keys` has {lacking} at level {level}"));
         Err(error.help("list it, or leave `keys` out and run --select-rotation-keys"))
     }
 }

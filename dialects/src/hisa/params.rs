@@ -1,4 +1,4 @@
-//! The encryption parameters and evaluation keys, as a module states them. The backend checks their security.
+//! The encryption parameters, as a module states them. The backend checks their security.
 
 use chet_ir::{Result, bail, ensure, record, words};
 
@@ -9,6 +9,8 @@ use crate::{Header, Stage};
 pub const MAX_SLOTS: usize = 1 << 17;
 /// The bits of the largest power of two that `hisa.div_scalar` can name.
 pub const MAX_DIVISOR_BITS: usize = 62;
+/// The most `tiers`. Each has tables of its own, and past a few they save nothing.
+pub const MAX_TIERS: usize = 7;
 /// More bits than any secure modulus has.
 const MAX_MODULUS_BITS: usize = 4096;
 
@@ -37,10 +39,24 @@ record! {
         special: Vec<u64> = Vec::new(),
         /// How many of `primes` make each digit of key switching, from index 0. Default: one each.
         digits: Vec<usize> = Vec::new(),
+        /// Other key switching for lower levels, which have room for fewer digits. Their levels fall.
+        tiers: Vec<Tier> = Vec::new(),
         /// For base HEAAN, which the `plain` and `noise` backends can follow: the modulus is 2 to this power.
         modulus_bits: Option<usize> = None,
         /// What `hisa.bootstrap` needs to run under encryption.
         bootstrap: Option<BootstrapParams> = None,
+    }
+}
+
+record! {
+    /// Key switching for the lower levels. It has keys of its own, and its modulus must be secure by itself.
+    pub struct Tier {
+        /// The highest level at which it works.
+        level: usize,
+        /// The primes that its key switching adds.
+        special: Vec<u64>,
+        /// How many of the primes up to `level` make each digit, from index 0.
+        digits: Vec<usize>,
     }
 }
 
@@ -54,6 +70,7 @@ impl Params {
             primes: Vec::new(),
             special: Vec::new(),
             digits: Vec::new(),
+            tiers: Vec::new(),
             modulus_bits: None,
             bootstrap: None,
         }
@@ -62,6 +79,23 @@ impl Params {
     /// The highest level.
     pub fn top_level(&self) -> usize {
         self.modulus_bits.unwrap_or(self.primes.len().saturating_sub(1))
+    }
+
+    /// Each way to switch keys, as parameters with no other. Tier 0 has `special` and `digits`, and `tiers` follow.
+    pub fn by_tier(&self) -> impl Iterator<Item = Self> {
+        let own = Self { tiers: Vec::new(), bootstrap: None, ..self.clone() };
+        let lower = self.tiers.iter().map(|tier| Self {
+            primes: self.primes[..=tier.level].to_vec(),
+            special: tier.special.clone(),
+            digits: tier.digits.clone(),
+            ..Self::bare(self.ring, self.log_n, self.security)
+        });
+        std::iter::once(own).chain(lower)
+    }
+
+    /// The last tier that works at a level.
+    pub fn tier_at(&self, level: usize) -> usize {
+        self.tiers.partition_point(|tier| tier.level >= level)
     }
 
     /// The bits of the modulus at a level.
@@ -76,7 +110,8 @@ impl Params {
             return 2.0 * bits as f64;
         }
         let bootstrap = self.bootstrap.iter().flat_map(|bootstrap| bootstrap.moduli_in_ring(&self.primes));
-        bootstrap.map(bits).fold(bits(&self.primes) + bits(&self.special), f64::max)
+        let tiers = self.by_tier().map(|tier| bits(&tier.primes) + bits(&tier.special));
+        bootstrap.map(bits).chain(tiers).fold(0.0, f64::max)
     }
 
     /// The slots of the ring.
@@ -106,62 +141,43 @@ impl Params {
             self.primes.is_empty() == self.modulus_bits.is_some(),
             "`params` needs either `primes` or `modulus_bits`"
         );
-        ensure!(self.primes.iter().chain(&self.special).all(|&prime| prime > 2), "a prime must be above 2");
+        self.verify_tiers()?;
+        self.by_tier().try_for_each(|tier| tier.verify_modulus())?;
         ensure!(
             self.log_qp() <= 2.0 * MAX_MODULUS_BITS as f64,
             "the modulus is past the limit of {MAX_MODULUS_BITS} bits"
         );
+        self.bootstrap.iter().try_for_each(|bootstrap| bootstrap.verify(self))
+    }
+
+    fn verify_tiers(&self) -> Result<()> {
+        let Some(first) = self.tiers.first() else { return Ok(()) };
+        ensure!(self.tiers.len() <= MAX_TIERS, "there are {} `tiers`, and the limit is {MAX_TIERS}", self.tiers.len());
+        ensure!(self.modulus_bits.is_none(), "`tiers` needs `primes`");
+        ensure!(
+            first.level < self.top_level() && self.tiers.is_sorted_by(|a, b| a.level > b.level),
+            "the levels of `tiers` must fall, and lie below the highest, {}",
+            self.top_level()
+        );
+        ensure!(self.by_tier().all(|tier| !tier.special.is_empty()), "with `tiers`, each `special` needs a prime");
+        Ok(())
+    }
+
+    fn verify_modulus(&self) -> Result<()> {
+        ensure!(self.primes.iter().chain(&self.special).all(|&prime| prime > 2), "a prime must be above 2");
         let digits = self.digit_sizes();
         ensure!(
-            !digits.contains(&0) && digits.iter().sum::<usize>() == self.primes.len(),
+            digits.iter().all(|size| (1..=self.primes.len()).contains(size))
+                && digits.iter().sum::<usize>() == self.primes.len(),
             "`digits` must add up to the {} primes",
             self.primes.len()
         );
-        self.bootstrap.iter().try_for_each(|bootstrap| bootstrap.verify(self))
+        Ok(())
     }
 }
 
 fn bits<'a>(primes: impl IntoIterator<Item = &'a u64>) -> f64 {
     primes.into_iter().map(|&prime| (prime as f64).log2()).sum()
-}
-
-record! {
-    /// The evaluation keys that the client makes.
-    #[derive(Default)]
-    pub struct Keys {
-        /// The left rotations that have a key, each from 1 to below `slots`, rising.
-        rotations: Vec<usize> = Vec::new(),
-        /// The highest level at which each of those keys works. Default: the top level.
-        levels: Vec<usize> = Vec::new(),
-        /// The highest level at which the relinearisation key works, if there is one.
-        relin: Option<usize> = None,
-    }
-}
-
-impl Keys {
-    /// Each rotation that has a key, with that key's level.
-    pub fn rotation_levels(&self, params: &Params) -> impl Iterator<Item = (usize, usize)> {
-        let levels = self.levels.iter().copied().chain(std::iter::repeat(params.top_level()));
-        self.rotations.iter().copied().zip(levels)
-    }
-
-    fn verify(&self, params: &Params, slots: usize) -> Result<()> {
-        let (steps, top) = (&self.rotations, params.top_level());
-        ensure!(steps.is_sorted_by(|a, b| a < b) && steps.iter().all(|step| (1..slots).contains(step)),
-            "`rotations` must rise, and lie from 1 to below the {slots} slots"; help: "a right rotation by k is a left one by {slots} - k");
-        ensure!(
-            self.levels.is_empty() || self.levels.len() == steps.len(),
-            "`levels` needs one value for each rotation"
-        );
-        ensure!(
-            self.levels.iter().chain(&self.relin).all(|&level| level <= top),
-            "a key's level is past the highest, {top}"
-        );
-        let switches = !steps.is_empty() || self.relin.is_some();
-        ensure!(!switches || params.modulus_bits.is_some() || !params.special.is_empty(), "evaluation keys need a `special` prime";
-            help: "run --select-params");
-        Ok(())
-    }
 }
 
 pub(crate) fn verify_header(header: &Header, stage: Stage) -> Result<()> {

@@ -8,10 +8,8 @@ use chet_dialects::{Module, Op};
 use chet_ir::Value;
 use rustc_hash::FxHashMap;
 
-use super::routes::KeyLevels;
-
-/// The sum of each pair of steps in a placed module, with the highest level at which it would be used.
-pub(super) fn paired_steps(module: &Module) -> KeyLevels {
+/// The sum of each pair of steps in a placed module, with the level at which it would be used.
+pub(super) fn paired_steps(module: &Module) -> Vec<(usize, usize)> {
     let slots = module.header.slots.unwrap_or(1);
     let (definitions, uses) = (module.definitions(), module.use_counts());
     let step_between = |x: Value, rotated: Value| {
@@ -26,7 +24,7 @@ pub(super) fn paired_steps(module: &Module) -> KeyLevels {
     let fills_ring = module.header.params.as_ref().is_some_and(|params| params.ring_slots() == module.header.width());
     // The sums whose last step is the first of a pair. The interpreter joins steps only within a layer.
     let mut unpaired = FxHashMap::<Value, (usize, &Op)>::default();
-    let mut paired = KeyLevels::new();
+    let mut paired = Vec::new();
     for op in &module.ops {
         let Some((x, step)) = doubling(op) else { continue };
         let is_joined = |(_, earlier): &(usize, &Op)| uses[x.index()] == 2 && earlier.loc.layer == op.loc.layer;
@@ -39,9 +37,8 @@ pub(super) fn paired_steps(module: &Module) -> KeyLevels {
             continue;
         }
         let level = module.ty(x).place().map_or(0, |place| place.level);
-        let highest = paired.entry((first + step) % slots).or_insert(level);
-        *highest = level.max(*highest);
+        paired.push(((first + step) % slots, level));
     }
-    paired.remove(&0);
+    paired.retain(|&(step, _)| step != 0);
     paired
 }

@@ -2,23 +2,47 @@
 
 use std::collections::BTreeSet;
 
-use chet_dialects::hisa::{HisaOp, Keys, horner_steps};
+use chet_dialects::hisa::{HisaOp, KeyTable, KeyUse, Term, horner_steps};
 use chet_dialects::{Kind, Module};
 
-/// The distinct giant steps of one product that need a key.
-struct GiantKeys {
-    apart: BTreeSet<usize>,
-    by_horner: BTreeSet<usize>,
+/// The distinct steps of one product that need a key.
+pub(super) struct LinearKeys {
+    babies: Vec<KeyUse>,
+    /// Its giant steps, if each is taken by itself.
+    apart: Vec<KeyUse>,
+    by_horner: Vec<KeyUse>,
+}
+
+fn distinct(steps: impl Iterator<Item = usize>) -> Vec<KeyUse> {
+    BTreeSet::from_iter(steps).into_iter().filter(|&step| step != 0).map(KeyUse::Rotation).collect()
+}
+
+impl LinearKeys {
+    pub fn of(terms: &[Term], slots: usize) -> Self {
+        let steps = horner_steps(terms, slots);
+        Self {
+            babies: distinct(terms.iter().map(|term| term.baby % slots)),
+            apart: distinct(steps.keys().map(|&(_, giant)| giant)),
+            by_horner: distinct(steps.into_values()),
+        }
+    }
+
+    fn giants(&self, horner: bool) -> &[KeyUse] {
+        if horner { &self.by_horner } else { &self.apart }
+    }
+
+    /// All its keys, with or without the rule.
+    pub fn with_giants(&self, horner: bool) -> Vec<KeyUse> {
+        [&self.babies, self.giants(horner)].concat()
+    }
 }
 
 /// Sets the rule for each `hisa.linear`.
-fn choose(module: &mut Module, wants: impl Fn(&GiantKeys) -> bool) {
+fn choose(module: &mut Module, wants: impl Fn(&LinearKeys) -> bool) {
     let slots = module.header.slots.unwrap_or(1);
     for op in &mut module.ops {
         let Kind::Hisa(HisaOp::Linear { terms, horner, .. }) = &mut op.kind else { continue };
-        let steps = horner_steps(terms, slots);
-        let apart = steps.keys().map(|&(_, giant)| giant).filter(|&step| step != 0).collect();
-        *horner = wants(&GiantKeys { apart, by_horner: steps.into_values().filter(|&step| step != 0).collect() });
+        *horner = wants(&LinearKeys::of(terms, slots));
     }
 }
 
@@ -32,9 +56,8 @@ pub(super) fn where_fewer(module: &mut Module) {
 }
 
 /// Follows the rule as the program did that these keys were made for: wherever they reach a higher level so.
-pub(super) fn where_keyed(module: &mut Module, given: &Keys) {
-    let level = |step: &usize| given.rotations.iter().position(|listed| listed == step).map(|at| given.levels[at]);
-    // A missing key is below every level.
-    let reach = |steps: &BTreeSet<usize>| steps.iter().map(level).min();
-    choose(module, |keys| reach(&keys.by_horner) > reach(&keys.apart));
+pub(super) fn where_keyed(module: &mut Module, given: &KeyTable) {
+    // A missing key is below every level. The giant steps alone decide where a baby step has no key either way.
+    let reach = |keys: &LinearKeys, horner| (given.reach(&keys.with_giants(horner)), given.reach(keys.giants(horner)));
+    choose(module, |keys| reach(keys, true) > reach(keys, false));
 }

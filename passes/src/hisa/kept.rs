@@ -5,7 +5,7 @@
 //! step by step until they fit, each stage is raised again as far as it alone can go, and the result is run on the
 //! noise backend.
 
-use chet_dialects::hisa::{Ct, HisaOp, KeyUse, Keys, Params, Place, key_uses};
+use chet_dialects::hisa::{Ct, HisaOp, KeyTable, KeyUse, Params, Place, key_uses};
 use chet_dialects::{Interface, Module, Op, Type};
 use chet_ir::{Aliases, Loc, Result, bail, ensure};
 
@@ -13,7 +13,7 @@ use super::levels::{Levels, Pins};
 use super::precision::{Probes, shift, simulate, work};
 use super::raise::raise_stages;
 use super::scales::{Placer, Primes, ladder};
-use super::{bootstraps, horner, keys};
+use super::{bootstraps, compose, horner};
 use crate::context::Context;
 use crate::model::bootstrap::{Rings, Terms};
 use crate::model::noise::{BIT_STEP, DEFAULT_BITS};
@@ -34,8 +34,7 @@ const MAX_RUNS: usize = 4;
 /// What a client file fixes.
 pub(crate) struct Given<'a> {
     pub params: &'a Params,
-    /// Each rotation has its level.
-    pub keys: &'a Keys,
+    pub keys: &'a KeyTable,
     pub arguments: Vec<Place>,
 }
 
@@ -57,13 +56,12 @@ impl Miss {
 }
 
 /// The highest level at which the client has all of an op's keys. Rotations without one are composed later.
-fn highest_level(module: &Module, op: &Op, keys: &Keys) -> Option<usize> {
-    let level = |key: KeyUse| match key {
-        KeyUse::Relin => keys.relin,
-        KeyUse::Rotation(step) => keys.rotations.iter().position(|&listed| listed == step).map(|at| keys.levels[at]),
-    };
+fn highest_level(module: &Module, op: &Op, keys: &KeyTable) -> Option<usize> {
     let relin = matches!(op.kind.hisa(), Some(HisaOp::MulNoRelin)).then_some(KeyUse::Relin);
-    key_uses(module, op).0.into_iter().chain(relin).filter_map(level).min()
+    let mut present = key_uses(module, op).0;
+    present.extend(relin);
+    present.retain(|&key| keys.reach(&[key]).is_some());
+    keys.reach(&present).filter(|_| !present.is_empty())
 }
 
 /// Takes each argument at the client's level, and drops it to the one at which it was placed.
@@ -123,7 +121,8 @@ fn place(module: &Module, given: &Given<'_>, context: &Context) -> Result<Result
     if placer.finish(params.clone()).apply(&mut placed).is_err() || !raise_arguments(&mut placed, &given.arguments)? {
         return Ok(Err(Miss::Modulus));
     }
-    Ok(if keys::restrict(&mut placed, given.keys)? { Ok(placed) } else { Err(Miss::Keys) })
+    placed.header.keys = Some(given.keys.listed());
+    Ok(if compose::restrict(&mut placed, given.keys)? { Ok(placed) } else { Err(Miss::Keys) })
 }
 
 fn cut_weights(module: &Module, bits: f64) -> Module {

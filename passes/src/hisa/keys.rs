@@ -1,22 +1,19 @@
 //! The pass `select-rotation-keys`: lists the evaluation keys, and composes the rotations that get none.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 
-use chet_dialects::hisa::{HisaOp, KeyUse, Keys, Term, horner_steps, key_uses, served_program};
-use chet_dialects::{Module, Op};
-use chet_ir::{Diagnostic, Loc, Result, Value, bail};
+use chet_dialects::Module;
+use chet_dialects::hisa::{KeyTable, KeyUse, key_uses, served_program};
+use chet_ir::{Diagnostic, Result, bail, ensure};
 use chet_runtime::Sizes;
-use indexmap::IndexSet;
-use rustc_hash::FxHashMap;
 
 use super::prepare::forget_liveness;
-use super::routes::{KeyLevels, Routes};
-use super::{folds, horner};
+use super::routes::Routes;
+use super::{compose, folds, horner, thin};
 use crate::context::{Context, Pass};
 use crate::options::RotationKeys;
 
-/// A rotation of more steps than this would be too slow and too noisy to be of use.
-const MAX_ROUTE: usize = 48;
 /// The bases whose powers are tried as the keys within a budget.
 const RADIXES: [usize; 6] = [2, 4, 8, 16, 32, 64];
 /// The most rotations, the busiest first, that may get a key of their own beside those.
@@ -30,8 +27,9 @@ const LARGE_KEY_BYTES: u64 = 200_000_000;
 
 pub(crate) const PASS: Pass = Pass {
     name: "select-rotation-keys",
-    doc: "Lists the evaluation keys, each at the highest level that uses it. Up to 200 MB, sums by doubling also get \
-          keys to take two steps at once. Past that, giant steps share keys by Horner's rule. Rotations left without a key are composed from others.",
+    doc: "Lists the evaluation keys, each at the highest level that uses it in its tier. Up to 200 MB, sums by doubling also \
+          get keys to take two steps at once. Past that, giant steps share keys by Horner's rule. Rotations left without a key \
+          are composed from others, in one tier.",
     options: &["rotation-keys", "key-budget"],
     run,
 };
@@ -48,7 +46,7 @@ impl Demand {
         let mut demand = Self::default();
         for op in &module.ops {
             let (keys, level) = key_uses(module, op);
-            for key in keys.into_iter().collect::<std::collections::BTreeSet<_>>() {
+            for key in keys.into_iter().collect::<BTreeSet<_>>() {
                 match key {
                     KeyUse::Relin => demand.relin = demand.relin.max(Some(level)),
                     KeyUse::Rotation(step) => *demand.rotations.entry((step, level)).or_default() += 1,
@@ -58,60 +56,100 @@ impl Demand {
         demand
     }
 
-    fn exact(&self) -> KeyLevels {
-        self.rotations.keys().copied().collect()
-    }
-
     /// The powers of a radix, to the left and perhaps to the right, at the highest level of any rotation.
-    fn powers(&self, radix: usize, both_ways: bool, slots: usize) -> KeyLevels {
-        let Some(level) = self.rotations.keys().map(|(_, level)| *level).max() else { return KeyLevels::new() };
+    fn powers(&self, module: &Module, radix: usize, both_ways: bool) -> KeyTable {
+        let (mut keys, slots) = (KeyTable::empty(module), module.header.slots.unwrap_or(1));
+        self.relin.into_iter().for_each(|level| keys.insert(0, KeyUse::Relin, level));
+        let Some(level) = self.rotations.keys().map(|(_, level)| *level).max() else { return keys };
         let powers =
             std::iter::successors(Some(1usize), |power| Some(power * radix)).take_while(|&power| power < slots);
-        powers
-            .flat_map(|power| [power, if both_ways { slots - power } else { power }])
-            .map(|step| (step, level))
-            .collect()
-    }
-
-    fn listed(&self, keys: &KeyLevels) -> Keys {
-        Keys { rotations: keys.keys().copied().collect(), levels: keys.values().copied().collect(), relin: self.relin }
+        let steps = powers.flat_map(|power| [power, if both_ways { slots - power } else { power }]);
+        steps.for_each(|step| keys.insert(0, KeyUse::Rotation(step), level));
+        keys
     }
 
     /// The rotations that composing takes, weighted by level, unless one takes too many.
-    fn work(&self, keys: &KeyLevels, slots: usize) -> Option<usize> {
-        let mut routes = Routes::new(keys, slots);
+    fn work(&self, keys: &KeyTable, slots: usize) -> Option<usize> {
+        let mut routes = Routes::new(keys, 0, slots);
         let work = |(&(step, level), count): (&(usize, usize), &usize)| {
-            Some(routes.route(step, level).len())
-                .filter(|&steps| steps <= MAX_ROUTE)
-                .map(|steps| steps * count * (level + EXTRA_LIMBS))
+            Some(routes.length(step, level)? * count * (level + EXTRA_LIMBS))
         };
         self.rotations.iter().map(work).sum()
     }
 }
 
-/// The keys that fit a budget: the powers of some radix, which reach every rotation, and then the busiest others.
-fn within_budget(module: &mut Module, demand: &Demand, budget: u64, exact: bool) -> Result<KeyLevels> {
-    let slots = module.header.slots.unwrap_or(1);
-    let mut bytes = |keys: &KeyLevels| {
-        module.header.keys = Some(demand.listed(keys));
-        Sizes::of(module).map(|sizes| sizes.eval_keys)
+/// Lists these keys in the module, and gives the bytes of their file.
+fn list(module: &mut Module, keys: &KeyTable) -> Result<u64> {
+    module.header.keys = Some(keys.listed());
+    Sizes::of(module).map(|sizes| sizes.eval_keys)
+}
+
+/// The keys that the ops need, and those with which folds take two steps at once.
+fn quickest(module: &Module) -> KeyTable {
+    let mut keys = KeyTable::used_by(module);
+    for (step, level) in folds::paired_steps(module) {
+        keys.insert(tier_at(module, level), KeyUse::Rotation(step), level);
+    }
+    keys
+}
+
+/// The keys that the ops need, if each makes do with those of a higher tier where it can.
+fn sparing(module: &Module) -> KeyTable {
+    let mut uses: Vec<_> = module.ops.iter().map(|op| key_uses(module, op)).collect();
+    uses.sort_by_key(|&(_, level)| Reverse(level));
+    let mut keys = KeyTable::empty(module);
+    for (needed, level) in uses {
+        if keys.tier_for(&needed, level).is_none() {
+            needed.into_iter().for_each(|key| keys.insert(tier_at(module, level), key, level));
+        }
+    }
+    keys
+}
+
+fn tier_at(module: &Module, level: usize) -> usize {
+    module.header.params.as_ref().map_or(0, |params| params.tier_at(level))
+}
+
+/// Gives each rotation of a module a key of its own, or all but a few, if that fits the budget.
+fn list_exact(module: &mut Module, budget: Option<u64>) -> Result<bool> {
+    let most = budget.unwrap_or(u64::MAX);
+    if list(module, &quickest(module)).is_ok_and(|bytes| bytes <= most.min(LARGE_KEY_BYTES)) {
+        return Ok(true);
+    }
+    horner::where_fewer(module);
+    let Some(budget) = budget else {
+        module.header.keys = Some(KeyTable::used_by(module).listed());
+        return Ok(true);
     };
-    let preferred = if exact { demand.exact() } else { demand.powers(2, true, slots) };
-    let mut least = bytes(&preferred)?;
+    if list(module, &KeyTable::used_by(module))? <= budget {
+        return Ok(true);
+    }
+    let keys = sparing(module);
+    let excess = list(module, &keys)?.saturating_sub(budget);
+    let Some(keys) = thin::shed(module, &keys, excess) else { return Ok(false) };
+    list(module, &keys)?;
+    compose::restrict(module, &keys)
+}
+
+/// The keys of one tier that fit a budget: the powers of some radix, which reach every rotation, and then the busiest others.
+fn within_budget(module: &mut Module, demand: &Demand, budget: u64, exact: bool) -> Result<KeyTable> {
+    let slots = module.header.slots.unwrap_or(1);
+    let preferred = if exact { KeyTable::used_by(module) } else { demand.powers(module, 2, true) };
+    let mut least = list(module, &preferred)?;
     if least <= budget {
         return Ok(preferred);
     }
     let mut busiest: Vec<_> = demand.rotations.iter().filter(|_| exact).collect();
-    busiest.sort_by_key(|((_, level), count)| std::cmp::Reverse(*count * (level + EXTRA_LIMBS)));
-    let mut best: Option<(usize, KeyLevels)> = None;
+    busiest.sort_by_key(|((_, level), count)| Reverse(*count * (level + EXTRA_LIMBS)));
+    let mut best: Option<(usize, KeyTable)> = None;
     for (radix, both_ways) in RADIXES.into_iter().flat_map(|radix| [(radix, true), (radix, false)]) {
-        let mut keys = demand.powers(radix, both_ways, slots);
-        let size = bytes(&keys)?;
+        let mut keys = demand.powers(module, radix, both_ways);
+        let size = list(module, &keys)?;
         least = if demand.work(&keys, slots).is_some() { least.min(size) } else { least };
         for &(&(step, level), _) in busiest.iter().take(if size <= budget { MAX_EXTRA_KEYS } else { 0 }) {
             let mut more = keys.clone();
-            more.entry(step).and_modify(|highest| *highest = level.max(*highest)).or_insert(level);
-            keys = if bytes(&more)? <= budget { more } else { keys };
+            more.insert(0, KeyUse::Rotation(step), level);
+            keys = if list(module, &more)? <= budget { more } else { keys };
         }
         let work =
             demand.work(&keys, slots).filter(|&work| size <= budget && best.as_ref().is_none_or(|best| work < best.0));
@@ -130,127 +168,19 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     if served_program(module).is_some() {
         return Ok(());
     }
-    let exact = context.options.rotation_keys == RotationKeys::Exact;
+    let (exact, budget) = (context.options.rotation_keys == RotationKeys::Exact, context.options.key_budget);
     horner::nowhere(module);
-    if exact {
-        let most = context.options.key_budget.unwrap_or(u64::MAX).min(LARGE_KEY_BYTES);
-        let demand = Demand::of(module);
-        let mut quickest = demand.exact();
-        for (step, level) in folds::paired_steps(module) {
-            quickest.entry(step).and_modify(|highest| *highest = level.max(*highest)).or_insert(level);
-        }
-        module.header.keys = Some(demand.listed(&quickest));
-        if Sizes::of(module).is_ok_and(|sizes| sizes.eval_keys <= most) {
-            return Ok(());
-        }
-        horner::where_fewer(module);
-        if context.options.key_budget.is_none() {
-            module.header.keys = Some(Keys::used_by(module));
-            return Ok(());
-        }
+    if exact && list_exact(module, budget)? {
+        return Ok(());
     }
+    // The few keys from which all rotations are composed serve every level, so further tiers would only repeat them.
+    module.header.params.iter_mut().for_each(|params| params.tiers.clear());
     let demand = Demand::of(module);
-    let keys = match context.options.key_budget {
+    let keys = match budget {
         Some(budget) => within_budget(module, &demand, budget, exact)?,
-        None => demand.powers(2, true, module.header.slots.unwrap_or(1)),
+        None => demand.powers(module, 2, true),
     };
-    if keys != demand.exact() {
-        compose(module, &keys)?;
-    }
-    module.header.keys = Some(if exact { Keys::used_by(module) } else { demand.listed(&keys) });
+    ensure!(compose::restrict(module, &keys)?, "the chosen keys do not reach every rotation"; help: "give --rotation-keys exact");
+    module.header.keys = Some(if exact { KeyTable::used_by(module) } else { keys }.listed());
     Ok(())
-}
-
-/// Makes a placed module do with these keys alone, if they reach all its rotations and products.
-pub(super) fn restrict(module: &mut Module, given: &Keys) -> Result<bool> {
-    let (demand, slots) = (Demand::of(module), module.header.slots.unwrap_or(1));
-    let keys: KeyLevels = given.rotations.iter().copied().zip(given.levels.iter().copied()).collect();
-    let mut routes = Routes::new(&keys, slots);
-    let arrives = |&(step, level): &(usize, usize)| {
-        let route = routes.route(step, level);
-        route.len() <= MAX_ROUTE && route.iter().sum::<usize>() % slots == step
-    };
-    if demand.relin > given.relin || !demand.rotations.keys().all(arrives) {
-        return Ok(false);
-    }
-    compose(module, &keys)?;
-    module.header.keys = Some(given.clone());
-    Ok(true)
-}
-
-/// Rewrites the rotations that have no key.
-fn compose(module: &mut Module, keys: &KeyLevels) -> Result<()> {
-    let slots = module.header.slots.unwrap_or(1);
-    let (mut routes, mut done) = (Routes::new(keys, slots), FxHashMap::default());
-    module.replace_ops(|module, op| {
-        let (needed, level) = key_uses(module, op);
-        if needed.iter().all(|key| !matches!(*key, KeyUse::Rotation(step) if !routes.has_key(step, level))) {
-            return Ok(None);
-        }
-        let (mut composer, x) = (Composer { module, routes: &mut routes, slots, done: &mut done }, op.operands[0]);
-        let steps = match op.kind.hisa() {
-            Some(HisaOp::Linear { terms, horner, .. }) => return composer.linear(op, terms, *horner, level).map(Some),
-            Some(HisaOp::RotMany { by }) => by.clone(),
-            other => vec![other.map_or(0, |rotation| rotation.rotations(slots).iter().sum())],
-        };
-        steps.iter().map(|by| composer.rotate(x, by % slots, level, &op.loc)).collect::<Result<_>>().map(Some)
-    })
-}
-
-struct Composer<'a, 'k> {
-    module: &'a mut Module,
-    routes: &'a mut Routes<'k>,
-    slots: usize,
-    /// The single steps taken so far, which routes with a common start share.
-    done: &'a mut FxHashMap<(Value, usize), Value>,
-}
-
-impl Composer<'_, '_> {
-    fn rotate(&mut self, mut x: Value, by: usize, level: usize, loc: &Loc) -> Result<Value> {
-        for by in self.routes.route(by, level) {
-            let rotated = match self.done.get(&(x, by)) {
-                Some(&rotated) => rotated,
-                None => self.module.push(HisaOp::RotLeft { by }.into(), &[x], loc)?,
-            };
-            self.done.insert((x, by), rotated);
-            x = rotated;
-        }
-        Ok(x)
-    }
-
-    /// Only the last step of a baby's route and the first of a giant's stay inside the op.
-    fn linear(&mut self, op: &Op, terms: &[Term], horner: bool, level: usize) -> Result<Vec<Value>> {
-        let (slots, operands) = (self.slots, &op.operands);
-        let horner = horner && horner_steps(terms, slots).values().all(|&step| self.routes.has_key(step, level));
-        let (mut inputs, mut new_terms) = (IndexSet::new(), Vec::new());
-        let mut outputs: IndexSet<(usize, usize)> = IndexSet::new();
-        for term in terms {
-            let baby = self.routes.route(term.baby % slots, level).pop().unwrap_or(0);
-            let input = self.rotate(operands[term.input], (term.baby + slots - baby) % slots, level, &op.loc)?;
-            let giant = if horner || self.routes.has_key(term.giant % slots, level) { term.giant % slots } else { 0 };
-            let output = outputs.insert_full((term.output, (term.giant + slots - giant) % slots)).0;
-            new_terms.push(Term {
-                output,
-                giant,
-                input: inputs.insert_full(input).0,
-                baby,
-                weights: term.weights.clone(),
-            });
-        }
-        let filled: IndexSet<usize> = outputs.iter().map(|(output, _)| *output).collect();
-        outputs.extend((0..op.results.len()).filter(|output| !filled.contains(output)).map(|output| (output, 0)));
-        let scale = self.module.ty(op.results[0]).place().map_or(chet_dialects::hisa::Scale::ONE, |place| place.scale);
-        let (linear, inputs) =
-            (HisaOp::Linear { outputs: outputs.len(), scale, terms: new_terms, horner }, Vec::from_iter(inputs));
-        let new = self.module.push_op(linear.into(), &inputs, &[], &op.loc)?;
-        new.notes.clone_from(&op.notes);
-        new.notes.parts.clear();
-        let mut sums = vec![None; op.results.len()];
-        for ((output, by), part) in outputs.into_iter().zip(new.results.clone()) {
-            let part = self.rotate(part, by, level, &op.loc)?;
-            sums[output] =
-                Some(sums[output].map_or(Ok(part), |sum| self.module.push(HisaOp::Add.into(), &[sum, part], &op.loc))?);
-        }
-        Ok(sums.into_iter().flatten().collect())
-    }
 }

@@ -8,6 +8,7 @@
 //! 4. `params` tries rings and moduli, and keeps the fastest.
 
 pub(crate) mod bootstraps;
+mod compose;
 pub(crate) mod expand;
 mod folds;
 mod horner;
@@ -25,3 +26,4 @@ pub(crate) mod relin;
 pub(crate) mod rescale;
 mod routes;
 mod scales;
+mod thin;

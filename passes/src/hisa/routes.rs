@@ -2,20 +2,31 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-/// For each left rotation that has a key, the highest level at which it works.
-pub(super) type KeyLevels = BTreeMap<usize, usize>;
+use chet_dialects::hisa::KeyTable;
 
-/// The shortest ways to each rotation, level by level.
-pub(super) struct Routes<'a> {
-    keys: &'a KeyLevels,
+/// A rotation of more steps than this would be too slow and too noisy to be of use.
+const MAX_ROUTE: usize = 48;
+
+/// The shortest ways to each rotation with the keys of one tier, level by level.
+pub(super) struct Routes {
+    /// For each left rotation that has a key, the highest level at which it works.
+    keys: BTreeMap<usize, usize>,
     slots: usize,
     /// By the set of usable keys, which its size identifies: the last step of the way to each rotation, or zero.
     last_steps: BTreeMap<usize, Vec<u32>>,
 }
 
-impl<'a> Routes<'a> {
-    pub fn new(keys: &'a KeyLevels, slots: usize) -> Self {
+impl Routes {
+    pub fn new(table: &KeyTable, tier: usize, slots: usize) -> Self {
+        let own = table.iter().filter(|&(own, ..)| own == tier);
+        let keys = own.filter_map(|(_, key, level)| Some((key.step()?, level))).collect();
         Self { keys, slots, last_steps: BTreeMap::new() }
+    }
+
+    /// The steps of the route to `step`, if it arrives in few enough to be of use.
+    pub fn length(&mut self, step: usize, level: usize) -> Option<usize> {
+        let route = self.route(step, level);
+        (route.len() <= MAX_ROUTE && route.iter().sum::<usize>() % self.slots == step).then_some(route.len())
     }
 
     pub fn has_key(&self, step: usize, level: usize) -> bool {

@@ -12,7 +12,8 @@ use crate::kernels::matmul::{self, Space};
 use crate::kernels::{Emitter, Input, Job, emit_linear, polynomial, product};
 use crate::linear::Matrices;
 use crate::model::cost::Prices;
-use crate::model::estimate::{Layers, LikelyParams};
+use crate::model::estimate::Layers;
+use crate::model::likely::LikelyParams;
 use crate::model::noise::{Precision, notes_by_value};
 
 /// The ring that prices the kernels is the least that holds this share of the estimated modulus, which errs high.
@@ -53,13 +54,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         Some(log_n) => LikelyParams::deep(log_n, context.cost_model),
         None => {
             let log_n = depths.least_log_n(ring_slots, LIKELY_SHARE, context.security());
-            LikelyParams::new(
-                &depths,
-                log_n,
-                context.security(),
-                context.options.key_budget.is_some(),
-                context.cost_model,
-            )
+            LikelyParams::new(&depths, log_n, context.security(), context.cost_model)
         }
     };
     let mut lowering = Lowering { module, matrices, notes, values: vec![Vec::new(); module.value_count()] };

@@ -14,10 +14,11 @@ pub(crate) const NANOSECOND: f64 = 1e-9;
 const PARTS: f64 = 2.0;
 /// The nanoseconds to send a residue: a fresh ciphertext is one polynomial of about six bytes each, at a gigabyte a second.
 const TRANSFER_RATE: f64 = 6.0;
-/// A key is made, sent and kept in memory. It counts as one more use of itself for each so many residues that it has...
+/// A key is made, sent and kept in memory. It counts as one more use of itself for each so many residues that the program's
+/// largest key has...
 const RESIDUES_PER_KEY_USE: f64 = 1.5e6;
 /// ...within these bounds. Small keys trouble nobody, and large ones decide what machine a program needs.
-const KEY_USES: std::ops::RangeInclusive<f64> = 0.25..=3.0;
+const KEY_USES: std::ops::RangeInclusive<f64> = 0.25..=4.0;
 
 /// The nanoseconds that each inner loop takes for one residue. The defaults are from an AMD Zen 3 core.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -48,6 +49,14 @@ pub(crate) struct Size {
     pub limbs: usize,
     pub special: usize,
     pub digits: usize,
+}
+
+impl Size {
+    /// For a program whose largest keys have this size: how many uses of a key its bytes are worth.
+    pub fn key_uses(self) -> f64 {
+        let residues = PARTS * ((self.digits * (self.limbs + self.special)) << self.log_n) as f64;
+        (residues / RESIDUES_PER_KEY_USE).clamp(*KEY_USES.start(), *KEY_USES.end())
+    }
 }
 
 /// The key switching of one `hisa.linear`.
@@ -86,7 +95,7 @@ pub(crate) struct Prices {
     pub decompose: f64,
     /// The product of a decomposition with a key.
     pub key_product: f64,
-    /// What one more key is worth.
+    /// What one more key is worth, once [`Self::with_keys`] has said.
     pub key: f64,
     /// Dividing a ciphertext by the special primes.
     pub finish: f64,
@@ -135,11 +144,10 @@ impl CostModel {
         let [stream, convert, pass] = [self.stream, self.convert, self.pointwise].map(|rate| rate * limb);
         let [q, p, digits] = [size.limbs, size.special, size.digits].map(|count| count as f64);
         let key_product = PARTS * digits * (q + p) * stream + PARTS * (q + p) * pass;
-        let key_residues = PARTS * digits * (q + p) * (1usize << size.log_n) as f64;
         Prices {
             decompose: digits * (q + p) * ntt + q * (q + p - q / digits) * convert + q * pass,
             key_product,
-            key: key_product * (key_residues / RESIDUES_PER_KEY_USE).clamp(*KEY_USES.start(), *KEY_USES.end()),
+            key: 0.0,
             finish: PARTS * ((q + p) * ntt + p * q * convert + q * pass),
             diagonal: (q + p) * stream,
             rescale: PARTS * q * (ntt + convert + pass),
@@ -151,6 +159,11 @@ impl CostModel {
 }
 
 impl Prices {
+    /// The same, with each key worth so many uses of it.
+    pub fn with_keys(self, uses: f64) -> Self {
+        Self { key: uses * self.key_product, ..self }
+    }
+
     /// A rotation or a relinearisation by itself.
     pub fn rotation(&self) -> f64 {
         self.decompose + self.key_product + self.finish

@@ -4,6 +4,7 @@ pub(crate) mod bootstrap;
 pub(crate) mod cost;
 pub(crate) mod depth;
 pub(crate) mod estimate;
+pub(crate) mod likely;
 mod memo;
 pub(crate) mod modulus;
 pub(crate) mod noise;

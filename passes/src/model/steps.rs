@@ -28,12 +28,22 @@ pub(crate) fn ring_period(module: &Module, op: &Op) -> Option<usize> {
 }
 
 impl CostModel {
+    /// Each level has the prices of the last tier that works there.
     pub(crate) fn prices_by_level(&self, params: &Params) -> Vec<Prices> {
-        let digits =
-            params.digit_sizes().into_iter().enumerate().flat_map(|(digit, size)| std::iter::repeat_n(digit + 1, size));
-        let size =
-            |(level, digits)| Size { log_n: params.log_n, limbs: level + 1, special: params.special.len(), digits };
-        digits.enumerate().map(|entry| self.prices(size(entry))).collect()
+        let mut prices = self.prices_in_tier(params.log_n, params.special.len(), &params.digit_sizes());
+        for tier in &params.tiers {
+            prices.splice(..=tier.level, self.prices_in_tier(params.log_n, tier.special.len(), &tier.digits));
+        }
+        prices
+    }
+
+    /// The prices at each level that digits of these sizes cover.
+    pub(crate) fn prices_in_tier(&self, log_n: usize, special: usize, digits: &[usize]) -> Vec<Prices> {
+        let in_use = digits.iter().enumerate().flat_map(|(digit, &size)| std::iter::repeat_n(digit + 1, size));
+        in_use
+            .enumerate()
+            .map(|(level, digits)| self.prices(Size { log_n, limbs: level + 1, special, digits }))
+            .collect()
     }
 }
 

@@ -1,7 +1,7 @@
 //! Networks that are deeper than one modulus, with branches that skip layers or run side by side.
 
 use chet_dialects::Module;
-use chet_dialects::hisa::Keys;
+use chet_dialects::hisa::KeyTable;
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Port, Range, Type};
 use chet_ir::{Dense, Loc, Value};
@@ -132,6 +132,21 @@ fn a_value_that_a_bootstrap_folds_back_is_refused() {
     }
 }
 
+/// The simulator holds one repeat of the program's slots, so only real encryption shows noise that differs between them.
+#[test]
+#[ignore = "takes a few GiB; .ci/run runs it"]
+fn the_check_of_bootstraps_passes_sound_samples_under_encryption() {
+    let module = network(2, 10);
+    let compiled = compile(&module, &[("slots", "64")]).unwrap();
+    assert!(bootstraps(&compiled) > 0);
+    let session = Session::load(&compiled, &chet_runtime::Options::new(Backend::Ckks)).unwrap();
+    let input = vec![vec![vec![0.9, 0.5, 0.1, -0.9, 0.0, 0.7]]];
+    assert_close(&session.run(&input).unwrap().outputs[0][0], &outputs_unchecked(&module, &input), ERROR, "ckks");
+    // The check is the last output. A tenth of what is accepted is still several deviations of its noise.
+    let check = session.run_raw(&input).unwrap().outputs.swap_remove(0).pop().unwrap();
+    assert!(check.iter().all(|sum| sum.abs() < 0.125), "{check:?}");
+}
+
 fn outputs_unchecked(module: &Module, inputs: &Samples) -> Vec<f64> {
     let session = Session::load(module, &chet_runtime::Options::new(Backend::Plain)).unwrap();
     session.run_raw(inputs).unwrap().outputs.swap_remove(0).swap_remove(0)
@@ -144,7 +159,7 @@ fn a_network_three_times_as_deep_takes_about_three_times_the_time_and_no_more_ke
     assert!(bootstraps(&long) > 2 * bootstraps(&short));
     let [less, more] = [&short, &long].map(|module| predict(module, &CostModel::default()).iter().sum::<f64>());
     assert!((2.5..4.0).contains(&(more / less)), "{less} seconds, and then {more}");
-    let (few, many) = (Keys::of(&short).rotations.len(), Keys::of(&long).rotations.len());
+    let (few, many) = (KeyTable::of(&short).rotation_count(), KeyTable::of(&long).rotation_count());
     assert!(many <= few + few / 2, "{few} keys, and then {many}");
 }
 

@@ -59,6 +59,7 @@ pub fn params() -> Params {
         special,
         digits: vec![],
         modulus_bits: None,
+        tiers: Vec::new(),
         bootstrap: None,
     }
 }

@@ -1,44 +1,39 @@
 //! The `ckks` backend: the instructions under real encryption.
 
 use chet_backend_heaan::{
-    BootstrapKey, Bootstrapper, Ciphertext, CiphertextForm, Context, EvaluationKeys, Group, KeyKind, Parameters,
-    ParametersLiteral, Plaintext, PublicKey, SecretKey, Term, Weight,
+    BootstrapKey, Bootstrapper, Ciphertext, CiphertextForm, Context, EvaluationKeys, Group, ParametersLiteral,
+    Plaintext, PublicKey, SecretKey, Term, Weight,
 };
-use chet_dialects::hisa::{Ct, Keys, Place, Scale};
+use chet_dialects::hisa::{Ct, Place, Scale};
 use chet_ir::{Diagnostic, Result};
 use rayon::prelude::*;
 
+use super::tiers::Tiers;
 use crate::contract::Contract;
 use crate::hisa::{
     Bootstrap, Constant, Division, Encoding, Encryption, Fused, Hisa, Integers, Linear, Product, Relin, Sign,
 };
-use crate::params::{literal, refusal};
+use crate::params::refusal;
 use crate::{Options, Progress};
 
 pub(crate) struct Ckks {
+    /// That of tier 0.
     pub context: Context,
+    pub tiers: Tiers,
     pub bootstrapper: Option<Bootstrapper>,
-    lanes: usize,
 }
 
 /// A secret key, with the public key if inputs are to be encrypted under that.
 pub(crate) struct CkksSecret(SecretKey, Option<PublicKey>);
 
 /// What the server is given.
-#[derive(Default)]
 pub(crate) struct CkksKeys {
-    pub switching: EvaluationKeys,
+    /// By tier.
+    pub switching: Vec<EvaluationKeys>,
     pub bootstrap: Vec<BootstrapKey>,
 }
 
-/// Each key's kind and level, in the order in which they are stored.
-pub(crate) fn key_list(keys: &Keys, lanes: usize) -> Vec<(KeyKind, usize)> {
-    let rotations = keys.rotations.iter().map(|step| KeyKind::Rotate((step * lanes) as i64));
-    let relin = keys.relin.map(|level| (KeyKind::Relinearize, level));
-    relin.into_iter().chain(rotations.zip(keys.levels.iter().copied())).collect()
-}
-
-/// The memory that a constant takes once encoded.
+/// The memory that a constant takes once encoded, under the parameters of its tier.
 pub(crate) fn plaintext_bytes(params: &ParametersLiteral, constant: &Constant) -> Option<u64> {
     let Encoding { place, extended, .. } = constant.encoding;
     Some(params.plaintext_memory_bytes(constant.period, place?.level, extended))
@@ -57,9 +52,20 @@ fn placed(place: Option<Place>) -> Result<Place> {
 impl Ckks {
     pub fn new(contract: &Contract) -> Result<Self> {
         let params = contract.params.as_ref().ok_or_else(|| Diagnostic::new("the ckks backend needs `params`"))?;
-        let context = Context::new(Parameters::new(literal(params)).map_err(refusal)?);
+        let tiers = Tiers::new(contract, params)?;
+        let context = tiers.context(0).clone();
         let bootstrapper = contract.bootstrap.clone().map(|plan| Bootstrapper::new(&context, plan));
-        Ok(Self { bootstrapper: bootstrapper.transpose().map_err(refusal)?, context, lanes: contract.lanes })
+        Ok(Self { bootstrapper: bootstrapper.transpose().map_err(refusal)?, context, tiers })
+    }
+
+    /// A set of keys that is still to be filled.
+    pub fn no_keys(&self) -> CkksKeys {
+        CkksKeys { switching: vec![EvaluationKeys::new(); self.tiers.count()], bootstrap: Vec::new() }
+    }
+
+    /// How many evaluation keys there are, with the bootstrap's.
+    pub fn key_count(&self) -> usize {
+        self.tiers.listed.len() + self.bootstrap_key_count()
     }
 
     /// How many keys the bootstrap has, if there is one.
@@ -83,17 +89,18 @@ impl Encryption for Ckks {
     type Secret = CkksSecret;
     type Keys = CkksKeys;
 
-    fn generate(&self, keys: &Keys, options: &Options) -> Result<(CkksSecret, CkksKeys)> {
-        let (context, list) = (&self.context, key_list(keys, self.lanes));
+    fn generate(&self, options: &Options) -> Result<(CkksSecret, CkksKeys)> {
+        let context = &self.context;
         let secret = context.generate_secret_key().map_err(refusal)?;
         let public = options.public_key.then(|| context.generate_public_key(&secret, context.params().max_level()));
-        let advance = options.progress.start("making keys", (list.len() + self.bootstrap_key_count()) as u64);
-        let keys = list.par_iter().map(|&(kind, level)| {
-            let key = context.generate_switching_key(&secret, kind, level).map_err(refusal)?;
-            advance(1).map(|()| key)
-        });
-        let switching = keys.collect::<Result<Vec<_>>>()?.into_iter().collect();
-        let mut keys = CkksKeys { switching, bootstrap: Vec::new() };
+        let advance = options.progress.start("making keys", self.key_count() as u64);
+        let made = {
+            let make = self.tiers.key_maker(&secret)?;
+            let made = self.tiers.listed.par_iter().map(|listed| advance(1).and_then(|()| make(listed)));
+            made.collect::<Result<Vec<_>>>()?
+        };
+        let mut keys = self.no_keys();
+        self.tiers.listed.iter().zip(made).for_each(|(listed, key)| keys.switching[listed.tier].insert(key));
         if let Some(bootstrapper) = &self.bootstrapper {
             for key in bootstrapper.generate_keys(&secret).map_err(refusal)? {
                 keys.bootstrap.push(key.map_err(refusal)?);
@@ -126,11 +133,12 @@ impl Integers for Ckks {
     fn encode(&self, values: &[f64], encoding: Encoding) -> Result<Plaintext> {
         let Place { level, scale } = placed(encoding.place)?;
         let encode = if encoding.extended { Context::encode_extended } else { Context::encode };
-        encode(&self.context, values, scale.factor(), level).map_err(refusal)
+        encode(self.tiers.context(encoding.tier), values, scale.factor(), level).map_err(refusal)
     }
 
     fn prepare(&self, constant: &Constant) -> Result<Plaintext> {
-        self.context.compact(self.encode(&constant.slots(), constant.encoding)?).map_err(refusal)
+        let context = self.tiers.context(constant.encoding.tier);
+        context.compact(self.encode(&constant.slots(), constant.encoding)?).map_err(refusal)
     }
 
     fn plaintext(&self, _: &Constant, prepared: &Plaintext) -> Plaintext {
@@ -148,7 +156,8 @@ impl Integers for Ckks {
     }
 
     fn rotate(&self, keys: &CkksKeys, x: Ciphertext, left: usize) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.rotate_assign(x, left as i64, &keys.switching))
+        let tier = self.tiers.of_rotations(&x, &[left]);
+        self.tiers.within(tier, x, |context, x| context.rotate_assign(x, left as i64, &keys.switching[tier]))
     }
 
     fn add(&self, x: Ciphertext, sign: Sign, y: &Ciphertext) -> Result<Ciphertext> {
@@ -166,7 +175,7 @@ impl Integers for Ckks {
     }
 
     fn mul(&self, keys: &CkksKeys, x: Ciphertext, y: &Ciphertext) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.mul_assign(x, y, &keys.switching))
+        self.relinearize(keys, self.mul_no_relin(x, y)?)
     }
 
     fn mul_plain(&self, x: Ciphertext, y: &Plaintext) -> Result<Ciphertext> {
@@ -190,7 +199,7 @@ impl Relin for Ckks {
     }
 
     fn relinearize(&self, keys: &CkksKeys, x: Ciphertext) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.relinearize_assign(x, &keys.switching))
+        self.relinearize_divide(keys, x, 0)
     }
 }
 
@@ -237,17 +246,29 @@ impl Fused for Ckks {
     }
 
     fn relinearize_divide(&self, keys: &CkksKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.relinearize_rescale_assign(x, levels, &keys.switching))
+        let tier = self.tiers.of_product(&x);
+        self.tiers.within(tier, x, |context, x| context.relinearize_rescale_assign(x, levels, &keys.switching[tier]))
     }
 
     fn rotate_many(&self, keys: &CkksKeys, x: &Ciphertext, left: &[usize]) -> Result<Vec<Ciphertext>> {
         let steps: Vec<i64> = left.iter().map(|&step| step as i64).collect();
-        self.context.rotate_many(x, &steps, &keys.switching).map_err(refusal)
+        let tier = self.tiers.of_rotations(x, left);
+        let x = self.tiers.enter(tier, x.clone())?;
+        self.tiers.leave(tier, self.tiers.context(tier).rotate_many(&x, &steps, &keys.switching[tier]))
     }
 
-    fn rotate_and_add(&self, keys: &CkksKeys, x: Ciphertext, left: &[usize], levels: usize) -> Result<Ciphertext> {
-        let steps: Vec<i64> = left.iter().map(|&step| step as i64).collect();
-        self.context.rotate_and_add(&x, &steps, levels, &keys.switching).map_err(refusal)
+    fn rotate_and_add(&self, keys: &CkksKeys, mut x: Ciphertext, left: &[usize], levels: usize) -> Result<Ciphertext> {
+        // Each step is an instruction of its own, so its key may be in another tier than the next one's.
+        let steps: Vec<_> = left.iter().map(|&step| (self.tiers.of_rotations(&x, &[step]), step as i64)).collect();
+        let mut runs = steps.chunk_by(|a, b| a.0 == b.0).peekable();
+        while let Some(run) = runs.next() {
+            let (tier, steps) = (run[0].0, Vec::from_iter(run.iter().map(|&(_, step)| step)));
+            let levels = if runs.peek().is_none() { levels } else { 0 };
+            x = self.tiers.within(tier, x, |context, x| {
+                context.rotate_and_add(x, &steps, levels, &keys.switching[tier]).map(|sum| *x = sum)
+            })?;
+        }
+        Ok(x)
     }
 
     fn weighted_sum(&self, terms: &[Ciphertext], weights: &[f64], scale: Scale) -> Result<Ciphertext> {
@@ -266,8 +287,9 @@ impl Fused for Ckks {
             groups.push(Group { giant: 0, terms: vec![Term { input: 0, baby: 0, weight }] });
         }
         let linear = if map.horner { Context::linear_by_horner } else { Context::linear };
-        linear(&self.context, &inputs.iter().collect::<Vec<_>>(), &outputs, map.rescale, &keys.switching)
-            .map_err(refusal)
+        let (context, keys) = (self.tiers.context(map.tier), &keys.switching[map.tier]);
+        let inputs = inputs.iter().map(|x| self.tiers.enter(map.tier, x.clone())).collect::<Result<Vec<_>>>()?;
+        self.tiers.leave(map.tier, linear(context, &Vec::from_iter(&inputs), &outputs, map.rescale, keys))
     }
 }
 
@@ -278,7 +300,7 @@ impl Hisa for Ckks {
     }
 
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64> {
-        plaintext_bytes(self.context.params(), constant)
+        plaintext_bytes(self.tiers.context(constant.encoding.tier).params(), constant)
     }
 
     fn ciphertext_bytes(&self, ty: Ct) -> u64 {

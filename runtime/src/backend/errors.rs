@@ -15,6 +15,7 @@ use rand_distr::StandardNormal;
 use super::rounding::Rounding;
 use crate::contract::modulus;
 use crate::hisa::mix;
+use crate::params::tier_literals;
 use crate::{embedding, literal};
 
 const WINDOWS: usize = 1 << 20;
@@ -70,9 +71,15 @@ fn switch_at(params: &Params, literal: &ParametersLiteral, level: usize) -> (f64
 
 impl Errors {
     pub fn new(params: &Params, width: usize) -> Self {
-        let literal = literal(params);
-        let switches = (0..=params.top_level()).map(|level| switch_at(params, &literal, level)).collect();
-        Self { params: params.clone(), literal, switches, encoder: EncodingErrors::new(width), width }
+        let tiers: Vec<_> = params.by_tier().zip(tier_literals(params)).collect();
+        // An op may use any tier that works at its level, so the noisiest stands for them all.
+        let noisiest = |level: usize| {
+            let switches =
+                tiers[..=params.tier_at(level)].iter().map(|(tier, literal)| switch_at(tier, literal, level));
+            switches.fold((0.0, 0.0), |worst, switch| if switch.0 >= worst.0 { switch } else { worst })
+        };
+        let switches = (0..=params.top_level()).map(noisiest).collect();
+        Self { params: params.clone(), literal: literal(params), switches, encoder: EncodingErrors::new(width), width }
     }
 
     pub fn secret_squares(&self, seed: u64, width: usize) -> Vec<f32> {

@@ -7,12 +7,14 @@ mod simulated_bootstrap;
 mod simulated_linear;
 mod simulator;
 mod special_primes;
+mod tiers;
 
 use chet_dialects::hisa::{HisaOp, Profile, key_uses};
 use chet_dialects::{Module, Stage};
 use chet_ir::{Diagnostic, Result, ensure, words};
-pub(crate) use ckks::{Ckks, CkksKeys, ciphertext_bytes, key_list, plaintext_bytes};
+pub(crate) use ckks::{Ckks, CkksKeys, ciphertext_bytes, plaintext_bytes};
 pub(crate) use simulator::Simulator;
+pub(crate) use tiers::{ListedKey, key_list};
 
 use crate::check_params;
 

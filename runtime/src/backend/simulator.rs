@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use chet_backend_heaan::BootstrapPlan;
-use chet_dialects::hisa::{Ct, Keys, Place, Scale};
+use chet_dialects::hisa::{Ct, Place, Scale};
 use chet_ir::Result;
 
 use super::errors::{Errors, Secret, rounded};
@@ -114,7 +114,7 @@ impl Encryption for Simulator {
     type Secret = Secret;
     type Keys = Secret;
 
-    fn generate(&self, _: &Keys, &Options { seed, public_key, .. }: &Options) -> Result<(Secret, Secret)> {
+    fn generate(&self, &Options { seed, public_key, .. }: &Options) -> Result<(Secret, Secret)> {
         let squares = self.errors.as_ref().map(|errors| errors.secret_squares(seed, self.width)).unwrap_or_default();
         let secret = Secret { seed, public_key, squares };
         Ok((secret.clone(), secret))

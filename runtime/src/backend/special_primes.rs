@@ -4,12 +4,13 @@
 //! rescale, but parameters written by hand can make it drown the values, and nothing else would tell.
 
 use chet_backend_heaan::noise;
-use chet_dialects::hisa::{HisaOp, Params, Place, key_uses};
+use chet_dialects::hisa::{HisaOp, KeyTable, Params, Place, key_uses};
 use chet_dialects::{Interface, Module, Op, Port};
 use chet_ir::{Result, error};
 
 use crate::literal;
 use crate::packing::DEFAULT_TOLERANCE;
+use crate::params::tier_literals;
 
 /// A key switch is harmless up to this many times the error of a rescale to the least scale that the program allows.
 const RESCALES: f64 = 16.0;
@@ -39,10 +40,13 @@ pub(super) fn check(module: &Module, params: &Params) -> Result<()> {
     let least_bits = noted.flatten().fold(f64::INFINITY, f64::min);
     let rescale = noise::rounding(&literal, 1).total(literal.ring);
     let tolerance = tolerance(&interface);
-    let switches: Vec<f64> = (0..=params.top_level()).map(|level| noise::key_switch(&literal, level).direct).collect();
+    let by_level = |tier| (0..=params.top_level()).map(|level| noise::key_switch(tier, level).direct).collect();
+    let switches: Vec<Vec<f64>> = tier_literals(params).iter().map(by_level).collect();
+    let keys = KeyTable::of(module);
     for op in &module.ops {
         let Some(Place { level, scale }) = switched_at(module, op) else { continue };
-        let error = switches[level] / scale.factor();
+        let tier = keys.tier_for(&key_uses(module, op).0, level).unwrap_or(0);
+        let error = switches[tier][level] / scale.factor();
         let harmless = RESCALES * rescale / least_bits.min(scale.0).exp2();
         if error > harmless.max(tolerance) {
             let refusal = error!(Model: "the special primes are too small: {} would add an error of about {error:.1e} at scale {scale}", op.kind;

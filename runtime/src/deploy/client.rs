@@ -148,14 +148,14 @@ impl Client {
 
     /// Makes the evaluation keys and writes them, with only one in memory at a time.
     pub fn write_eval_keys(&self, secret: &SecretKey, mut output: impl Write, progress: &Progress) -> Result<()> {
-        let ((secret, id), context, keys) =
-            (self.own(&secret.0)?, &self.backend.context, &self.terms.format.shapes.keys);
+        let ((secret, id), tiers) = (self.own(&secret.0)?, &self.backend.tiers);
         self.check_room_for_keys()?;
         let mut file = self.terms.format.write(Header::of_keys(Kind::EvalKeys, id), &mut output)?;
-        let advance = progress.start("making keys", (keys.len() + self.backend.bootstrap_key_count()) as u64);
-        for &(kind, level) in keys {
-            let key = context.generate_switching_key(secret, kind, level).map_err(refusal)?;
-            file.record(|bytes| context.write_switching_key(&key, bytes))?;
+        let advance = progress.start("making keys", self.backend.key_count() as u64);
+        let make = tiers.key_maker(secret)?;
+        for listed in &tiers.listed {
+            let key = make(listed)?;
+            file.record(|bytes| tiers.context(listed.tier).write_switching_key(&key, bytes))?;
             advance(1)?;
         }
         let Some(bootstrapper) = &self.backend.bootstrapper else { return Ok(()) };

@@ -3,7 +3,7 @@
 //! They cover what a module means and not how it is written: names of values, locations and notes play no part.
 
 use blake3::{Hash, Hasher};
-use chet_dialects::hisa::{BootstrapParams, Ct, HisaOp, Scale};
+use chet_dialects::hisa::{BootstrapParams, Ct, HisaOp, Keys, Scale};
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Module, Op, Type};
 use chet_ir::Sparse;
@@ -72,16 +72,24 @@ fn add_bootstrap(digest: &mut Digest, bootstrap: &BootstrapParams) {
     }
 }
 
+fn add_keys(digest: &mut Digest, keys: &Keys) {
+    digest.counts(keys.rotations.iter().copied()).counts(keys.levels.iter().copied()).counts(keys.relin);
+}
+
 /// The parameters, the keys, the layouts, and the types of the ciphertexts that are sent.
 fn add_contract(digest: &mut Digest, contract: &Contract) {
-    let Contract { keys, interface, .. } = contract;
+    let (keys, interface) = (contract.keys.listed(), &contract.interface);
     if let Some(params) = &contract.params {
         digest.bytes(params.ring.word().as_bytes()).counts([params.log_n]).counts(params.digit_sizes());
         digest.words(params.primes.iter().copied()).words(params.special.iter().copied());
         params.bootstrap.iter().for_each(|bootstrap| add_bootstrap(digest, bootstrap));
+        for (tier, keys) in params.tiers.iter().zip(&keys.tiers) {
+            digest.bytes(b"tier").counts([tier.level]).counts(tier.digits.iter().copied());
+            add_keys(digest.words(tier.special.iter().copied()), keys);
+        }
     }
     digest.counts([contract.slots, contract.batch, interface.inputs.len(), interface.outputs.len()]);
-    digest.counts(keys.rotations.iter().copied()).counts(keys.levels.iter().copied()).counts(keys.relin);
+    add_keys(digest, &keys);
     for endpoint in interface.inputs.iter().chain(&interface.outputs) {
         digest.counts(endpoint.shape.iter().copied());
         if let Some(packing) = &endpoint.port.packing {

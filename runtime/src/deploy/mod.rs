@@ -56,7 +56,7 @@ pub fn client_module(module: &Module) -> Result<Module> {
     let (contract, mut client) = (Contract::of(module)?, Module::default());
     let public = |port: &Port| Port { probes: None, gain: None, bits: None, ..port.clone() };
     client.header = module.header.clone();
-    client.header.keys.get_or_insert_with(|| contract.keys.clone());
+    client.header.keys.get_or_insert_with(|| contract.keys.listed());
     client.header.inputs.iter_mut().chain(&mut client.header.outputs).for_each(|port| *port = public(port));
     let args: Vec<_> =
         module.args.iter().map(|(x, port)| client.add_arg(module.ty(*x).clone(), public(port))).collect();

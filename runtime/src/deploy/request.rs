@@ -110,7 +110,7 @@ impl Client {
 
     fn write_slots(&self, key: EncryptionKey<'_>, slots: &[f64], ty: &Ct, file: &mut Writer<'_>) -> Result<()> {
         let context = &self.backend.context;
-        let plain = self.backend.encode_input(slots, Encoding { place: ty.place, extended: false, draw: 0 })?;
+        let plain = self.backend.encode_input(slots, Encoding::at(ty.place, 0))?;
         let cipher = match key {
             EncryptionKey::Secret(secret) => context.encrypt(self.own(&secret.0)?.0, &plain),
             EncryptionKey::Public(public) => context.encrypt_public(self.own(&public.0)?.0, &plain),

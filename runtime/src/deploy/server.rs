@@ -12,7 +12,7 @@ use super::shapes::{form, scale};
 use super::successor::Terms;
 use super::{Sizes, client_module};
 use crate::Progress;
-use crate::backend::{Ckks, CkksKeys};
+use crate::backend::{Ckks, CkksKeys, ListedKey};
 use crate::contract::Contract;
 use crate::interpreter::{Call, Held, Program, memory};
 
@@ -80,11 +80,12 @@ impl Server {
 
     /// Reads a client's evaluation keys.
     pub fn read_eval_keys(&self, mut input: impl Read, progress: &Progress) -> Result<EvalKeys> {
-        let (backend, list) = (&self.program.backend, &self.format.shapes.keys);
-        let (mut file, mut keys) = (self.format.read(Kind::EvalKeys, &mut input)?, CkksKeys::default());
-        let advance = progress.start("reading keys", (list.len() + backend.bootstrap_key_count()) as u64);
-        for &(kind, level) in list {
-            keys.switching.insert(file.record(|bytes| backend.context.read_switching_key(kind, level, bytes))?);
+        let backend = &self.program.backend;
+        let (mut file, mut keys) = (self.format.read(Kind::EvalKeys, &mut input)?, backend.no_keys());
+        let advance = progress.start("reading keys", backend.key_count() as u64);
+        for &ListedKey { tier, kind, level } in &backend.tiers.listed {
+            let context = backend.tiers.context(tier);
+            keys.switching[tier].insert(file.record(|bytes| context.read_switching_key(kind, level, bytes))?);
             advance(1)?;
         }
         if let Some(bootstrapper) = &backend.bootstrapper {

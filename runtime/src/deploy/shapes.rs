@@ -1,6 +1,6 @@
 //! The records of each kind of file, and their sizes. They follow from the module alone.
 
-use chet_backend_heaan::{BootstrapPlan, CiphertextForm, KeyKind, ParametersLiteral};
+use chet_backend_heaan::{BootstrapPlan, CiphertextForm, ParametersLiteral};
 use chet_dialects::Module;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, bail};
@@ -10,6 +10,7 @@ use super::ledger;
 use crate::backend::key_list;
 use crate::contract::Contract;
 use crate::literal;
+use crate::params::tier_literals;
 
 /// The exact bytes of each file that a program's client and server exchange.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,9 +39,8 @@ impl Sizes {
 
 pub(super) struct Shapes {
     pub params: ParametersLiteral,
-    pub keys: Vec<(KeyKind, usize)>,
-    /// The bytes of each of the bootstrap's keys, which follow those.
-    pub bootstrap_keys: Vec<u64>,
+    /// The bytes of each evaluation key. The bootstrap's come last.
+    key_sizes: Vec<u64>,
     /// The level that the public key reaches.
     pub public_level: usize,
     pub arguments: Vec<Ct>,
@@ -65,11 +65,12 @@ impl Shapes {
             bail!("keys and ciphertexts need `params` with `primes`"; help: "compile the program with `chet-opt --compile`")
         };
         let public_level = contract.arguments.iter().map(|ty| form(ty, false).level).max().unwrap_or(0);
+        let tiers = tier_literals(params);
+        let listed = key_list(contract).into_iter().map(|key| tiers[key.tier].switching_key_bytes(key.level));
         Ok(Self {
             ledger: ledger::ciphertext_type(params, public_level),
             params: literal(params),
-            keys: key_list(&contract.keys, contract.lanes),
-            bootstrap_keys: contract.bootstrap.iter().flat_map(BootstrapPlan::key_sizes).collect(),
+            key_sizes: listed.chain(contract.bootstrap.iter().flat_map(BootstrapPlan::key_sizes)).collect(),
             public_level,
             arguments: contract.arguments.clone(),
             results: contract.results.clone(),
@@ -85,10 +86,7 @@ impl Shapes {
         match kind {
             Kind::SecretKey => vec![params.secret_key_bytes()],
             Kind::PublicKey => vec![params.public_key_bytes(self.public_level)],
-            Kind::EvalKeys => {
-                let listed = self.keys.iter().map(|&(_, level)| params.switching_key_bytes(level));
-                listed.chain(self.bootstrap_keys.iter().copied()).collect()
-            }
+            Kind::EvalKeys => self.key_sizes.clone(),
             Kind::Request => ciphertexts(&self.arguments, true),
             Kind::PublicRequest => ciphertexts(&self.arguments, false),
             Kind::Response => ciphertexts(&self.results, false),

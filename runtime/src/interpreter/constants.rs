@@ -13,6 +13,7 @@ use crate::hisa::{Constant, Encoding, Hisa, mix, shortest_period};
 pub(super) struct Use {
     pub values: Sparse,
     pub place: Option<Place>,
+    pub tier: usize,
     pub extended: bool,
 }
 
@@ -38,13 +39,14 @@ impl Constants {
     pub fn new(uses: Vec<Use>, slots: usize, lanes: usize) -> Self {
         let surveys: Vec<_> = uses.par_iter().map(|used| survey(&used.values, slots)).collect();
         let (mut distinct, mut indices, mut known) = (Vec::<Constant>::new(), Vec::new(), HashMap::new());
-        for (Use { values, place, extended }, (period, hash)) in uses.into_iter().zip(surveys) {
-            let key = (hash, place.map(|place| (place.level, place.scale.0.to_bits())));
+        for (Use { values, place, tier, extended }, (period, hash)) in uses.into_iter().zip(surveys) {
+            let key = (hash, tier, place.map(|place| (place.level, place.scale.0.to_bits())));
             let same = known.get(&key).copied().filter(|&at: &usize| distinct[at].values == values);
             let at = same.unwrap_or_else(|| {
                 let period = if period == 1 { 1 } else { period * lanes };
                 known.insert(key, distinct.len());
-                distinct.push(Constant { values, period, lanes, encoding: Encoding { place, extended, draw: hash } });
+                let encoding = Encoding { place, tier, extended, draw: hash };
+                distinct.push(Constant { values, period, lanes, encoding });
                 distinct.len() - 1
             });
             distinct[at].encoding.extended |= extended;

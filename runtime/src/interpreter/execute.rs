@@ -98,7 +98,7 @@ impl<B: Hisa> Program<B> {
                 return Ok(vec![Held::Pt(backend.decrypt(secret, &ct()?)?)]);
             }
             Action::Encode => {
-                let encoding = Encoding { place, extended: false, draw };
+                let encoding = Encoding::at(place, draw);
                 return Ok(vec![Held::Pt(backend.encode(&present(vector)?, encoding)?)]);
             }
             Action::Decode => {
@@ -107,9 +107,9 @@ impl<B: Hisa> Program<B> {
                 return Ok(vec![Held::Vector(Arc::new(slots))]);
             }
             Action::RotateMany(steps) => return backend.rotate_many(keys, &ct()?, steps).map(many),
-            &Action::Linear { ref terms, scale, rescale, horner } => {
+            &Action::Linear { ref terms, scale, rescale, horner, tier } => {
                 let products = terms.iter().map(|term| self.product(term)).collect();
-                let map = Linear { products, outputs: step.results.len(), scale, rescale, horner };
+                let map = Linear { products, outputs: step.results.len(), scale, rescale, horner, tier };
                 return backend.linear(keys, cts.as_slice(), &map).map(many);
             }
             Action::Encrypt => backend.encrypt(call.secret, &present(pt)?, draw),

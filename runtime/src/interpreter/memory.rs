@@ -10,7 +10,7 @@ use chet_ir::{Result, ensure};
 use super::steps::{Operand, StepGraph};
 use crate::backend::key_list;
 use crate::contract::Contract;
-use crate::literal;
+use crate::params::tier_literals;
 
 /// What is taken to be free where the system does not tell.
 const ASSUMED_FREE: u64 = 6 << 30;
@@ -100,10 +100,10 @@ pub(super) fn peak_bytes(plan: &StepGraph, contract: &Contract, bytes: impl Fn(C
 
 /// The memory that each evaluation key takes.
 fn key_sizes(contract: &Contract) -> Vec<u64> {
-    let Some(params) = contract.params.as_ref().map(literal) else { return Vec::new() };
-    let listed = key_list(&contract.keys, contract.lanes).into_iter();
+    let Some(tiers) = contract.params.as_ref().map(tier_literals) else { return Vec::new() };
+    let listed = key_list(contract).into_iter();
     let bootstrap = contract.bootstrap.iter().flat_map(BootstrapPlan::key_memory_sizes);
-    listed.map(|(_, level)| params.switching_key_memory_bytes(level)).chain(bootstrap).collect()
+    listed.map(|key| tiers[key.tier].switching_key_memory_bytes(key.level)).chain(bootstrap).collect()
 }
 
 /// The memory that one client's evaluation keys take.

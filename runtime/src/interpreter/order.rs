@@ -17,7 +17,7 @@ const MAX_SIBLINGS: usize = 16;
 /// Results that read the same operands, as the channels at one place of a convolution do, stay together. Those operands
 /// then come from memory once for all.
 fn split(step: &Step) -> Vec<Step> {
-    let &Action::Linear { ref terms, scale, rescale, horner } = &step.action else { return vec![step.clone()] };
+    let &Action::Linear { ref terms, scale, rescale, horner, tier } = &step.action else { return vec![step.clone()] };
     let results: Vec<&[Term]> = terms.chunk_by(|a, b| a.output == b.output).collect();
     if results.len() < step.results.len() || terms.iter().any(|term| term.baby != 0) {
         return vec![step.clone()];
@@ -36,7 +36,7 @@ fn split(step: &Step) -> Vec<Step> {
         let terms =
             siblings.iter().enumerate().flat_map(|(output, terms)| terms.iter().map(move |term| own(output, term)));
         Step {
-            action: Action::Linear { terms: terms.collect(), scale, rescale, horner },
+            action: Action::Linear { terms: terms.collect(), scale, rescale, horner, tier },
             operands: inputs.iter().map(|&input| step.operands[input]).collect(),
             results: siblings.iter().map(|terms| step.results[terms[0].output]).collect(),
             name: step.name,

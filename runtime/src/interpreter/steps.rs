@@ -1,6 +1,6 @@
 //! A module made ready to run: constants set apart, divisions merged into the steps before them, and uses counted.
 
-use chet_dialects::hisa::{Ct, HisaOp, Place, Scale};
+use chet_dialects::hisa::{Ct, HisaOp, KeyTable, Place, Scale, key_uses};
 use chet_dialects::{Module, Op, Type, tensor};
 use chet_ir::{Dense, Loc, Result, Sparse, Value, bail};
 use petgraph::graph::{DiGraph, NodeIndex};
@@ -52,7 +52,7 @@ pub(super) enum Action {
     DropLevel(usize),
     RotateMany(Vec<usize>),
     WeightedSum(Vec<f64>, Scale),
-    Linear { terms: Vec<Term>, scale: Scale, rescale: usize, horner: bool },
+    Linear { terms: Vec<Term>, scale: Scale, rescale: usize, horner: bool, tier: usize },
 }
 
 #[derive(Clone)]
@@ -80,6 +80,7 @@ struct StepBuilder<'a> {
     module: &'a Module,
     slots: usize,
     lanes: usize,
+    keys: KeyTable,
     publics: Vec<Option<Dense>>,
     /// For each plaintext that is known at load, the number of its use in `constants`.
     encoded: Vec<Option<usize>>,
@@ -109,8 +110,8 @@ fn quotients(module: &Module, watched: &[bool]) -> Vec<Option<Value>> {
 }
 
 impl StepBuilder<'_> {
-    fn constant(&mut self, values: Sparse, place: Option<Place>, extended: bool) -> usize {
-        self.constants.push(Use { values, place, extended });
+    fn constant(&mut self, used: Use) -> usize {
+        self.constants.push(used);
         self.constants.len() - 1
     }
 
@@ -127,13 +128,13 @@ impl StepBuilder<'_> {
         common
     }
 
-    fn terms(&mut self, op: &Op, terms: &[chet_dialects::hisa::Term], scale: Scale) -> Vec<Term> {
+    fn terms(&mut self, op: &Op, terms: &[chet_dialects::hisa::Term], scale: Scale, tier: usize) -> Vec<Term> {
         let mut planned = Vec::new();
         for term in terms.iter().filter(|term| !term.is_zero()) {
             let [giant, baby] = [term.giant, term.baby].map(|step| step % self.slots * self.lanes);
             let input = self.module.ty(op.operands[term.input]).place();
             let place = input.map(|input| Place { scale: Scale(scale.0 - input.scale.0), ..input });
-            let constant = self.constant(term.weights.clone(), place, baby != 0);
+            let constant = self.constant(Use { values: term.weights.clone(), place, tier, extended: baby != 0 });
             planned.push(Term { output: term.output, giant, input: term.input, baby, constant });
         }
         planned.sort_by_key(|term| (term.output, term.giant));
@@ -152,7 +153,8 @@ impl StepBuilder<'_> {
                 let public = op.operands.first().and_then(|vector| self.publics[vector.index()].as_ref());
                 let public = public.map(|vector| Sparse::from_values(vector.data())).transpose()?;
                 let Some(values) = values.clone().or(public) else { return Ok(Some(Action::Encode)) };
-                self.encoded[results[0].index()] = Some(self.constant(values, module.ty(results[0]).place(), false));
+                let used = Use { values, place: module.ty(results[0]).place(), tier: 0, extended: false };
+                self.encoded[results[0].index()] = Some(self.constant(used));
                 return Ok(None);
             }
             HisaOp::DivScalar { .. } | HisaOp::Rescale { .. } if self.merged[results[0].index()] => return Ok(None),
@@ -181,8 +183,10 @@ impl StepBuilder<'_> {
             HisaOp::RotMany { by } => Action::RotateMany(by.iter().map(left).collect()),
             HisaOp::WeightedSum { weights, scale } => Action::WeightedSum(weights.clone(), *scale),
             HisaOp::Linear { scale, terms, horner, .. } => {
-                let terms = self.terms(op, terms, *scale);
-                Action::Linear { terms, scale: *scale, rescale: self.merge_division(results), horner: *horner }
+                let (needed, level) = key_uses(module, op);
+                let tier = self.keys.tier_for(&needed, level).unwrap_or(0);
+                let terms = self.terms(op, terms, *scale, tier);
+                Action::Linear { terms, scale: *scale, rescale: self.merge_division(results), horner: *horner, tier }
             }
         }))
     }
@@ -221,6 +225,7 @@ impl StepGraph {
             module,
             slots,
             lanes,
+            keys: KeyTable::of(module),
             publics: tensor::constants(module)?,
             encoded: vec![None; count],
             constants: Vec::new(),

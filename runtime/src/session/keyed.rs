@@ -24,12 +24,12 @@ impl<B: Hisa> Keyed<B> {
     pub fn load(backend: B, contract: Contract, module: &Module, options: &Options) -> Result<Box<Self>> {
         let mut program = Program::new(backend, contract, module, &options.watch)?;
         program.encode_weights(options.memory_limit, &options.progress)?;
-        let (secret, keys) = program.backend.generate(&program.contract.keys, options)?;
+        let (secret, keys) = program.backend.generate(options)?;
         Ok(Box::new(Self { program, secret, keys }))
     }
 
     pub fn rekey(&mut self, options: &Options) -> Result<()> {
-        (self.secret, self.keys) = self.program.backend.generate(&self.program.contract.keys, options)?;
+        (self.secret, self.keys) = self.program.backend.generate(options)?;
         Ok(())
     }
 
@@ -85,7 +85,7 @@ impl<B: Hisa> Keyed<B> {
         let samples = job.arguments(&contract.interface, job.numbers);
         let arguments = pack(contract, &samples).into_iter().zip(&contract.arguments).zip(0..);
         let arguments = arguments.map(|((slots, ty), index)| {
-            let encoding = Encoding { place: ty.place, extended: false, draw: mix(!draw, index) };
+            let encoding = Encoding::at(ty.place, mix(!draw, index));
             backend.encrypt(Some(&self.secret), &backend.encode_input(&slots, encoding)?, draw)
         });
         arguments.collect()

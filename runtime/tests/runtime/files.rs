@@ -259,3 +259,16 @@ fn files_of_version_2_still_open() {
         assert_refused(client.decrypt(&secret, &response[..300]), &["truncated"]);
     }
 }
+
+#[test]
+fn stored_keys_in_tiers_still_open() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/version-2/tiers");
+    let (read, quiet) = (|name| std::fs::read(folder.join(name)).unwrap(), &Progress::default());
+    let module = Module::load(&folder.join("program.chet")).unwrap();
+    let (client, server) = (Client::new(&module).unwrap(), Server::new(&module).unwrap());
+    let secret = client.read_secret_key(&read("test.sk")[..]).unwrap();
+    let keys = server.read_eval_keys(&read("test.ek")[..], quiet).unwrap();
+    let response = written(|bytes| server.evaluate(&keys, &read("request.ct")[..], bytes, quiet).map(drop));
+    let answers = client.decrypt(&secret, &response[..]).unwrap();
+    assert_close(&answers.outputs[0][0], &[1.0, 0.25, 1.0, 0.0625], 0.01, "stored");
+}

@@ -6,6 +6,7 @@ mod operations;
 mod refusals;
 mod secrecy;
 mod storage;
+mod tiers;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;

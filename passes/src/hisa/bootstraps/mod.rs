@@ -1,14 +1,14 @@
 //! The pass `place-bootstraps`: cuts a circuit that is too deep for one modulus, or that is faster in pieces.
 //!
 //! A long modulus needs fewer bootstraps, but makes each of them, and all other work, slower. So cuts are found for
-//! several lengths, each set of cuts is given its best parameters, and the fastest stays.
+//! several lengths, each set of cuts is given its best parameters, and the best stays.
 
 mod check;
 mod search;
 mod stages;
 mod tariff;
 
-use chet_dialects::hisa::HisaOp;
+use chet_dialects::hisa::{HisaOp, Params};
 use chet_dialects::{Module, Type};
 use chet_ir::{Aliases, Result};
 use indexmap::IndexSet;
@@ -18,7 +18,7 @@ use self::check::Refreshed;
 use self::stages::{Stage, Tensor};
 use self::tariff::{Setting, Tariff};
 use super::levels::Levels;
-use super::params::{self, Care};
+use super::params::{self, Care, Selection};
 use super::prepare::unplace;
 use crate::context::{Context, Pass};
 use crate::model::bootstrap::{self, Bootstrapper, Demand, LEAST_LOG_N, Rings};
@@ -29,6 +29,9 @@ const SHARES: [f64; 7] = [0.3, 0.4, 0.5, 0.6, 0.7, 0.82, 0.97];
 const SURELY_SHALLOW: f64 = 1.0;
 /// Bootstraps take gigabytes of keys, so where they are not needed they must cut the time to this share.
 const WORTHWHILE: f64 = 0.8;
+/// A longer modulus makes all keys and weights larger, as it does the bootstrap's keys. Their size counts to this power,
+/// so half as much again must save an eighth of the time.
+const KEY_WEIGHT: f64 = 0.33;
 
 pub(crate) const PASS: Pass = Pass {
     name: "place-bootstraps",
@@ -69,16 +72,23 @@ pub(super) fn place(module: &mut Module, context: &Context) -> Result<()> {
     let timed = Rings::search(module.header.width(), |rings| {
         let timed = |cuts: &Vec<usize>| {
             let cut = with_cuts(module, &stages, cuts, rings.log_n).ok()?;
-            Some((params::select(&cut, security, Care::Rough, context).ok()?.seconds, cut))
+            let Selection { placement, seconds } = params::select(&cut, security, Care::Rough, context).ok()?;
+            Some((seconds, burden(&placement.params, seconds)?, cut))
         };
         Ok(Vec::from_iter(candidates(module, &stages, rings, context)).par_iter().filter_map(timed).collect())
     })?;
-    let best = timed.into_iter().min_by(|a, b| a.0.total_cmp(&b.0));
-    if let Some((_, cut)) = best.filter(|(seconds, _)| uncut.is_none_or(|uncut| *seconds < WORTHWHILE * uncut.seconds))
-    {
+    let best = timed.into_iter().min_by(|a, b| a.1.total_cmp(&b.1));
+    let is_worthwhile = |seconds: f64| uncut.is_none_or(|uncut| seconds < WORTHWHILE * uncut.seconds);
+    if let Some((.., cut)) = best.filter(|&(seconds, ..)| is_worthwhile(seconds)) {
         *module = cut;
     }
     Ok(())
+}
+
+/// What sets of cuts are compared by: the time, weighted by the size of the bootstrap's keys.
+fn burden(params: &Params, seconds: f64) -> Option<f64> {
+    let plan = chet_runtime::bootstrap_plan(params).ok()??;
+    Some(seconds * (plan.key_memory_bytes() as f64).powf(KEY_WEIGHT))
 }
 
 /// The module under each set of cuts that is best for some length of the modulus in a ring, the fewest cuts first.

@@ -7,7 +7,7 @@ use chet_dialects::hisa::{Params, Ring};
 use super::stages::{Stage, Tensor};
 use crate::model::bootstrap::{self, Bootstrapper, PRECISIONS, Terms};
 use crate::model::cost::{CostModel, Prices};
-use crate::model::estimate::{DEEP_LIMB_BITS, LikelyParams};
+use crate::model::likely::{DEEP_LIMB_BITS, LikelyParams};
 
 /// Primes of one size fit no layer exactly, so a stretch takes about this many times the bits of its levels.
 const WASTE: f64 = 1.15;

@@ -5,6 +5,7 @@ use chet_dialects::hisa::{Params, Ring};
 use chet_ir::Result;
 
 use super::special::{Selection, Timed, complete};
+use super::tiers;
 use crate::hisa::levels::Levels;
 use crate::hisa::scales::{Costs, Load, Placer, Primes};
 use crate::model::cost::CostModel;
@@ -50,7 +51,9 @@ pub(super) fn select(
             placer.close_modulus();
             placer.lower_results();
             let bare = Params { primes: placer.primes(), ..Params::bare(Ring::Real, log_n, security) };
-            let Some(timed) = complete(bare, &Load::of(&placer, &costs), model) else { return Ok(()) };
+            let load = Load::of(&placer, &costs);
+            let Some(timed) = complete(bare, &load, model) else { return Ok(()) };
+            let timed = tiers::divide(timed, &placer, &load, model);
             if best.as_ref().is_none_or(|best: &Candidate<'_>| timed.seconds < WORTHWHILE * best.timed.seconds) {
                 *best = Some(Candidate { timed, placer, style: primes });
             }

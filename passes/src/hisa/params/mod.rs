@@ -3,11 +3,12 @@
 mod fitted;
 mod shared;
 mod special;
+mod tiers;
 
 use chet_dialects::Module;
 use chet_ir::{Result, bail};
 
-use self::special::Selection;
+pub(super) use self::special::Selection;
 use super::levels::Levels;
 use super::prepare::unplace;
 use crate::context::{Context, DEFAULT_SECURITY, Pass};
@@ -16,7 +17,8 @@ use crate::model::bootstrap::{self, USUAL_LOG_N};
 pub(crate) const PASS: Pass = Pass {
     name: "select-params",
     doc: "Chooses secure parameters, and places rescales, levels and scales for them. It takes the smallest \
-          ring that holds the circuit, primes fitted to its layers, and the fastest key-switching digits. With \
+          ring that holds the circuit, primes fitted to its layers, and the fastest key-switching digits for each tier of \
+          levels. With \
           bootstraps, each prime is fitted to all stretches, and each op runs at the lowest level that it can.",
     options: &["input-bits", "weight-bits", "security"],
     run,

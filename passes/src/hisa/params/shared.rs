@@ -9,11 +9,12 @@ use rayon::prelude::*;
 
 use super::Care;
 use super::special::{Selection, Timed, complete};
+use super::tiers;
 use crate::hisa::levels::Levels;
 use crate::hisa::scales::{Costs, Load, Placer, Primes, ladder};
 use crate::model::bootstrap::{self, Bootstrapper, Demand, Rings};
 use crate::model::cost::CostModel;
-use crate::model::estimate::LikelyParams;
+use crate::model::likely::LikelyParams;
 use crate::model::modulus::{MAX_PRIME_BITS, least_prime_bits};
 use crate::model::steps::ring_period;
 
@@ -66,10 +67,9 @@ pub(super) fn select(
     let Some(best) = found.into_iter().min_by(|a, b| a.timed.seconds.total_cmp(&b.timed.seconds)) else {
         return Ok(None);
     };
-    let Timed { params, seconds } = best.timed;
-    Ok(search
-        .place(&best.bootstrapper, &best.sizes)?
-        .map(|placer| Selection { placement: placer.finish(params), seconds }))
+    let Some(placer) = search.place(&best.bootstrapper, &best.sizes)? else { return Ok(None) };
+    let Timed { params, seconds } = tiers::divide(best.timed, &placer, &Load::of(&placer, &search.costs), model);
+    Ok(Some(Selection { placement: placer.finish(params), seconds }))
 }
 
 /// The most primes that have room beside a bootstrap's.

@@ -8,7 +8,7 @@ use crate::model::cost::CostModel;
 use crate::model::modulus::{MAX_PRIME_BITS, PRIME_TOLERANCE, least_prime_bits, modulus_limit};
 
 /// More special primes than this cost more in each key switch than their fewer digits save.
-const MAX_SPECIAL_PRIMES: usize = 13;
+pub(super) const MAX_SPECIAL_PRIMES: usize = 13;
 /// A key switch adds about 2^this times sqrt(digits) D / P times the noise of a rescale, for digits of size D.
 const SWITCH_NOISE_BITS: f64 = 2.0;
 
@@ -28,7 +28,7 @@ pub(super) struct Timed {
 pub(super) fn complete(bare: Params, load: &Load, model: &CostModel) -> Option<Timed> {
     let timed = |params: Params| Timed { seconds: load.seconds(&params, model), params };
     let is_secure = |params: &Params| params.log_qp() <= modulus_limit(params.security, params.log_n);
-    let Some(margin) = load.margin else { return Some(bare).filter(is_secure).map(timed) };
+    let Some(margin) = load.margin(bare.top_level()) else { return Some(bare).filter(is_secure).map(timed) };
     let counts = 1..=(bare.primes.len() + 1).min(MAX_SPECIAL_PRIMES);
     let candidates = counts.filter_map(|count| with_special(&bare, count, margin)).filter(is_secure);
     candidates.map(timed).min_by(|a, b| a.seconds.total_cmp(&b.seconds))
@@ -37,20 +37,32 @@ pub(super) fn complete(bare: Params, load: &Load, model: &CostModel) -> Option<T
 /// Adds special primes as large as the ring allows, and the largest digits whose noise is within `margin` bits of a
 /// rescale's.
 fn with_special(bare: &Params, count: usize, margin: f64) -> Option<Params> {
-    let room = modulus_limit(bare.security, bare.log_n) - bare.log_qp();
-    let bits = (room / count as f64 - PRIME_TOLERANCE).min(MAX_PRIME_BITS);
-    if bits < least_prime_bits(bare.log_n) {
-        return None;
-    }
+    let special = special_primes(bare, count, largest_bits(bare, count)?)?;
+    let mut params = Params { special, ..bare.clone() };
+    params.digits = quiet_digits(&bare.primes, params.log_qp() - bare.log_qp(), margin)?;
+    Some(params)
+}
+
+/// The size of each of `count` special primes that fill the room beside some data primes, if there are such.
+pub(super) fn largest_bits(bare: &Params, count: usize) -> Option<f64> {
+    let room = modulus_limit(bare.security, bare.log_n) - bare.bits_at(bare.top_level());
+    Some((room / count as f64 - PRIME_TOLERANCE).min(MAX_PRIME_BITS))
+        .filter(|&bits| bits >= least_prime_bits(bare.log_n))
+}
+
+pub(super) fn special_primes(bare: &Params, count: usize, bits: f64) -> Option<Vec<u64>> {
     let mut used = bare.primes.clone();
     for _ in 0..count {
         used.push(nearest_prime(RingKind::Real, bare.log_n as u32, bits, &used).ok()?);
     }
-    let mut params = Params { special: used.split_off(bare.primes.len()), ..bare.clone() };
-    let alone = params.log_qp() - bare.log_qp() + margin - SWITCH_NOISE_BITS;
-    let count = digits(&bare.primes, alone)?.len() as f64;
-    params.digits = digits(&bare.primes, alone - count.log2() / 2.0)?;
-    Some(params)
+    Some(used.split_off(bare.primes.len()))
+}
+
+/// The largest digits whose noise, under a special modulus of these bits, is within `margin` bits of a rescale's.
+pub(super) fn quiet_digits(primes: &[u64], special_bits: f64, margin: f64) -> Option<Vec<usize>> {
+    let alone = special_bits + margin - SWITCH_NOISE_BITS;
+    let count = digits(primes, alone)?.len() as f64;
+    digits(primes, alone - count.log2() / 2.0)
 }
 
 /// Groups primes into digits of at most `most` bits, if each fits.

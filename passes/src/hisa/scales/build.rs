@@ -10,7 +10,7 @@ use super::ledger::{Action, NodeId, Plain, Step};
 
 /// All that has been decided for an unplaced module.
 pub(crate) struct Placement {
-    pub(super) params: Params,
+    pub params: Params,
     /// By node. Each has a place.
     pub(super) types: Vec<Ct>,
     pub(super) steps: Vec<Step>,

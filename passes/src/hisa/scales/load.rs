@@ -1,13 +1,16 @@
 //! The work that a placement asks for at each level, from which any choice of special primes can be priced.
 
+use std::collections::BTreeSet;
+
 use chet_dialects::Module;
-use chet_dialects::hisa::{HisaOp, Params};
+use chet_dialects::hisa::{HisaOp, KeyUse, Params, key_uses};
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 
 use super::ledger::{Action, NodeId, Step};
 use super::modulus::Primes;
 use super::placer::Placer;
+use crate::hisa::horner::LinearKeys;
 use crate::model::cost::{CostModel, Prices};
 use crate::model::steps::{Steps, ring_period};
 
@@ -27,10 +30,10 @@ impl Costs {
 
 /// The work of a placement, and how much noise its key switching may add.
 pub(crate) struct Load {
-    /// By depth.
-    steps: Vec<Steps>,
-    /// The least that any switched value's scale is above its floor. `None` if no key is switched.
-    pub margin: Option<f64>,
+    /// By level.
+    pub steps: Vec<Steps>,
+    /// By level: the least that any switched value's scale is above its floor. `None` if no key is switched.
+    margins: Vec<Option<f64>>,
     /// For each bootstrap: its period in slots of the ring, and the level of its result.
     pub bootstraps: Vec<(usize, usize)>,
 }
@@ -39,7 +42,8 @@ impl Load {
     pub fn of(placer: &Placer<'_, Primes>, costs: &Costs) -> Self {
         let ledger = placer.ledger();
         let count = placer.aligner.modulus.count();
-        let mut load = Self { steps: vec![Steps::default(); count], margin: None, bootstraps: Vec::new() };
+        let mut load =
+            Self { steps: vec![Steps::default(); count], margins: vec![None; count], bootstraps: Vec::new() };
         for step in ledger.steps.iter().filter(|step| !step.operands.is_empty()) {
             let steps = match step.action {
                 Action::Original => costs.distinct[costs.by_op[step.origin as usize] as usize],
@@ -51,13 +55,19 @@ impl Load {
                 let period = ring_period(placer.module, &placer.module.ops[step.origin as usize]);
                 load.bootstraps.extend(period.map(|period| (period, count - 1 - ledger[step.result].depth)));
             }
-            load.steps[ledger[step.operands[0]].depth].add(steps);
+            let level = count - 1 - ledger[step.operands[0]].depth;
+            load.steps[level].add(steps);
             if steps.switches_keys() {
                 let margins = switched(placer.module, step).iter().map(|&x| ledger.excess(x).max(0.0));
-                load.margin = margins.chain(load.margin).reduce(f64::min);
+                load.margins[level] = margins.chain(load.margins[level]).reduce(f64::min);
             }
         }
         load
+    }
+
+    /// The least margin of a key switch at `level` or below.
+    pub fn margin(&self, level: usize) -> Option<f64> {
+        self.margins[..=level].iter().flatten().copied().reduce(f64::min)
     }
 
     pub fn seconds(&self, params: &Params, model: &CostModel) -> f64 {
@@ -66,9 +76,27 @@ impl Load {
 
     /// The same from the prices by level, which may go on above the top.
     pub fn seconds_at(&self, prices: &[Prices]) -> f64 {
-        let by_depth = prices[..self.steps.len()].iter().rev();
-        by_depth.zip(&self.steps).map(|(prices, steps)| steps.seconds(prices) + prices.transfer).sum()
+        self.steps.iter().zip(prices).map(|(steps, prices)| steps.seconds(prices) + prices.transfer).sum()
     }
+}
+
+/// By level: the keys that a placement uses there, if giant steps follow Horner's rule.
+pub(crate) fn keys_by_level(placer: &Placer<'_, Primes>) -> Vec<BTreeSet<KeyUse>> {
+    let (ledger, module) = (placer.ledger(), placer.module);
+    let (count, slots) = (placer.aligner.modulus.count(), module.header.slots.unwrap_or(1));
+    let mut keys = vec![BTreeSet::new(); count];
+    for step in ledger.steps.iter().filter(|step| !step.operands.is_empty()) {
+        let used = match (step.action, &module.ops.get(step.origin as usize)) {
+            (Action::Relinearize, _) => vec![KeyUse::Relin],
+            (Action::Original, Some(op)) => match op.kind.hisa() {
+                Some(HisaOp::Linear { terms, .. }) => LinearKeys::of(terms, slots).with_giants(true),
+                _ => key_uses(module, op).0,
+            },
+            _ => continue,
+        };
+        keys[count - 1 - ledger[step.operands[0]].depth].extend(used);
+    }
+    keys
 }
 
 /// The values at whose scale a step switches keys. Only baby steps come before the step's own product.

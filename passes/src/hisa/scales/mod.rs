@@ -16,6 +16,6 @@ mod rungs;
 mod tests;
 
 pub(super) use build::Placement;
-pub(super) use load::{Costs, Load};
+pub(super) use load::{Costs, Load, keys_by_level};
 pub(super) use modulus::{Modulus, PowersOfTwo, Primes};
 pub(super) use placer::Placer;

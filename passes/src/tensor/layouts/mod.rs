@@ -21,9 +21,9 @@ use rustc_hash::FxHashMap;
 
 use self::fusion::Demand;
 use self::problem::{Assignment, Problem};
-use crate::context::{Context, Pass};
+use crate::context::Context;
 use crate::model::bootstrap::USUAL_LOG_N;
-use crate::model::estimate::{LikelyParams, SHORTEST_PERIOD_PARTS};
+use crate::model::likely::{LikelyParams, SHORTEST_PERIOD_PARTS};
 use crate::model::modulus::LOG_N;
 use crate::options::{Batch, LayoutPolicy};
 
@@ -37,14 +37,15 @@ const RISK: f64 = 1.4;
 /// A deep program is kept to fewer slots if it is then at most this many times as slow. Its keys and
 /// its bootstraps' diagonals are a fraction of those for a full ring.
 const NARROW_BONUS: f64 = 1.1;
+/// A plan that may not fit its ring is compiled on trial, if it takes no more than these seconds. That is then quick.
+const MAX_TRIAL_SECONDS: f64 = 0.5;
 
-pub(crate) const PASS: Pass = Pass {
-    name: "assign-layouts",
-    doc: "Notes each layer's layout and kernel. It also chooses the slots, fuses neighbouring linear ops, \
-          selects padding, inserts conversions where layouts must agree, and packs a result that is spread thin.",
-    options: &["layout", "slots", "batch", "security", "bootstrap"],
-    run,
-};
+pub(crate) const NAME: &str = "assign-layouts";
+pub(crate) const DOC: &str = "Notes each layer's layout and kernel. It also chooses the slots, fuses neighbouring \
+    linear ops, selects padding, inserts conversions where layouts must agree, and packs a result that is spread thin.";
+
+/// Compiles a module that has its layouts as far as its parameters, and gives their log N.
+pub(crate) type Trial = fn(Module, &Context) -> Option<usize>;
 
 /// An assignment for one ring.
 struct Candidate {
@@ -54,21 +55,21 @@ struct Candidate {
     seconds: f64,
 }
 
-fn run(module: &mut Module, context: &Context) -> Result<()> {
+pub(crate) fn run(module: &mut Module, context: &Context, trial: Trial) -> Result<()> {
     if Stage::of(module) != Stage::Tensor {
         return Ok(());
     }
     check(module)?;
-    let (assigned, sparse) = assign(module, &[], context)?;
+    let (assigned, sparse) = assign(module, &[], context, trial)?;
     // Packing takes a level. A program that has none to spare sends its results as they are.
     let packed = (!sparse.is_empty() && context.options.layout == LayoutPolicy::Auto)
-        .then(|| assign(&packing::with_conversions(module, &sparse)?, &sparse, context));
+        .then(|| assign(&packing::with_conversions(module, &sparse)?, &sparse, context, trial));
     *module = packed.and_then(Result::ok).map_or(assigned, |(packed, _)| packed);
     Ok(())
 }
 
 /// The module with its layouts, and the results that those spread too thin. The results `packed` must not be.
-fn assign(module: &Module, packed: &[usize], context: &Context) -> Result<(Module, Vec<usize>)> {
+fn assign(module: &Module, packed: &[usize], context: &Context, trial: Trial) -> Result<(Module, Vec<usize>)> {
     let options = &context.options;
     let (mut prepared, mut roles) = fusion::prepare(module, options.layout)?;
     packed.iter().for_each(|&at| roles.demands[prepared.results[at].0.index()] = Demand::Packed);
@@ -84,13 +85,13 @@ fn assign(module: &Module, packed: &[usize], context: &Context) -> Result<(Modul
     let mut problem = Problem::new(&prepared, &roles)?;
     context.check_depth(&prepared, &problem.depths)?;
     // A client's keys were made for the plan of a free search. One that starts from its packing may stray from that.
-    let mut best = best_ring(&problem, context)?;
+    let mut best = best_ring(&problem, context, trial)?;
     let is_as_given = |((arg, _), layout): (&(Value, _), &Layout)| {
         best.assignment[arg.index()].as_ref().is_some_and(|choice| *choice.layout == *layout)
     };
     if !prepared.args.iter().zip(&context.input_layouts).all(is_as_given) {
         problem.input_layouts = &context.input_layouts;
-        best = best_ring(&problem, context)?;
+        best = best_ring(&problem, context, trial)?;
     }
     let sparse = packing::sparse_results(&prepared, &best.assignment, best.slots);
     Ok((annotate(&problem, &best.assignment, best.slots), sparse))
@@ -115,7 +116,7 @@ fn slot_bounds(problem: &Problem<'_>, context: &Context) -> Result<(usize, usize
 }
 
 /// The ring decides the slots, the slots the kernels, and the kernels the modulus, which the ring must hold.
-fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
+fn best_ring(problem: &Problem<'_>, context: &Context, trial: Trial) -> Result<Candidate> {
     let policy = context.options.layout;
     let security = context.security();
     let lanes = problem.module.header.lanes();
@@ -148,16 +149,18 @@ fn best_ring(problem: &Problem<'_>, context: &Context) -> Result<Candidate> {
     }
     let mut best: Option<Candidate> = None;
     for log_n in problem.depths.least_log_n(least * lanes, HOPEFUL, security)..=*LOG_N.end() {
-        let has_key_budget = context.options.key_budget.is_some();
-        let params = LikelyParams::new(&problem.depths, log_n, security, has_key_budget, context.cost_model);
+        let params = LikelyParams::new(&problem.depths, log_n, security, context.cost_model);
         let Candidate { slots, assignment, seconds } = plan(all_slots(log_n), params)?;
         let depths = problem.depths_under(&assignment);
         let fits = |share: f64| depths.least_log_n(1, share, security) <= log_n;
         // Where the usual ring of bootstraps proves too small, they are faster than the next.
         let would_bootstrap = context.may_bootstrap() && log_n >= USUAL_LOG_N;
         let is_last = log_n == *LOG_N.end() || slots == useful || would_bootstrap;
-        let seconds = if fits(CAUTIOUS) { seconds } else { RISK * seconds };
-        if (fits(HOPEFUL) || is_last) && best.as_ref().is_none_or(|best| seconds < best.seconds) {
+        let is_tried = fits(HOPEFUL) && !fits(CAUTIOUS) && !is_last && seconds <= MAX_TRIAL_SECONDS;
+        let holds = is_tried.then(|| trial(annotate(problem, &assignment, slots), context) == Some(log_n));
+        let seconds = if holds.unwrap_or(fits(CAUTIOUS)) { seconds } else { RISK * seconds };
+        let may_hold = holds.unwrap_or(fits(HOPEFUL)) || is_last;
+        if may_hold && best.as_ref().is_none_or(|best| seconds < best.seconds) {
             best = Some(Candidate { slots, assignment, seconds });
         }
         if is_last || fits(if policy == LayoutPolicy::Auto { ROOMY } else { CAUTIOUS }) {

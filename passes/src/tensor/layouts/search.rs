@@ -22,7 +22,7 @@ use super::problem::{Assignment, Problem};
 use crate::kernels::{Choice, Offer, polynomial, product};
 use crate::linear::period;
 use crate::model::cost::Prices;
-use crate::model::estimate::LikelyParams;
+use crate::model::likely::LikelyParams;
 
 /// The states that are kept after each layer.
 const BEAM: usize = 20;
