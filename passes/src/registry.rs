@@ -40,7 +40,7 @@ const SELECT_BATCH: Pass = Pass {
 const ASSIGN_LAYOUTS: Pass = Pass {
     name: tensor::layouts::NAME,
     doc: tensor::layouts::DOC,
-    options: &["layout", "slots", "batch", "security", "bootstrap"],
+    options: &["layout", "slots", "batch", "security", "bootstrap", "input-bits", "weight-bits"],
     run: |module, context| tensor::layouts::run(module, context, ring_on_trial),
 };
 

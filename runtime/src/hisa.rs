@@ -97,7 +97,7 @@ pub(crate) trait Encryption: Send + Sync {
     /// What the server is given.
     type Keys: Send + Sync;
 
-    /// A new secret, and the listed keys for it.
+    /// A new secret, and the program's evaluation keys for it.
     fn generate(&self, options: &Options) -> Result<(Self::Secret, Self::Keys)>;
     /// Without a secret, the result is a noiseless ciphertext that hides nothing.
     fn encrypt(&self, secret: Option<&Self::Secret>, plain: &Self::Pt, draw: u64) -> Result<Self::Ct>;

@@ -35,6 +35,6 @@ pub use packing::{
     Answers, Cause, MODULUS_HEADROOM, OVERFLOW_FACTOR, Refusal, Sample, UNIFORM_HEADROOM_BITS, check_categories,
     report_refusals, screen,
 };
-pub use params::{check_params, literal};
+pub use params::{check_params, literal, tier_literals};
 pub use progress::Progress;
 pub use session::{Observer, Run, Session, run};

@@ -17,7 +17,7 @@ pub fn literal(params: &Params) -> ParametersLiteral {
 }
 
 /// The same for each tier. The first is [`literal`].
-pub(crate) fn tier_literals(params: &Params) -> Vec<ParametersLiteral> {
+pub fn tier_literals(params: &Params) -> Vec<ParametersLiteral> {
     params.by_tier().map(|tier| literal(&tier)).collect()
 }
 

@@ -52,11 +52,6 @@ record! {
 }
 
 impl Keys {
-    /// The keys that a verified module lists, or else those that it uses. Each rotation has its level.
-    pub fn of(module: &Module) -> Self {
-        KeyTable::of(module).listed()
-    }
-
     fn by_tier(&self) -> impl Iterator<Item = &Self> {
         std::iter::once(self).chain(&self.tiers)
     }

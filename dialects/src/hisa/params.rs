@@ -55,8 +55,8 @@ record! {
         level: usize,
         /// The primes that its key switching adds.
         special: Vec<u64>,
-        /// How many of the primes up to `level` make each digit, from index 0.
-        digits: Vec<usize>,
+        /// How many of the primes up to `level` make each digit, from index 0. Default: one each.
+        digits: Vec<usize> = Vec::new(),
     }
 }
 

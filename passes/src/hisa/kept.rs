@@ -61,7 +61,8 @@ fn highest_level(module: &Module, op: &Op, keys: &KeyTable) -> Option<usize> {
     let mut present = key_uses(module, op).0;
     present.extend(relin);
     present.retain(|&key| keys.reach(&[key]).is_some());
-    keys.reach(&present).filter(|_| !present.is_empty())
+    let lowest = present.iter().filter_map(|&key| keys.reach(&[key])).min()?;
+    Some(keys.reach(&present).unwrap_or(lowest))
 }
 
 /// Takes each argument at the client's level, and drops it to the one at which it was placed.

@@ -30,9 +30,10 @@ pub(crate) fn ring_period(module: &Module, op: &Op) -> Option<usize> {
 impl CostModel {
     /// Each level has the prices of the last tier that works there.
     pub(crate) fn prices_by_level(&self, params: &Params) -> Vec<Prices> {
-        let mut prices = self.prices_in_tier(params.log_n, params.special.len(), &params.digit_sizes());
-        for tier in &params.tiers {
-            prices.splice(..=tier.level, self.prices_in_tier(params.log_n, tier.special.len(), &tier.digits));
+        let mut prices = Vec::new();
+        for tier in params.by_tier() {
+            let own = self.prices_in_tier(tier.log_n, tier.special.len(), &tier.digit_sizes());
+            prices.splice(..own.len().min(prices.len()), own);
         }
         prices
     }

@@ -83,8 +83,8 @@ fn add_contract(digest: &mut Digest, contract: &Contract) {
         digest.bytes(params.ring.word().as_bytes()).counts([params.log_n]).counts(params.digit_sizes());
         digest.words(params.primes.iter().copied()).words(params.special.iter().copied());
         params.bootstrap.iter().for_each(|bootstrap| add_bootstrap(digest, bootstrap));
-        for (tier, keys) in params.tiers.iter().zip(&keys.tiers) {
-            digest.bytes(b"tier").counts([tier.level]).counts(tier.digits.iter().copied());
+        for (tier, keys) in params.by_tier().skip(1).zip(&keys.tiers) {
+            digest.bytes(b"tier").counts([tier.top_level()]).counts(tier.digit_sizes());
             add_keys(digest.words(tier.special.iter().copied()), keys);
         }
     }

@@ -77,9 +77,9 @@ pub(super) fn place(module: &mut Module, context: &Context) -> Result<()> {
         };
         Ok(Vec::from_iter(candidates(module, &stages, rings, context)).par_iter().filter_map(timed).collect())
     })?;
-    let best = timed.into_iter().min_by(|a, b| a.1.total_cmp(&b.1));
-    let is_worthwhile = |seconds: f64| uncut.is_none_or(|uncut| seconds < WORTHWHILE * uncut.seconds);
-    if let Some((.., cut)) = best.filter(|&(seconds, ..)| is_worthwhile(seconds)) {
+    let most = uncut.map_or(f64::INFINITY, |uncut| WORTHWHILE * uncut.seconds);
+    let worthwhile = timed.into_iter().filter(|&(seconds, ..)| seconds < most);
+    if let Some((.., cut)) = worthwhile.min_by(|a, b| a.1.total_cmp(&b.1)) {
         *module = cut;
     }
     Ok(())
@@ -88,7 +88,7 @@ pub(super) fn place(module: &mut Module, context: &Context) -> Result<()> {
 /// What sets of cuts are compared by: the time, weighted by the size of the bootstrap's keys.
 fn burden(params: &Params, seconds: f64) -> Option<f64> {
     let plan = chet_runtime::bootstrap_plan(params).ok()??;
-    Some(seconds * (plan.key_memory_bytes() as f64).powf(KEY_WEIGHT))
+    Some(seconds * (plan.key_bytes() as f64).powf(KEY_WEIGHT))
 }
 
 /// The module under each set of cuts that is best for some length of the modulus in a ring, the fewest cuts first.
