@@ -75,6 +75,14 @@ fn inverse_kernel<V: Vector>(m: Modulus, w: &Twiddles, edge: Edge, source: Optio
     }
 }
 
+/// Four runs of a quarter of a block each, which a pass asks memory for while it computes. They need not exist.
+type Streams = [*const f64; 4];
+
+#[inline(always)]
+fn quarters(block: *const f64) -> Streams {
+    [0, 1, 2, 3].map(|quarter| block.wrapping_add(quarter * BLOCK / 4))
+}
+
 /// One transform in progress. Its methods need `n` values at every pointer, and `n / 2` twiddles in each column.
 #[derive(Clone, Copy)]
 struct Tree<V> {
@@ -112,7 +120,8 @@ impl<V: Vector> Tree<V> {
                 let mut size = self.top();
                 while size > 16 {
                     if start & (size - 1) == 0 {
-                        self.pass::<true, WIDE>(start, size.max(block), size);
+                        let ahead = (size == BLOCK).then(|| self.twiddles_at(start + block));
+                        self.pass::<true, WIDE>(start, size.max(block), size, ahead);
                     }
                     size /= 4;
                 }
@@ -129,7 +138,14 @@ impl<V: Vector> Tree<V> {
                 self.leaves::<false, WIDE>(from, start, block);
                 let (end, mut size) = (start + block, 64);
                 while size <= self.n && end & (size - 1) == 0 {
-                    self.pass::<false, WIDE>(end - size.max(block), size.max(block), size);
+                    // The three passes within a block fetch the next one's source, destination and twiddles.
+                    let ahead = match size {
+                        64 => Some(quarters(from.wrapping_add(end))),
+                        256 => Some(quarters(self.values.wrapping_add(end))),
+                        BLOCK => Some(self.twiddles_at(end)),
+                        _ => None,
+                    };
+                    self.pass::<false, WIDE>(end - size.max(block), size.max(block), size, ahead);
                     size *= 4;
                 }
             }
@@ -219,15 +235,32 @@ impl<V: Vector> Tree<V> {
         }
     }
 
+    /// The twiddles of the last two stages, for the block at `start`.
+    #[inline(always)]
+    fn twiddles_at(self, start: usize) -> Streams {
+        let [node, left, right] = self.twiddles.map(|column| column.wrapping_add((self.n + start) / 4));
+        [node, left, right, right]
+    }
+
     /// Two stages of each node of `size >= 64` values within `start..start + len`.
     #[inline(always)]
-    unsafe fn pass<const FORWARD: bool, const WIDE: bool>(self, start: usize, len: usize, size: usize) {
+    unsafe fn pass<const FORWARD: bool, const WIDE: bool>(
+        self,
+        start: usize,
+        len: usize,
+        size: usize,
+        ahead: Option<Streams>,
+    ) {
         let (quarter, bits) = (size / 4, size.trailing_zeros());
         for index in 0..len >> bits {
             let node = ((self.n + start) >> bits) + index;
             unsafe {
                 let w = self.factors(node, node);
                 for line in 0..quarter / LANES {
+                    if let Some(streams) = ahead {
+                        let done = index * quarter + line * LANES;
+                        streams.into_iter().for_each(|from| V::prefetch_far(from.wrapping_add(done).cast()));
+                    }
                     let a = self.values.add(start + index * size + line * LANES);
                     let (b, c, d) = (a.add(quarter), a.add(2 * quarter), a.add(3 * quarter));
                     let x = butterfly::<V, FORWARD, WIDE>(self.f, [V::load(a), V::load(b), V::load(c), V::load(d)], w);

@@ -194,6 +194,10 @@ pub(crate) trait Vector: Lanes {
     #[inline(always)]
     fn prefetch(_: *const u8) {}
 
+    /// The same for a line that is not needed soon, and should not crowd the first-level cache.
+    #[inline(always)]
+    fn prefetch_far(_: *const u8) {}
+
     /// # Safety
     /// Eight doubles must be readable.
     #[inline(always)]

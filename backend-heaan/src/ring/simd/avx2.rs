@@ -114,6 +114,10 @@ impl Vector for Avx2 {
         unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
     #[inline(always)]
+    fn prefetch_far(address: *const u8) {
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(address.cast()) }
+    }
+    #[inline(always)]
     fn splat_halves(low: f64, high: f64) -> Self {
         unsafe { Self(_mm256_set1_pd(low), _mm256_set1_pd(high)) }
     }
