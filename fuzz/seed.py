@@ -35,7 +35,7 @@ def text() -> Iterator[bytes]:
     for script in scripts():
         for part in script.split("// -----"):
             yield re.sub(r"(?m)^\s*//.*\n", "", part).encode()
-    yield from (path.read_bytes() for path in STORED.glob("version-*/*.chet"))
+    yield from (path.read_bytes() for path in STORED.glob("version-*/**/*.chet"))
     yield from preface()
 
 
