@@ -96,7 +96,7 @@ impl<'a> Node<'a> {
     pub fn public(&self, at: usize, name: &str) -> Result<Option<&Constant>> {
         match self.optional(at)? {
             Some(Tensor::Secret { .. }) => bail!("`{name}` must be a constant, but depends on an encrypted input";
-                help: "only arithmetic can depend on encrypted values; export weights and indices as constants"),
+                help: "export the model with this operand as a constant"),
             other => Ok(other.and_then(Tensor::known)),
         }
     }

@@ -57,7 +57,7 @@ impl Refusals {
 /// For a choice, such as an argmax or a comparison, whose result goes on to a layer with weights.
 pub(super) fn not_final() -> Diagnostic {
     Diagnostic::new("it can only be a model's last step, which the decryptor takes, but its result is used further")
-        .help("end the model at this node, or retrain with a smooth function in its place")
+        .help("end the model at this node, or retrain with a continuous function in its place")
 }
 
 /// For a cast of encrypted values to a type that may not hold them.
@@ -74,7 +74,7 @@ pub(super) fn infinite() -> Diagnostic {
 
 /// For an op that has no encrypted form.
 pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
-    const NO_POLYNOMIAL: &str = "it has no polynomial form";
+    const UNSUPPORTED: &str = "it is not supported";
     let (why, help) = match node.op_type {
         _ if !matches!(node.domain, "" | "ai.onnx.ml") => {
             return Diagnostic::new(format!("it is from the domain {}, not from ONNX's own", quoted(node.domain)))
@@ -82,13 +82,15 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
                     "export without custom or fused ops, and expand functions with onnx.inliner.inline_local_functions",
                 );
         }
-        "LpPool" | "MaxUnpool" => (NO_POLYNOMIAL, "retrain with AveragePool"),
-        "GlobalLpPool" => (NO_POLYNOMIAL, "retrain with an average"),
-        "LRN" => ("it is not supported", "retrain with BatchNormalization"),
-        "Tan" => (NO_POLYNOMIAL, "apply it before encryption or after decryption, or retrain without it"),
-        "Floor" | "Ceil" | "Round" | "Mod" | "Hardmax" | "NonZero" | "NonMaxSuppression" => (
+        "LpPool" => (UNSUPPORTED, "write it with Abs, Pow, AveragePool and Mul"),
+        "GlobalLpPool" => (UNSUPPORTED, "write it with ReduceL1 or ReduceL2, or with Abs, Pow and ReduceSum"),
+        "MaxUnpool" => ("it places values by encrypted indices", "retrain with Resize or ConvTranspose"),
+        "LRN" => (UNSUPPORTED, "write it with Mul, Pad, AveragePool, Add, Pow and Div"),
+        "Tan" => (UNSUPPORTED, "write it as Sin divided by Cos, or apply it before encryption or after decryption"),
+        "Hardmax" => ("it compares encrypted values", "end the model in ArgMax, which the decryptor takes"),
+        "Floor" | "Ceil" | "Round" | "Mod" | "NonZero" | "NonMaxSuppression" => (
             "it compares or rounds encrypted values",
-            "do it before encryption or after decryption, or retrain with a smooth function",
+            "do it before encryption or after decryption, or retrain with a continuous function",
         ),
         "Loop" | "Scan" => ("it is a loop", "unroll it for a fixed length before export"),
         "QuantizeLinear"
@@ -104,8 +106,8 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
         "CategoryMapper" | "DictVectorizer" | "TfIdfVectorizer" => {
             ("it looks up encrypted values", "encode the features before encryption")
         }
-        "Einsum" => ("it is not supported", "write it with MatMul, Mul and ReduceSum"),
-        _ => ("it is not supported", "rewrite the layer with supported ops"),
+        "Einsum" => (UNSUPPORTED, "write it with MatMul, Mul and ReduceSum"),
+        _ => (UNSUPPORTED, "rewrite the layer with supported ops"),
     };
     Diagnostic::new(why).help(help)
 }
