@@ -1,6 +1,6 @@
 //! The positions of a MaxPool's maxima. They are choices, so the decryptor makes them among each window's values.
 
-use chet_dialects::tensor::{TensorOp, Window};
+use chet_dialects::tensor::{TensorOp, Window, strides};
 use chet_dialects::{FinishOp, Step};
 use chet_ir::limits::element_count;
 use chet_ir::{Result, ensure};
@@ -21,11 +21,6 @@ fn windows_of(axes: &[Window], strides: &[usize]) -> Vec<Vec<usize>> {
     })
 }
 
-/// The strides of axes of these sizes, the first of which is the innermost.
-fn strides(sizes: impl Iterator<Item = usize>) -> Vec<usize> {
-    sizes.scan(1, |stride, size| Some(std::mem::replace(stride, *stride * size))).collect()
-}
-
 /// The second output of a MaxPool, whose first is `pool`.
 pub(super) fn positions(builder: &mut Builder<'_>, node: &Node<'_>, pool: &TensorOp) -> Result<Tensor> {
     let x = node.input(0)?;
@@ -36,8 +31,9 @@ pub(super) fn positions(builder: &mut Builder<'_>, node: &Node<'_>, pool: &Tenso
     let shape: Vec<usize> = planes.iter().copied().chain(axes.iter().map(|axis| axis.output)).collect();
     builder.reserve(&[&shape[..], &[taps]].concat())?;
 
-    let by_rows = Vec::from_iter(strides(axes.iter().rev().map(|axis| axis.input)).into_iter().rev());
-    let by_columns = strides(axes.iter().map(|axis| axis.input));
+    let by_rows = strides(&x.shape()[2..]);
+    let mut by_columns = strides(&Vec::from_iter(x.shape()[2..].iter().copied().rev()));
+    by_columns.reverse();
     // A window that the edge cuts short repeats its last value, which changes neither its maximum nor the first place of that.
     let filled = |strides: &[usize]| -> Result<Vec<usize>> {
         let windows = windows_of(&axes, strides);
