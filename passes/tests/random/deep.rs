@@ -134,7 +134,6 @@ fn a_value_that_a_bootstrap_folds_back_is_refused() {
 
 /// The simulator holds one repeat of the program's slots, so only real encryption shows noise that differs between them.
 #[test]
-#[ignore = "takes a few GiB; .ci/run runs it"]
 fn the_check_of_bootstraps_passes_sound_samples_under_encryption() {
     let module = network(2, 10);
     let compiled = compile(&module, &[("slots", "64")]).unwrap();
