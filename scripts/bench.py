@@ -5,7 +5,7 @@
     scripts/bench.py deep --peer-python PYTHON         deep ones, also in SEAL rotations
     scripts/bench.py paper                             the paper's tables
 
-Without MODELS and DATA, bench_generate.py makes the networks and their images. docs/benchmarks.md has the set-up.
+Without MODELS and DATA, bench_generate.py makes the networks and their images. docs/reference/benchmarks.md has the set-up.
 MODELS holds NAME.onnx, and NAME.logits.npy with the clear outputs on the test images.
 DATA holds KIND-calibrate.npy and KIND-test.npy. KIND is mnist or cifar10, unless there are files of NAME's first word.
 """

@@ -118,7 +118,9 @@ impl Dialect for Chet {
 
     fn read_op(name: &str, attrs: &mut Attrs) -> Result<Kind> {
         let kind = Kind::read(name, attrs).map_err(|why| format!("{name}: {why}"))?;
-        kind.ok_or_else(|| Diagnostic::new(format!("there is no op `{name}`")).help("docs/ops.md lists the ops"))
+        kind.ok_or_else(|| {
+            Diagnostic::new(format!("there is no op `{name}`")).help("docs/reference/ops.md lists the ops")
+        })
     }
 
     fn write_op(kind: &Kind, attrs: &mut Attrs) {

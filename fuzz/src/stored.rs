@@ -22,7 +22,7 @@ pub const LEDGER_REQUEST: &[u8] = stored!("version-2/request.ct");
 /// Version 2: it has a preface and a ledger.
 pub const PREFACED_RESPONSE: &[u8] = stored!("version-2/response.ct");
 
-/// The bytes of a header, with its checksum. docs/formats.md has its fields.
+/// The bytes of a header, with its checksum. docs/reference/formats.md has its fields.
 pub const HEADER: usize = 128;
 pub const CHECKSUM: usize = 32;
 pub const LENGTH_FIELD: Range<usize> = 88..96;

@@ -26,7 +26,8 @@ def shell(script: str) -> str:
 def test_the_tutorial() -> None:
     shutil.copytree(ROOT / "examples", "examples")
     # These tests run in an environment that has the requirements already.
-    lines = [line for line in blocks("docs/tutorial.md", "sh").splitlines() if not re.search("venv|pip install", line)]
+    shown = blocks("docs/guide/tutorial.md", "sh").splitlines()
+    lines = [line for line in shown if not re.search("venv|pip install", line)]
     said = shell("\n".join(lines))
     trained = re.search(r"(\d+) of 300 test images right", said)
     assert trained is not None and int(trained[1]) > 280
@@ -38,13 +39,13 @@ def test_the_deployment_page() -> None:
     shutil.copy(LENET, "model.onnx")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    shell(blocks("docs/deployment.md", "sh").replace(":8080", f":{port}"))
+    shell(blocks("docs/guide/deployment.md", "sh").replace(":8080", f":{port}"))
     y = chet.Client("client.chet", "my.sk").decrypt("y.ct")
     assert_near(y, chet.load("model.onnx").run("digit.png", backend="plain"), 0.1)
     assert_near(np.load("y.npy"), y, 0.1)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guide/python.md"])
 def test_the_python_of_a_page(page: str) -> None:
     Path("page.py").write_text(blocks(page, "python"))
     assert "setosa" in run(sys.executable, "page.py")

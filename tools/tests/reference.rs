@@ -1,4 +1,4 @@
-//! Generates `docs/ops.md` and `docs/passes.md` from the declarations, and fails if they are stale.
+//! Generates `docs/reference/ops.md` and `docs/reference/passes.md` from the declarations, and fails if they are stale.
 
 use std::cmp::Reverse;
 use std::fs;
@@ -11,7 +11,7 @@ use chet_dialects::{Categories, FinishOp, Header, Kind, Module, Notes, OneHot, P
 use chet_ir::{FieldInfo, OpInfo, Record};
 use chet_passes::{Bootstrapping, LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
 
-const BLESS: &str = "CHET_BLESS=1 cargo test --release -p chet --test reference";
+const BLESS: &str = "CHET_BLESS=1 cargo test --release -p chet --test tools reference";
 
 fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
@@ -65,7 +65,7 @@ fn op(dialect: &str, info: &OpInfo) -> String {
         _ => String::new(),
     };
     let form = format!("{name} {}", info.operands);
-    format!("\n### `{}`\n\n{}{facts} [Example](../{test}).\n{}", form.trim(), prose(info.doc), fields(info.fields))
+    format!("\n### `{}`\n\n{}{facts} [Example](../../{test}).\n{}", form.trim(), prose(info.doc), fields(info.fields))
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn the_page_of_ops_is_current() {
             fields(Notes::FIELDS)
         ),
     ];
-    check("docs/ops.md", "Ops", &sections.concat());
+    check("docs/reference/ops.md", "Ops", &sections.concat());
 }
 
 /// The `.chet` files under a folder of the project, as their path from its root and their text.
@@ -149,7 +149,8 @@ fn the_page_of_passes_is_current() {
         let options: Vec<_> = pass.options.iter().map(|option| format!("`{option}`")).collect();
         let options = if options.is_empty() { String::new() } else { format!("Options: {}. ", options.join(", ")) };
         let (name, doc, (path, example)) = (pass.name, prose(pass.doc), example(pass.name, &tests));
-        text += &format!("\n## `--{name}`\n\n{doc}\n\n{options}From [{path}](../{path}):\n\n```mlir\n{example}```\n");
+        text +=
+            &format!("\n## `--{name}`\n\n{doc}\n\n{options}From [{path}](../../{path}):\n\n```mlir\n{example}```\n");
     }
-    check("docs/passes.md", "Passes", &text);
+    check("docs/reference/passes.md", "Passes", &text);
 }

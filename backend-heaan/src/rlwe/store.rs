@@ -1,4 +1,4 @@
-//! The stored form of keys and polynomials, as docs/backend.md gives it.
+//! The stored form of keys and polynomials, as docs/internals/backend.md gives it.
 
 use std::io::{Read, Write};
 

@@ -1,4 +1,5 @@
-//! The container of keys and ciphertexts, as docs/formats.md gives it: a header, then records with chained checksums.
+//! The container of keys and ciphertexts, as docs/reference/formats.md gives it: a header, then records with chained
+//! checksums.
 //!
 //! The size of each record comes from the program, or has a small limit, so no file can cause a large allocation.
 

@@ -20,7 +20,7 @@ use chet_ir::Diagnostic;
 /// Ends each tool's help, whose flags speak of "the paper".
 const PAPER: &str = "\
 \"The paper\" is \"CHET: Compiler and Runtime for Homomorphic Evaluation of Tensor Programs\", by Dathathri and others.
-HISA is its Homomorphic Instruction Set Architecture. docs/glossary.md explains the other terms.";
+HISA is its Homomorphic Instruction Set Architecture. docs/reference/glossary.md explains the other terms.";
 
 /// Why a tool stops early.
 enum Stop {

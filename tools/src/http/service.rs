@@ -65,7 +65,7 @@ impl Service {
         options.token.as_deref().map_or(Ok(()), check_token)?;
         ensure!(address.ip().to_canonical().is_loopback() || options.token.is_some(),
             "{address} is not a loopback address, so the server needs a bearer token";
-            help: "set CHET_TOKEN or give --token-file, and put TLS in front: see docs/deployment.md");
+            help: "set CHET_TOKEN or give --token-file, and put TLS in front: see docs/guide/deployment.md");
         let failed = |why| Diagnostic::new(format!("cannot listen on {address}: {why}"));
         let listener = TcpListener::bind(address).map_err(failed)?;
         listener.set_nonblocking(true).map_err(failed)?;

@@ -39,7 +39,7 @@ impl Refusals {
         match &self.entries[..] {
             [] => Ok(()),
             [(title, why)] => Err(Diagnostic::new(format!("cannot import {title}: {}", why.message()))
-                .help(format!("{}; see docs/models.md", advice(why)))),
+                .help(format!("{}; see docs/reference/models.md", advice(why)))),
             _ => {
                 let mut error = Diagnostic::new(format!("cannot import {} parts of the model", self.seen.len()));
                 for (titles, why) in groups {
@@ -48,7 +48,7 @@ impl Refusals {
                 if self.seen.len() > MAX_LISTED {
                     error = error.note(format!("and {} more", self.seen.len() - MAX_LISTED));
                 }
-                Err(error.help("docs/models.md lists what is supported"))
+                Err(error.help("docs/reference/models.md lists what is supported"))
             }
         }
     }

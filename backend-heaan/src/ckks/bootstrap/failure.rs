@@ -10,7 +10,7 @@ const MESSAGE_TURNS: f64 = 0.125;
 /// For one or two coefficients in a hundred, two of the terms are the same number. This allows for their wider spread.
 const COINCIDENCE_MARGIN: f64 = 2.0;
 
-/// The largest log2(QP) of the key to the sparse secret, at 128 bits. docs/security.md gives the source.
+/// The largest log2(QP) of the key to the sparse secret, at 128 bits. docs/guide/security.md gives the source.
 pub(super) fn max_sparse_log_qp(log_n: u32) -> Option<u32> {
     match log_n {
         15 => Some(111),

@@ -3,7 +3,7 @@
 //! The slots move into the coefficients, on the lowest primes. The ciphertext is switched to a sparse secret and read
 //! modulo a much larger modulus, which adds a few multiples of the old one to each coefficient. It is switched to a
 //! dense secret, perhaps of a larger ring. The coefficients move into the slots, and a sine removes the multiples.
-//! docs/bootstrapping.md has the rest.
+//! docs/internals/bootstrapping.md has the rest.
 //!
 //! `design`, `budget` and `primes` choose a `literal`. `plan` checks it, and `shape`, `failure` and `cost` say what it
 //! will do. `factor`, `matrix` and `transform` are the two moves, and `sine` is what follows them.

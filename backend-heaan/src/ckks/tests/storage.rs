@@ -64,7 +64,7 @@ fn damage_has_its_own_errors() {
     }
 }
 
-/// Seed expansion and bit packing exactly as docs/backend.md words them.
+/// Seed expansion and bit packing exactly as docs/internals/backend.md words them.
 #[test]
 fn a_seed_expands_as_documented() {
     let c = Party::new(literal(RingKind::Real, 10)).context;
