@@ -2,6 +2,8 @@
 
 mod binaries;
 mod check;
+#[cfg(test)]
+mod layering;
 mod page;
 mod pattern;
 mod run;

@@ -1,11 +1,11 @@
-//! Holds the crate to the order of modules in its front page, and its files to importing each other one way only.
+//! Holds `chet-passes` to the order of modules in its front page, and its files to importing each other one way.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// The text of each file, by its module's path.
 fn sources() -> BTreeMap<Vec<String>, String> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../passes/src");
     let mut found = BTreeMap::new();
     let mut pending: Vec<PathBuf> = vec![root.clone()];
     while let Some(path) = pending.pop() {
