@@ -44,4 +44,4 @@ pub use storage::{STANDARD_OUTPUT, StagedFile, read_bounded};
 pub use verify::Audit;
 
 /// The newest version of the `.chet` format.
-pub const FORMAT_VERSION: i64 = 2;
+pub const FORMAT_VERSION: i64 = 3;
