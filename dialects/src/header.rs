@@ -130,6 +130,9 @@ record! {
         tolerance: Option<f64> = None,
         /// For an output: the part of `tolerance` that approximated functions use up.
         approximation_error: Option<f64> = None,
+        /// For an output: the decryptor adds normal noise, whose deviation is a sixty-fourth of `tolerance`. That is 2 to
+        /// this power times the deviation of encryption's error.
+        flooding: Option<usize> = None,
         /// For an output: `tolerance` is proved for every input that the client accepts, and not only measured.
         proved: bool = false,
         /// For an output: the decryptor's last step, or a list of them.
@@ -162,7 +165,16 @@ record! {
     }
 }
 
+/// The deviation of the noise that floods an output, as a share of its tolerance. At eight deviations it takes an eighth,
+/// which approximations leave free.
+const FLOODING_SHARE: f64 = 1.0 / 64.0;
+
 impl Port {
+    /// The deviation of the noise that the decryptor adds to an output, if it adds any.
+    pub fn flooding_deviation(&self) -> Option<f64> {
+        self.flooding.and(self.tolerance).map(|tolerance| FLOODING_SHARE * tolerance)
+    }
+
     /// The values that the client accepts in an element of an input, if it checks them.
     pub fn accepts(&self, element: usize) -> Option<Range> {
         if !self.accepted.is_empty() {

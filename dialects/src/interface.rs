@@ -163,6 +163,10 @@ fn verify_endpoint(module: &Module, endpoint: &Endpoint) -> Result<()> {
     check_notes(&[port.bits], &[port.gain, port.approximation_error, port.magnification])?;
     ensure!(port.tolerance.is_none_or(|tolerance| tolerance > 0.0), "a tolerance must be above zero");
     ensure!(port.limit.is_none_or(|limit| limit > 0.0 && limit.is_finite()), "a limit must be finite and above zero");
+    ensure!(
+        port.flooding.is_none() || port.tolerance.is_some() && !port.guard,
+        "only an answer with a `tolerance` has `flooding`"
+    );
     ensure!(port.column_stride != Some(0), "`column_stride` must be above zero");
     let elements: usize = shape.iter().product();
     if let Some(probes) = &port.probes {

@@ -88,6 +88,7 @@ fn adopt(module: &mut Module, client: &Module, context: &Context) -> Result<Cont
     options.batch = Some(Batch::Of(batch));
     options.slots = header.slots;
     options.security = Some(security);
+    options.flood = options.flood.max(old.outputs.iter().filter_map(|output| output.port.flooding).max());
     options.layout = header.layout.as_deref().and_then(|policy| policy.parse().ok()).unwrap_or_default();
     if header.params.as_ref().is_some_and(|params| params.bootstrap.is_none()) {
         options.bootstrap = Bootstrapping::Never;

@@ -43,6 +43,7 @@ mod tests;
 
 pub use context::{Context, Pass, PassManager, Samples};
 pub use keep::compile_for_client;
+pub use model::noise::flooding_cost_bits;
 pub use options::{Batch, Bootstrapping, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, parse_size};
 pub use registry::{PASSES, compile_pipeline, erases_placement};
 

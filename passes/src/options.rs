@@ -5,6 +5,10 @@ use chet_ir::words;
 
 /// The most bits of a fixed precision. A product of two such scales still fits the smaller rings.
 const MAX_FIXED_BITS: usize = 100;
+/// Under this many bits, flooding would let a thousand shared values tell several bits of the error.
+const LEAST_FLOODING_BITS: usize = 5;
+/// Past this many, the error would have to be finer than doubles resolve, even in an output no larger than its tolerance.
+const MOST_FLOODING_BITS: usize = 33;
 /// The most samples in a batch, which leaves each of them eight slots of the largest ring.
 const MAX_BATCH: usize = 1 << 14;
 
@@ -127,6 +131,8 @@ options! {
     weight_bits: Option<usize> = "weight-bits" "PP" |text| whole(text, 1, MAX_FIXED_BITS);
     /// The bits of security. Default: 128.
     security: Option<usize> = "security" "128|192|256" security;
+    /// Has the decryptor add noise 2^BITS times as large as the error of encryption, so that results may be shared.
+    flood: Option<usize> = "flood" "BITS" |text| whole(text, LEAST_FLOODING_BITS, MOST_FLOODING_BITS);
     /// How layouts are chosen: auto (the default), or the paper's hw, chw, hw-conv-chw-rest or chw-fc-hw-before.
     layout: LayoutPolicy = "layout" "POLICY" str::parse::<LayoutPolicy>;
     /// The slots that layouts may use for one sample, a power of two. Default: the fastest choice.

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use chet::SecretKey;
 use pyo3::prelude::*;
+use pyo3::types::PyBytes;
 
 use crate::arrays::{Outputs, Samples, Told, outputs};
 use crate::failure::{Outcome, refused};
-use crate::files::{Source, failed, written};
+use crate::files::{Secret, Source, WipedBytes, failed, written};
 use crate::job;
 use crate::program::Program;
 
@@ -41,11 +42,12 @@ impl Client {
     fn new(
         py: Python<'_>,
         program: &Program,
-        secret_key: Option<Source>,
+        secret_key: Option<&Bound<'_, PyAny>>,
         min_security: u32,
         round_to: Option<f64>,
     ) -> PyResult<Self> {
         let program = program.0.clone();
+        let secret_key = secret_key.map(Secret::of).transpose()?;
         job::run(py, move || {
             let mut client = chet::Client::new(&program)?.with_progress(job::progress());
             client.require_security(min_security)?;
@@ -53,15 +55,23 @@ impl Client {
                 client.round_to(step)?;
             }
             let secret = match secret_key {
-                Some(source) => client.read_secret_key(source.open()?)?,
+                Some(secret) => secret.read(&client)?,
                 None => client.generate_secret_key()?,
             };
             Ok(Self(Arc::new(Keyed { program, client, secret })))
         })
     }
 
-    fn secret_key(&self, py: Python<'_>) -> PyResult<Vec<u8>> {
-        self.run(py, |keyed| written(|bytes| keyed.client.write_secret_key(&keyed.secret, bytes)))
+    fn secret_key<'py>(&self, py: Python<'py>) -> Outcome<Bound<'py, PyBytes>> {
+        let mut bytes = WipedBytes::default();
+        self.0.client.write_secret_key(&self.0.secret, &mut bytes)?;
+        Ok(PyBytes::new(py, &bytes.0))
+    }
+
+    /// The file is not buffered, so that the key leaves no copy.
+    fn write_secret_key(&self, path: PathBuf) -> Outcome<()> {
+        let file = File::create(&path).map_err(|why| failed("write", &path, why))?;
+        Ok(self.0.client.write_secret_key(&self.0.secret, file)?)
     }
 
     fn public_key(&self, py: Python<'_>) -> PyResult<Vec<u8>> {

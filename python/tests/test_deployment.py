@@ -1,5 +1,6 @@
 """The client and the server: in this process, beside the tools, and over HTTP and HTTPS."""
 
+import base64
 import contextlib
 import copy
 import http.client
@@ -19,6 +20,7 @@ import trustme
 from support import SAMPLES, WEIGHTS, assert_near, dense, dense_model, serving, tool
 
 import chet
+from chet import _arguments
 
 X = SAMPLES[:6]
 TOKEN = "0123456789abcdef"
@@ -92,6 +94,36 @@ def test_a_secret_key_leaves_only_on_purpose(program: chet.Program) -> None:
         with pytest.raises(chet.FileError, match="my.sk"):
             overwrite("my.sk")
     assert [file.read_bytes() for file in Path().iterdir()] == [client.secret_key()]
+
+
+def test_no_error_repeats_a_secret_key(program: chet.Program) -> None:
+    key = chet.Client(program).secret_key()
+    for text in [key.hex(), base64.b64encode(key).decode(), key.decode("latin-1"), str(key)]:
+        paths: list[str | Path] = [text, Path(text)]
+        for given in paths:
+            with pytest.raises(chet.FileError, match="as bytes") as caught:
+                chet.Client(program, secret_key=given)
+            assert text[200:220] not in str(caught.value) and caught.value.__context__ is None
+
+
+def test_the_copy_of_a_secret_key_is_wiped_and_the_callers_is_not(program: chet.Program) -> None:
+    key = chet.Client(program).secret_key()
+    with _arguments.secret(key, "secret_key") as copied:
+        assert copied == key
+    assert copied == bytes(len(key))
+    own = bytearray(key)
+    assert chet.Client(program, secret_key=own).secret_key() == own == key
+    assert chet.Client(program, secret_key=memoryview(own)).secret_key() == key
+
+
+def test_flooding_stays_within_the_error_and_differs_each_time() -> None:
+    program = chet.compile(dense_model(WEIGHTS), SAMPLES, max_error=0.01, flood=12)
+    assert "2^12 times encryption's" in program.explain()
+    client, server = chet.Client(program.client()), chet.Server(program)
+    response = server.evaluate(server.load_keys(client.eval_keys()), client.encrypt(SAMPLES[:50]))
+    first, second = client.decrypt(response), client.decrypt(response)
+    assert_near(first, dense(SAMPLES[:50]), 0.01)
+    assert not np.array_equal(first, second)
 
 
 def test_files_that_do_not_belong_together_are_refused(program: chet.Program) -> None:

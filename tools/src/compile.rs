@@ -53,6 +53,12 @@ impl CompileOptions {
         self.set("security", bits)
     }
 
+    /// Has the decryptor add noise 2^`bits` times as large as the error of encryption, so that results may be shared
+    /// with a server that follows the protocol. They stay within the error, and every scale grows by about `bits` + 3.
+    pub fn flood(self, bits: u32) -> Self {
+        self.set("flood", bits)
+    }
+
     /// Packs this many samples into each evaluation.
     pub fn batch(self, samples: usize) -> Self {
         self.set("batch", samples)

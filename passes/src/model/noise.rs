@@ -19,6 +19,8 @@ const SCALAR_MARGIN_BITS: f64 = 3.0;
 /// The tolerance is this many deviations of the hardest sample's error: about five for the tail over many outputs,
 /// and the rest for inputs harder than any sample.
 pub(crate) const DEVIATIONS: f64 = 12.0;
+/// The noise of flooding is exactly normal, and passes this many deviations once in 10^15 values.
+const FLOODING_DEVIATIONS: f64 = 8.0;
 /// Scales and encodings are computed in doubles, and are sure to this many parts.
 const MAX_RESOLUTION: f64 = 1e12;
 /// The scale of a ciphertext that nothing is known about.
@@ -103,9 +105,32 @@ pub(crate) fn budget<'a>(outputs: impl Iterator<Item = &'a Port>) -> Option<f64>
     let left = |port: &Port| {
         let all = port.tolerance?;
         let left = (all - port.approximation_error.unwrap_or(0.0)).max(all / LEAST_BUDGET_PARTS);
-        Some(left * (ROUNDING_PARTS - 1.0) / ROUNDING_PARTS)
+        Some(flooded_budget(port).unwrap_or(left * (ROUNDING_PARTS - 1.0) / ROUNDING_PARTS))
     };
     outputs.filter_map(left).reduce(f64::min)
+}
+
+/// The error of encryption that the noise added to an output drowns, if any is added.
+fn flooded_budget(port: &Port) -> Option<f64> {
+    Some(DEVIATIONS * port.flooding_deviation()? / (port.flooding? as f64).exp2())
+}
+
+/// The bits of precision that an output needs for its flooding alone.
+pub fn flooding_cost_bits(port: &Port) -> f64 {
+    let unflooded = Port { flooding: None, ..port.clone() };
+    let budgets = budget([&unflooded].into_iter()).zip(flooded_budget(port));
+    budgets.map_or(0.0, |(without, with)| (without / with).log2())
+}
+
+/// Fails if an output's tolerance has no room for the noise that floods it.
+pub(crate) fn check_flooding(port: &Port) -> Result<()> {
+    let Some((tolerance, deviation)) = port.tolerance.zip(port.flooding_deviation()) else { return Ok(()) };
+    let approximation = port.approximation_error.unwrap_or(0.0);
+    let others = FLOODING_DEVIATIONS * deviation + flooded_budget(port).unwrap_or(0.0) + tolerance / ROUNDING_PARTS;
+    ensure!(approximation + others <= tolerance,
+        "approximations take {approximation:.1e} of a tolerance of {tolerance:.1e}, which leaves no room for flooding";
+        help: "allow a larger --max-error, or leave --flood out");
+    Ok(())
 }
 
 /// Fails if a value must be right to one part in `parts`, and that is past what encoding in doubles gives.

@@ -2,10 +2,12 @@
 
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Module, Op, Range, Stage};
-use chet_ir::Result;
+use chet_ir::{Result, ensure};
 
 use crate::context::{Context, Pass};
-use crate::model::noise::{DEVIATIONS, RESCALE_NOISE_BITS, budget, check_resolution, round_bits, size_bits};
+use crate::model::noise::{
+    DEVIATIONS, RESCALE_NOISE_BITS, budget, check_flooding, check_resolution, round_bits, size_bits,
+};
 
 /// Gains describe small errors only, so a value keeps this many bits however little it seems to matter.
 const LEAST_GOOD_BITS: f64 = 8.0;
@@ -14,7 +16,7 @@ pub(crate) const PASS: Pass = Pass {
     name: "assign-precision",
     doc: "Notes the least scale of each value. The tolerance is shared out by the gains that analyze-ranges \
           found, unless the precisions are fixed.",
-    options: &["input-bits", "weight-bits"],
+    options: &["input-bits", "weight-bits", "flood"],
     run,
 };
 
@@ -22,6 +24,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     if Stage::of(module) == Stage::Hisa {
         return Ok(());
     }
+    note_flooding(module, context)?;
     let input_bits = context.options.input_bits.map(|bits| bits as f64);
     let weight_bits = context.options.weight_bits.map(|bits| bits as f64);
     let is_secret = |op: &Op| op.results.iter().any(|&result| module.ty(result).is_secret());
@@ -32,7 +35,10 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     let outputs = module.results.iter().map(|(_, port)| port).filter(|port| !port.guard);
     let allowed = budget(outputs).map(|budget| budget / DEVIATIONS / sites.sqrt());
     if let Some(allowed) = allowed.filter(|_| input_bits.is_none()) {
-        check_resolutions(module, allowed * sites.sqrt())?;
+        check_resolutions(module, allowed * sites.sqrt()).map_err(|error| match context.options.flood {
+            Some(_) => error.help("give --flood fewer bits, or allow a larger --max-error"),
+            None => error,
+        })?;
     }
 
     let bits = |gain: Option<f64>, range: Option<Range>| {
@@ -46,6 +52,20 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     for (op, _) in module.ops.iter_mut().zip(secret).filter(|(_, secret)| *secret) {
         op.notes.bits = bits(op.notes.gain, op.notes.range).or(op.notes.bits);
         op.notes.weight_bits = weight_bits.or(op.notes.weight_bits);
+    }
+    Ok(())
+}
+
+/// Has the decryptor flood each answer, if that is asked for. Encryption's share of the tolerance shrinks with it.
+fn note_flooding(module: &mut Module, context: &Context) -> Result<()> {
+    let options = &context.options;
+    let Some(bits) = options.flood else { return Ok(()) };
+    ensure!(options.input_bits.is_none() && options.weight_bits.is_none(),
+        Options: "--flood needs to choose the precisions itself"; help: "leave --input-bits and --weight-bits out");
+    for (_, port) in module.results.iter_mut().filter(|(_, port)| !port.guard) {
+        ensure!(port.tolerance.is_some(), Options: "--flood needs a tolerance"; help: "run --analyze-ranges first");
+        port.flooding = Some(bits);
+        check_flooding(port)?;
     }
     Ok(())
 }

@@ -49,6 +49,25 @@ def contents(value: object, name: str) -> bytes | str:
     return os.fsdecode(value)
 
 
+@contextlib.contextmanager
+def secret(value: object, name: str) -> Iterator[bytearray | str | None]:
+    """Yields a copy of a secret that is wiped afterwards, or the path of its file. No error repeats it."""
+    if isinstance(value, bytes | bytearray | memoryview):
+        copy = bytearray(value)
+        try:
+            yield copy
+        finally:
+            copy[:] = bytes(len(copy))
+    elif value is None:
+        yield None
+    elif not isinstance(value, str | os.PathLike):
+        raise UsageError(f"{name} must be bytes or a path, not a {type(value).__name__}")
+    elif not os.path.exists(value):
+        raise FileError(f"{name} names no file: text is taken for a path, so give a key itself as bytes")
+    else:
+        yield os.fsdecode(value)
+
+
 def spare_secret_key(target: str) -> None:
     if _native.holds_secret_key(target):
         raise FileError(f"{target} holds a secret key, and would be overwritten: write to another name")

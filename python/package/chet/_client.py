@@ -39,17 +39,18 @@ class Client:
         round_to: float | None = None,
     ) -> None:
         self._program = native_of(program)
-        self._native = _native.Client(
-            self._program,
-            None if secret_key is None else _arguments.contents(secret_key, "secret_key"),
-            _arguments.whole(min_security, "min_security", 0, 256),
-            None if round_to is None else _arguments.positive(round_to, "round_to", sys.float_info.max),
-        )
+        security = _arguments.whole(min_security, "min_security", 0, 256)
+        step = None if round_to is None else _arguments.positive(round_to, "round_to", sys.float_info.max)
+        with _arguments.secret(secret_key, "secret_key") as key:
+            self._native = _native.Client(self._program, key, security, step)
         self._key_file: str | None = None
         self._making_key_file = threading.Lock()
 
     def secret_key(self) -> bytes:
-        """The secret key. Whoever has it can read every request and response."""
+        """The secret key. Whoever has it can read every request and response.
+
+        Python cannot wipe bytes. `save_secret_key` leaves no copy in memory.
+        """
         return self._native.secret_key()
 
     def save_secret_key(self, path: Path) -> None:
@@ -60,7 +61,7 @@ class Client:
                 f"{name} exists, and may be the only copy of another key: remove it, or choose another name"
             )
         with _arguments.staged(name) as temporary:
-            pathlib.Path(temporary).write_bytes(self.secret_key())
+            self._native.write_secret_key(temporary)
 
     def public_key(self) -> bytes:
         """A key with which others can `chet.encrypt` samples whose results only this client can read."""

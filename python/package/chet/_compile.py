@@ -24,6 +24,7 @@ def compile(
     *,
     input_range: tuple[float, float] | None = None,
     security: Literal[128, 192, 256] | None = None,
+    flood: int | None = None,
     keep_client: Program | Path | None = None,
     cost_model: Path | None = None,
     sizes: dict[str, int] | None = None,
@@ -41,6 +42,8 @@ def compile(
         batch: How many samples share one evaluation. "auto" takes the most samples a second that fit this machine.
         input_range: The least and the greatest value of any input, with or without samples.
         security: The bits of security. The default is 128.
+        flood: Has the decryptor add noise 2**flood times as large as the error of encryption, so that results may be
+            shared with a server that follows the protocol. They stay within `max_error`, and the program gets slower.
         keep_client: The client file or the program of an earlier compilation. Its clients and their keys go on
             working with these new weights, or the error says why they cannot. The default error is then its own.
         cost_model: A file from `measure_cost_model`, by which layouts and parameters are priced.
@@ -49,6 +52,7 @@ def compile(
         **options: Any other option of `chet-opt --help`, as in `bootstrap="never"` or `key_budget="500MB"`.
     """
     options.update(max_error=max_error, input_range=input_range, security=security, batch=None if batch == 1 else batch)
+    options.update(flood=flood)
     settings = [(name.replace("_", "-"), _text(value)) for name, value in options.items() if value is not None]
     rates = None if cost_model is None else _read(_arguments.path(cost_model, "cost_model"))
     client = None if keep_client is None else native_of(keep_client)

@@ -10,7 +10,7 @@ use chet_ir::{Result, ensure, error};
 
 use super::file::{CHECKSUM_BYTES, Header, Id, Kind, fresh_id};
 use super::successor::Terms;
-use super::{Sizes, client_module};
+use super::{Sizes, client_module, fingerprint};
 use crate::backend::Ckks;
 use crate::interpreter::memory;
 use crate::params::refusal;
@@ -26,6 +26,8 @@ pub(super) struct Owned<K> {
     key: K,
     id: Id,
     program: Hash,
+    /// What ties it to the parameters under which it was made or read.
+    binding: Id,
 }
 
 /// A secret key. It is wiped when dropped, and never printed.
@@ -102,12 +104,24 @@ impl Client {
     }
 
     fn owned<K>(&self, key: K, id: Id) -> Owned<K> {
-        Owned { key, id, program: self.terms.format.fingerprint }
+        Owned { key, id, program: self.terms.format.fingerprint, binding: self.binding(id) }
+    }
+
+    fn binding(&self, id: Id) -> Id {
+        fingerprint::of_params(&self.terms.contract, id)
+    }
+
+    fn check_binding(&self, id: Id, binding: Id) -> Result<()> {
+        ensure!(binding == self.binding(id),
+            Mismatch: "wrong parameters: this client file claims to serve the key's program, but the key was made under other parameters";
+            help: "use the client file that the key was made from; no file from --keep-client differs from it so");
+        Ok(())
     }
 
     pub(super) fn own<'a, K>(&self, key: &'a Owned<K>) -> Result<(&'a K, Id)> {
         ensure!(key.program == self.terms.format.fingerprint, Mismatch: "wrong program: the key was made for another program";
             help: "make keys with this program's client");
+        self.check_binding(key.id, key.binding)?;
         Ok((&key.key, key.id))
     }
 
@@ -119,13 +133,17 @@ impl Client {
     /// Writes a secret key. Any copy that `output` buffers is the caller's to wipe.
     pub fn write_secret_key(&self, secret: &SecretKey, mut output: impl Write) -> Result<()> {
         let (secret, id) = self.own(&secret.0)?;
-        let mut file = self.terms.format.write(Header::of_keys(Kind::SecretKey, id), &mut output)?;
+        let header = Header { binding: Some(self.binding(id)), ..Header::of_keys(Kind::SecretKey, id) };
+        let mut file = self.terms.format.write(header, &mut output)?;
         file.record(|bytes| self.backend.context.write_secret_key(secret, bytes))
     }
 
-    /// Reads a secret key.
+    /// Reads a secret key. One from release 1 or 2 states no parameters, and is bound to these from here on.
     pub fn read_secret_key(&self, mut input: impl Read) -> Result<SecretKey> {
         let mut file = self.terms.format.read(Kind::SecretKey, &mut input)?;
+        if let Some(binding) = file.header.binding {
+            self.check_binding(file.header.key, binding)?;
+        }
         let key = self.owned(file.record(|bytes| self.backend.context.read_secret_key(bytes))?, file.header.key);
         file.finish().map(|_| SecretKey(key))
     }

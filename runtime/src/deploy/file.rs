@@ -18,9 +18,11 @@ use super::shapes::Shapes;
 use crate::params::refusal;
 
 const MAGIC: [u8; 8] = *b"\x89CHET\r\n\x1a";
-/// The newest version. A file is written as version 1 unless it has a flag.
-const VERSION: u32 = 2;
-/// In version 2, the upper half of the kind's field holds flags.
+/// A file is written as the oldest version that holds it. From this one, the upper half of the kind's field holds flags.
+const WITH_FLAGS: u32 = 2;
+/// From this version, a secret key is bound to its parameters.
+const WITH_BINDING: u32 = 3;
+const VERSION: u32 = WITH_BINDING;
 const HAS_LEDGER: u32 = 1 << 16;
 const IS_PREFACE: u32 = 1 << 17;
 /// The most bytes of a client file in a preface.
@@ -83,6 +85,9 @@ pub(super) struct Header {
     pub key: Id,
     /// Random in a request, and repeated in its response. Zero in a file of keys.
     pub request: Id,
+    /// For a secret key, unless an earlier release wrote it: what [binds](super::fingerprint::of_params) it to its
+    /// parameters. It is stored in the place of `request`.
+    pub binding: Option<Id>,
     pub samples: u64,
     /// Whether the records begin with a [ledger](super::ledger) of refused samples.
     pub has_ledger: bool,
@@ -92,7 +97,15 @@ pub(super) struct Header {
 
 impl Header {
     pub fn of_keys(kind: Kind, key: Id) -> Self {
-        Self { kind, key, request: Id::default(), samples: 0, has_ledger: false, preface_bytes: None }
+        Self { kind, key, request: Id::default(), binding: None, samples: 0, has_ledger: false, preface_bytes: None }
+    }
+
+    fn version(&self) -> u32 {
+        match (self.binding, self.flags()) {
+            (Some(_), _) => WITH_BINDING,
+            (None, 0) => 1,
+            (None, _) => WITH_FLAGS,
+        }
     }
 
     fn flags(&self) -> u32 {
@@ -200,9 +213,9 @@ const COPY_AGAIN: &str = "copy it again, or make it again";
 
 impl Format {
     pub fn write<'a>(&self, header: Header, output: &'a mut dyn Write) -> Result<Writer<'a>> {
-        let Header { kind, key, request, samples, .. } = header;
-        let flags = header.flags();
-        let [version, code] = [if flags == 0 { 1 } else { VERSION }, kind as u32 | flags].map(u32::to_le_bytes);
+        let Header { kind, key, samples, .. } = header;
+        let request = header.binding.unwrap_or(header.request);
+        let [version, code] = [header.version(), kind as u32 | header.flags()].map(u32::to_le_bytes);
         let [samples, length] = [samples, self.shapes.file_bytes(&header)].map(u64::to_le_bytes);
         let fields =
             [&MAGIC[..], &version, &code, self.fingerprint.as_bytes(), &key, &request, &samples, &length].concat();
@@ -241,7 +254,7 @@ impl Format {
         ensure!(version <= VERSION, "the {noun} has the newer format version {version}, and this release reads up to {VERSION}";
             help: "upgrade CHET{}", if intact { "" } else { "; if it came from this release, it is damaged" });
         ensure!(intact, "the {noun} is damaged: the checksum of its header does not match"; help: "{COPY_AGAIN}");
-        let flags = if version > 1 { code & wanted.flags() } else { 0 };
+        let flags = if version >= WITH_FLAGS { code & wanted.flags() } else { 0 };
         let Some(kind) = Kind::ALL.into_iter().find(|&kind| version > 0 && kind as u32 | flags == code) else {
             bail!("the {noun} is damaged: format version {version} has no kind {code}"; help: "{COPY_AGAIN}")
         };
@@ -252,8 +265,9 @@ impl Format {
         let record_bytes = stated.saturating_sub((HEADER_BYTES + CHECKSUM_BYTES) as u64).min(MAX_PREFACE_BYTES);
         let preface_bytes = (flags & IS_PREFACE != 0).then_some(record_bytes);
         let has_ledger = flags & HAS_LEDGER != 0;
-        let header =
-            Header { kind, key: field(bytes, 48), request: field(bytes, 64), samples, has_ledger, preface_bytes };
+        let request = field(bytes, 64);
+        let binding = (kind == Kind::SecretKey && version >= WITH_BINDING).then_some(request);
+        let header = Header { kind, key: field(bytes, 48), request, binding, samples, has_ledger, preface_bytes };
         let length = self.shapes.file_bytes(&header);
         ensure!(stated == length && length < u64::MAX && kind.has_samples() == (samples > 0),
             "the {noun} has a false length: its header states {stated} bytes and {samples} samples, which does not fit this program";

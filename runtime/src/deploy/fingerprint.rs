@@ -144,6 +144,26 @@ pub(super) fn of_program(module: &Module, contract: &Contract) -> String {
     digest.counts(module.results.iter().map(|(value, _)| numbers[value.index()])).0.finalize().to_hex().to_string()
 }
 
+/// What binds the secret key with this identity to the parameters that it was made for.
+///
+/// A file's fingerprint cannot, as any client file may claim one with `serves`. The identity is drawn after the
+/// parameters are chosen, so nobody can prepare two sets that share these 16 bytes.
+pub(super) fn of_params(contract: &Contract, key: [u8; 16]) -> [u8; 16] {
+    let mut digest = Digest::new("CHET secret key 3");
+    digest.bytes(&key);
+    if let Some(params) = &contract.params {
+        digest.bytes(params.ring.word().as_bytes()).counts([params.log_n]);
+        for tier in params.by_tier() {
+            digest.bytes(b"tier").words(tier.primes.iter().copied());
+            digest.words(tier.special.iter().copied()).counts(tier.digit_sizes());
+        }
+        params.bootstrap.iter().for_each(|bootstrap| add_bootstrap(&mut digest, bootstrap));
+    }
+    let mut binding = [0; 16];
+    digest.0.finalize_xof().fill(&mut binding);
+    binding
+}
+
 /// What the header of each file holds. It covers the contract again, since a client file can be edited.
 pub(super) fn of_files(contract: &Contract, program: &str) -> Hash {
     let mut digest = Digest::new("CHET files 1");

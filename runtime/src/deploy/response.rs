@@ -12,7 +12,7 @@ use super::request::{EncryptionKey, Screened};
 use super::shapes::{form, scale};
 use super::successor::Terms;
 use crate::hisa::Integers;
-use crate::packing::{Verdict, deliver_batch};
+use crate::packing::{Verdict, deliver_batch, flood};
 use crate::params::refusal;
 use crate::{Answers, Progress, Refusal, Sample};
 
@@ -102,7 +102,8 @@ impl Client {
         for start in (0..count).step_by(contract.batch) {
             let numbers: Vec<usize> = (start..count).take(contract.batch).map(|at| first + at).collect();
             let results = contract.results.iter().map(|ty| self.read_slots(secret, ty, &mut file));
-            let results = results.collect::<Result<Vec<_>>>()?;
+            let mut results = results.collect::<Result<Vec<_>>>()?;
+            flood(contract, &mut results, &mut rand::rng());
             verdicts.extend(deliver_batch(contract, &results, &numbers, &contract.steps));
         }
         file.finish()?;

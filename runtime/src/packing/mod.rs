@@ -1,12 +1,14 @@
 //! The client's work in the clear: what comes before encryption, and what comes after decryption.
 
 mod finish;
+mod flood;
 mod inputs;
 mod one_hot;
 mod outputs;
 mod refusal;
 mod step;
 
+pub(crate) use flood::flood;
 pub use inputs::screen;
 pub(crate) use inputs::{check_shapes, pack};
 pub use one_hot::check_categories;

@@ -200,13 +200,14 @@ fn check_range(at: usize, output: &Endpoint, tensor: &[f64]) -> Result<(), Refus
     Err(overflow(at, Cause::Overflow, message))
 }
 
-/// Checks the outputs of sample `at`, rounds each to its step if there are `steps`, and takes their last steps.
+/// Rounds the outputs of sample `at` to their `steps`, if there are any, checks them, and takes their last steps.
 pub(crate) fn deliver(interface: &Interface, at: usize, sample: Sample, steps: &[f64]) -> Verdict {
     let deliver = |(index, (output, mut tensor)): (usize, (&Endpoint, Vec<f64>))| {
-        check_range(at, output, &tensor)?;
+        // A refusal quotes a value, so rounding comes first.
         if let Some(&step) = steps.get(index) {
             round_to(step, &mut tensor);
         }
+        check_range(at, output, &tensor)?;
         finish(at, output, tensor)
     };
     let (guards, answers): (Vec<_>, Vec<_>) =

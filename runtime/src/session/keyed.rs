@@ -5,13 +5,15 @@ use std::time::Instant;
 
 use chet_dialects::Module;
 use chet_ir::Result;
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
 use super::{Job, Outcome, Reading, Run};
 use crate::contract::Contract;
 use crate::hisa::{Encoding, Hisa, mix};
 use crate::interpreter::{Call, Held, Program};
-use crate::packing::{deliver_batch, find_culprits, lane, pack, unpack};
+use crate::packing::{deliver_batch, find_culprits, flood, lane, pack, unpack};
 use crate::{Backend, Options};
 
 pub(super) struct Keyed<B: Hisa> {
@@ -109,8 +111,15 @@ impl<B: Hisa> Keyed<B> {
         let results = if job.reading == Reading::Raw { results } else { self.program.lower(results)? };
         let mut run = Run { eval_seconds: vec![start.elapsed().as_secs_f64()], ..Run::default() };
         run.work = std::array::from_fn(|at| backend.work()[at] - before[at]);
-        let results = results.iter().map(|held| self.reveal(held)).collect::<Result<Vec<_>>>()?;
+        let mut results = results.iter().map(|held| self.reveal(held)).collect::<Result<Vec<_>>>()?;
         results.iter().for_each(|slots| run.see(slots));
+        match (job.reading, job.options.backend) {
+            (Reading::Checked, Backend::Ckks) => flood(contract, &mut results, &mut rand::rng()),
+            (Reading::Checked, Backend::Noise) => {
+                flood(contract, &mut results, &mut ChaCha8Rng::seed_from_u64(call.draw))
+            }
+            _ => {}
+        }
         let steps: &[f64] = if job.options.backend == Backend::Plain { &[] } else { &contract.steps };
         let verdicts = match job.reading {
             Reading::Raw => unpack(contract, &results, job.numbers.len()).into_iter().map(Ok).collect(),

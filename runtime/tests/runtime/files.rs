@@ -142,7 +142,7 @@ fn each_fault_of_each_kind_of_file_has_its_own_error() {
         refused(b"module {}", "this is not a");
         refused(&other_program.files[kind], "wrong program");
         refused(&exchange.files[(kind + 1) % 5], "wrong kind of file");
-        refused(&forged(file, 8, &[3]), "newer format version 3");
+        refused(&forged(file, 8, &[4]), "newer format version 4");
         refused(&forged(file, 12, &[9]), "has no kind 9");
         refused(&forged(file, 88, &(1u64 << 60).to_le_bytes()), "false length");
         refused(&forged(file, 80, &[0xff; 16]), "false length");

@@ -8,6 +8,7 @@ mod interpreter;
 mod noise;
 mod progress;
 mod refusals;
+mod secrecy;
 
 use chet_backend_heaan::{ParametersLiteral, RingKind};
 use chet_dialects::Module;

@@ -170,7 +170,10 @@ pub(super) fn table(module: &Module, layers: &[Layer]) -> Table {
 pub(crate) fn explain(program: &Program, seconds: Option<&[f64]>) -> String {
     let table = table(&program.module, &layers(program, seconds));
     match program.summary() {
-        Some(summary) => format!("{table}\n{summary}{}", super::bound::line(&program.interface)),
+        Some(summary) => {
+            let flooding = super::flooding::lines(&program.interface);
+            format!("{table}\n{summary}{flooding}{}", super::bound::line(&program.interface))
+        }
         None => format!("{table}\nThe program has no parameters yet. Add --compile to fill in the table.\n"),
     }
 }

@@ -3,6 +3,7 @@
 mod bound;
 mod compare;
 mod dot;
+mod flooding;
 mod html;
 mod layers;
 mod profile;

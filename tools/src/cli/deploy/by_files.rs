@@ -50,7 +50,11 @@ pub(in crate::cli) struct Keygen {
 fn describe(client: &Client) {
     terminal::note(format_args!("the parameters give {}-bit security", client.security()));
     for (output, step) in client.interface().outputs.iter().zip(client.rounding_steps()) {
-        terminal::note(format_args!("`{}` will be rounded to a step of {step:.3e}", output.name.escape_debug()));
+        let name = output.name.escape_debug();
+        if let Some(deviation) = output.port.flooding_deviation() {
+            terminal::note(format_args!("`{name}` will be flooded with noise of deviation {deviation:.3e}"));
+        }
+        terminal::note(format_args!("`{name}` will be rounded to a step of {step:.3e}"));
     }
     terminal::note(format_args!("the evaluation keys will take {}", DecimalBytes(client.sizes().eval_keys)));
 }
