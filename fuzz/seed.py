@@ -99,7 +99,7 @@ def http() -> Iterator[bytes]:
     yield from reads
     yield b"".join(reads)
     bodies = [("/v1/keys", "@KEYS")]
-    for file in "@REQUEST", "@PUBLIC", "@LEDGER":
+    for file in "@REQUEST", "@PUBLIC", "@KEEP_GOING":
         bodies += [("/v1/eval", f"@KEYS{file}"), ("/v1/eval/@NAME", file)]
     for path, body in bodies:
         yield request(f"POST {path}", "Content-Length: @LENGTH\r\n", body)

@@ -1,7 +1,6 @@
 //! Joins the three dialects into the one vocabulary that the IR works with.
 
 use std::fmt;
-use std::sync::LazyLock;
 
 use chet_ir::{Attrs, Diagnostic, Dialect, OpInfo, Parser, Result, Types};
 
@@ -101,12 +100,6 @@ impl Dialect for Chet {
     type Port = Port;
     type Header = Header;
     type Audit = Audit;
-
-    #[inline]
-    fn no_notes() -> &'static Notes {
-        static NONE: LazyLock<Notes> = LazyLock::new(Notes::default);
-        &NONE
-    }
 
     fn format_version(module: &Module) -> i64 {
         version::oldest_version(module)

@@ -1,8 +1,9 @@
 //! The attributes of modules, arguments and results, and the notes that analyses leave on ops.
 
 use std::fmt;
+use std::sync::LazyLock;
 
-use chet_ir::{Attr, AttrValue, Dense, record};
+use chet_ir::{Attr, AttrValue, Dense, StaticDefault, record};
 
 use crate::ctensor::{CipherTensor, Schedule};
 use crate::finish::Finish;
@@ -217,5 +218,13 @@ record! {
         parts: Vec<usize> = Vec::new(),
         /// Once layouts are assigned, the `kernel` and `fold`: of the op in `tensor`, and of its layer in `hisa`.
         schedule: Option<Schedule> = None,
+    }
+}
+
+impl StaticDefault for Notes {
+    #[inline]
+    fn static_default() -> &'static Self {
+        static NONE: LazyLock<Notes> = LazyLock::new(Notes::default);
+        &NONE
     }
 }

@@ -34,7 +34,7 @@ pub type Module = chet_ir::Module<Chet>;
 /// An op of any of the three dialects.
 pub type Op = chet_ir::Op<Chet>;
 /// The [`Notes`] of an [`Op`].
-pub type Noted = chet_ir::Noted<Chet>;
+pub type Noted = chet_ir::Noted<Notes>;
 /// Builds one [`Module`] from another.
 pub type Rewriter<'a> = chet_ir::Rewriter<'a, Chet>;
 type Operands<'a> = chet_ir::Operands<'a, Chet>;

@@ -9,7 +9,7 @@ use chet_fuzz::shown;
 use chet_fuzz::stored::*;
 
 const FILES: [&[u8]; 8] =
-    [SECRET_KEY, PUBLIC_KEY, EVAL_KEYS, REQUEST, PUBLIC_REQUEST, RESPONSE, LEDGER_REQUEST, PREFACED_RESPONSE];
+    [SECRET_KEY, PUBLIC_KEY, EVAL_KEYS, REQUEST, PUBLIC_REQUEST, RESPONSE, KEEP_GOING_REQUEST, PREFACED_RESPONSE];
 /// Where a header has its version and its kind.
 const VERSION: usize = 8;
 const KIND: usize = 12;

@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use chet_fuzz::mutate_text;
-use chet_fuzz::stored::{CHECKSUM, EVAL_KEYS, LEDGER_REQUEST, PUBLIC_REQUEST, REQUEST, successor};
+use chet_fuzz::stored::{CHECKSUM, EVAL_KEYS, KEEP_GOING_REQUEST, PUBLIC_REQUEST, REQUEST, successor};
 
 const TOKEN: &str = "0123456789abcdef";
 /// The server hangs up on a silent client after this long, which ends most inputs.
@@ -17,7 +17,7 @@ const TIMEOUT: Duration = Duration::from_millis(5);
 /// An input with more words than this would only take time.
 const MAX_WORDS: usize = 24;
 const FILES: [(&str, &[u8]); 4] =
-    [("@KEYS", EVAL_KEYS), ("@REQUEST", REQUEST), ("@PUBLIC", PUBLIC_REQUEST), ("@LEDGER", LEDGER_REQUEST)];
+    [("@KEYS", EVAL_KEYS), ("@REQUEST", REQUEST), ("@PUBLIC", PUBLIC_REQUEST), ("@KEEP_GOING", KEEP_GOING_REQUEST)];
 
 static ADDRESS: LazyLock<SocketAddr> =
     LazyLock::new(|| chet::serve_for_fuzzing(&successor(), TOKEN, TIMEOUT).expect("a server"));

@@ -17,9 +17,9 @@ pub const EVAL_KEYS: &[u8] = stored!("version-1/test.ek");
 pub const REQUEST: &[u8] = stored!("version-1/request.ct");
 pub const PUBLIC_REQUEST: &[u8] = stored!("version-1/public-request.ct");
 pub const RESPONSE: &[u8] = stored!("version-1/response.ct");
-/// Version 2: it has a ledger of refusals.
-pub const LEDGER_REQUEST: &[u8] = stored!("version-2/request.ct");
-/// Version 2: it has a preface and a ledger.
+/// Version 2: it has a list of refusals.
+pub const KEEP_GOING_REQUEST: &[u8] = stored!("version-2/request.ct");
+/// Version 2: it has a preface and a refusal list.
 pub const PREFACED_RESPONSE: &[u8] = stored!("version-2/response.ct");
 
 /// The bytes of a header, with its checksum. docs/reference/formats.md has its fields.

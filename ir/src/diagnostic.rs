@@ -3,16 +3,7 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
-use crate::{Loc, Source};
-
-/// A range of bytes in a [`Source`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
-    /// The first byte.
-    pub start: u32,
-    /// One past the last byte.
-    pub end: u32,
-}
+use crate::{Loc, Source, Span};
 
 /// The cause of an error, for a program to act on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::{Attrs, Audit, Diagnostic, Noted, OpInfo, Parser, Record, Result, Source, Span};
+use crate::{Attrs, Diagnostic, Loc, Noted, OpInfo, Parser, Record, Result, Source, Span, StaticDefault, ensure};
 
 /// The types of an op's results.
 pub type Types<D> = SmallVec<[<D as Dialect>::Type; 1]>;
@@ -18,7 +18,7 @@ pub trait Dialect: Sized + Clone + Debug + 'static {
     /// What an op does, with its attributes.
     type Kind: Clone + Debug + PartialEq;
     /// What analyses have found out about an op. Dropping notes never changes a program's meaning.
-    type Notes: Record + Clone + Debug + Default + PartialEq;
+    type Notes: Record + StaticDefault + Debug;
     /// The attributes of an argument or a result.
     type Port: Record + Clone + Debug + Default + PartialEq;
     /// The attributes of a module.
@@ -26,8 +26,6 @@ pub trait Dialect: Sized + Clone + Debug + 'static {
     /// Checks what concerns more than one op.
     type Audit: Audit<Self>;
 
-    /// The notes of an op that has none.
-    fn no_notes() -> &'static Self::Notes;
     /// The oldest version of the format that can hold a module, so that older releases read all that they can.
     fn format_version(module: &Module<Self>) -> i64;
     /// Reads a type.
@@ -46,6 +44,16 @@ pub trait Dialect: Sized + Clone + Debug + 'static {
     fn agrees(declared: &Self::Type, inferred: &Self::Type) -> bool;
 }
 
+/// A dialect's rules for a whole module, with what they remember from op to op.
+pub trait Audit<D: Dialect>: Sized {
+    /// Checks what the type rules rely on: the header, and the arguments.
+    fn start(module: &Module<D>) -> Result<Self>;
+    /// Checks the next op, which is known to obey its type rule.
+    fn op(&mut self, module: &Module<D>, op: &Op<D>) -> Result<()>;
+    /// Checks the results.
+    fn finish(self, module: &Module<D>) -> Result<()>;
+}
+
 /// A handle on an argument or an op's result, valid in one module.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Value(u32);
@@ -55,22 +63,6 @@ impl Value {
     #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
-    }
-}
-
-/// Where an op came from.
-#[derive(Clone, Debug, Default)]
-pub struct Loc {
-    /// Its place in the text that was parsed.
-    pub span: Option<Span>,
-    /// The layer of the user's model that it belongs to.
-    pub layer: Option<Arc<str>>,
-}
-
-impl Loc {
-    /// The location of a model's layer.
-    pub fn layer(name: &str) -> Self {
-        Self { span: None, layer: Some(name.into()) }
     }
 }
 
@@ -84,7 +76,7 @@ pub struct Op<D: Dialect> {
     /// What it defines.
     pub results: SmallVec<[Value; 4]>,
     /// What is known of its results.
-    pub notes: Noted<D>,
+    pub notes: Noted<D::Notes>,
     /// Where it came from.
     pub loc: Loc,
 }
@@ -237,6 +229,14 @@ impl<D: Dialect> Module<D> {
         let value = self.new_value(ty, None);
         self.args.push((value, port));
         value
+    }
+
+    pub(crate) fn infer(&self, kind: &D::Kind, operands: &[Value], declared: &[D::Type]) -> Result<Types<D>> {
+        let (info, count) = (D::op_info(kind), operands.len());
+        let (least, most) = info.arity;
+        let wanted = if most == 0 { "no operands" } else { info.operands };
+        ensure!((least..=most).contains(&count), "{} takes {wanted}, but is given {count}", D::op_name(kind));
+        D::infer(kind, Operands { module: self, values: operands }, declared)
     }
 
     /// Appends an op with one result, whose type is inferred.

@@ -3,35 +3,39 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use crate::Dialect;
+/// A type whose default is kept once, for all who read it.
+pub trait StaticDefault: Clone + Default + PartialEq + 'static {
+    /// The default.
+    fn static_default() -> &'static Self;
+}
 
-/// Reads and writes as [`Dialect::Notes`]. It takes one word in an op, and copies of an op share it until one changes.
+/// Reads and writes as its notes. It takes one word in an op, and copies of an op share it until one changes.
 #[derive(Clone, Debug)]
-pub struct Noted<D: Dialect>(Option<Arc<D::Notes>>);
+pub struct Noted<N>(Option<Arc<N>>);
 
-impl<D: Dialect> Noted<D> {
+impl<N: StaticDefault> Noted<N> {
     /// Holds `notes`.
-    pub fn new(notes: D::Notes) -> Self {
-        Self((notes != *D::no_notes()).then(|| Arc::new(notes)))
+    pub fn new(notes: N) -> Self {
+        Self((notes != *N::static_default()).then(|| Arc::new(notes)))
     }
 }
 
-impl<D: Dialect> Default for Noted<D> {
+impl<N: StaticDefault> Default for Noted<N> {
     fn default() -> Self {
         Self(None)
     }
 }
 
-impl<D: Dialect> Deref for Noted<D> {
-    type Target = D::Notes;
+impl<N: StaticDefault> Deref for Noted<N> {
+    type Target = N;
 
-    fn deref(&self) -> &D::Notes {
-        self.0.as_deref().unwrap_or(D::no_notes())
+    fn deref(&self) -> &N {
+        self.0.as_deref().unwrap_or(N::static_default())
     }
 }
 
-impl<D: Dialect> DerefMut for Noted<D> {
-    fn deref_mut(&mut self) -> &mut D::Notes {
+impl<N: StaticDefault> DerefMut for Noted<N> {
+    fn deref_mut(&mut self) -> &mut N {
         Arc::make_mut(self.0.get_or_insert_default())
     }
 }

@@ -1,4 +1,4 @@
-//! Modules on disk, and writes that happen whole or not at all.
+//! Reads within a limit, and writes that happen whole or not at all.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -7,9 +7,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
-use crate::printer::{Constants, write_opening, write_rest};
-use crate::weights::{WeightsFile, WeightsWriter};
-use crate::{Diagnostic, Dialect, ErrorKind, Module, Result, Source, ensure, limits};
+use crate::{Diagnostic, ErrorKind, Result, ensure};
 
 /// The bytes of a file, if there are at most `limit`.
 pub fn read_bounded(path: &Path, limit: u64) -> Result<Vec<u8>> {
@@ -23,13 +21,6 @@ pub fn read_bounded(path: &Path, limit: u64) -> Result<Vec<u8>> {
     }
     ensure!(size.max(bytes.len() as u64) <= limit, "{} is past the limit of {limit} bytes", path.display());
     Ok(bytes)
-}
-
-impl Source {
-    /// Reads a text file.
-    pub fn read(path: &Path) -> Result<Self> {
-        Self::decode(&path.display().to_string(), read_bounded(path, limits::MAX_TEXT_BYTES)?)
-    }
 }
 
 /// A file being written under a temporary name. It replaces its target on [`StagedFile::commit`], and is removed if
@@ -105,7 +96,7 @@ impl StagedFile {
         Self::filled(path, |file| file.write_all(bytes))
     }
 
-    fn with_text(path: &Path, text: impl Display) -> Result<Self> {
+    pub(crate) fn with_text(path: &Path, text: impl Display) -> Result<Self> {
         Self::filled(path, |file| write!(file, "{text}"))
     }
 
@@ -170,38 +161,6 @@ impl Write for StagedFile {
 
     fn flush(&mut self) -> io::Result<()> {
         self.file.flush().map_err(|why| self.named(why))
-    }
-}
-
-impl<D: Dialect> Module<D> {
-    /// Reads and verifies a `.chet` file, with its weights.
-    pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(Source::read(path)?, path.parent())
-    }
-
-    /// Writes a `.chet` file. Large constants go beside it, under its name plus `.safetensors`.
-    pub fn save(&self, path: &Path) -> Result<()> {
-        self.stage(path)?.into_iter().try_for_each(StagedFile::commit)
-    }
-
-    /// The files of [`Module::save`], to be committed in order.
-    pub fn stage(&self, path: &Path) -> Result<Vec<StagedFile>> {
-        let name = path.file_name().and_then(|name| name.to_str());
-        let Some(name) = name.filter(|_| !StagedFile::is_stream(path)) else {
-            return Ok(vec![StagedFile::with_text(path, self)?]);
-        };
-        let unprintable = |_| Diagnostic::new("cannot print the module");
-        let (mut text, mut rest, mut writer) = (String::new(), String::new(), WeightsWriter::default());
-        write_rest(self, &mut rest, Constants::Stored(&mut writer)).map_err(unprintable)?;
-        let (mut reference, mut weights) = (None, None);
-        if let Some(bytes) = writer.finish()? {
-            let file = format!("{name}.safetensors");
-            weights = Some(StagedFile::with_contents(&path.with_file_name(&file), &bytes)?);
-            reference = Some(WeightsFile { file, blake3: blake3::hash(&bytes).to_hex().to_string() });
-        }
-        write_opening(self, &mut text, reference.as_ref()).map_err(unprintable)?;
-        let text = StagedFile::with_text(path, format_args!("{text}{rest}"))?;
-        Ok(weights.into_iter().chain([text]).collect())
     }
 }
 

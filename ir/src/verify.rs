@@ -7,27 +7,9 @@
 //!
 //! It reads each op once, so that a module which outgrows the cache costs no more for each.
 
-use crate::{Diagnostic, Dialect, Module, Op, Operands, Result, Types, Value, ensure};
-
-/// A dialect's rules for a whole module, with what they remember from op to op.
-pub trait Audit<D: Dialect>: Sized {
-    /// Checks what the type rules rely on: the header, and the arguments.
-    fn start(module: &Module<D>) -> Result<Self>;
-    /// Checks the next op, which is known to obey its type rule.
-    fn op(&mut self, module: &Module<D>, op: &Op<D>) -> Result<()>;
-    /// Checks the results.
-    fn finish(self, module: &Module<D>) -> Result<()>;
-}
+use crate::{Audit, Diagnostic, Dialect, Module, Op, Result, Types, ensure};
 
 impl<D: Dialect> Module<D> {
-    pub(crate) fn infer(&self, kind: &D::Kind, operands: &[Value], declared: &[D::Type]) -> Result<Types<D>> {
-        let (info, count) = (D::op_info(kind), operands.len());
-        let (least, most) = info.arity;
-        let wanted = if most == 0 { "no operands" } else { info.operands };
-        ensure!((least..=most).contains(&count), "{} takes {wanted}, but is given {count}", D::op_name(kind));
-        D::infer(kind, Operands { module: self, values: operands }, declared)
-    }
-
     /// The inferred types of an op's results, which agree with any that are written.
     fn check(&self, op: &Op<D>) -> Result<Types<D>> {
         let declared: Types<D> = op.results.iter().map(|&result| self.ty(result).clone()).collect();

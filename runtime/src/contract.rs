@@ -6,7 +6,8 @@ use chet_dialects::{Endpoint, Interface, Module, Type};
 use chet_ir::Result;
 
 use crate::bootstrap_plan;
-use crate::packing::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound, rounding_step};
+use crate::overflow::{MODULUS_HEADROOM, UNIFORM_HEADROOM_BITS, overflow_bound};
+use crate::rounding_step::rounding_step;
 
 pub(crate) struct Contract {
     pub interface: Interface,

@@ -5,6 +5,7 @@ use chet_ir::Result;
 
 use crate::backend::{ciphertext_bytes, plaintext_bytes};
 use crate::contract::Contract;
+use crate::free_memory;
 use crate::interpreter::{measure, memory};
 use crate::params::tier_literals;
 
@@ -41,7 +42,7 @@ impl Footprint {
 
     /// The factor by which it could grow and still fit this machine's memory, free or not. Under 1 it does not fit.
     pub fn room_to_grow(self) -> f64 {
-        let machine = memory::total() as f64;
+        let machine = free_memory::total() as f64;
         let all = (self.keys + self.weights + self.ciphertexts) as f64;
         (machine * SHARE_OF_ALL / all).min(machine * SHARE_OF_WEIGHTS / self.weights as f64)
     }

@@ -5,6 +5,7 @@
 //!
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
+mod admission;
 mod backend;
 mod bootstrap;
 mod contract;
@@ -12,15 +13,18 @@ mod deploy;
 mod embedding;
 mod exposure;
 mod footprint;
+mod free_memory;
 mod hisa;
 mod interpreter;
 mod options;
+mod overflow;
 mod packing;
 mod params;
 mod progress;
+mod rounding_step;
 mod session;
 
-pub use backend::Backend;
+pub use admission::check_params;
 pub use bootstrap::{bootstrap_params, bootstrap_plan};
 pub use deploy::{
     Client, EncryptionKey, EvalKeys, PublicKey, SecretKey, Server, Sizes, check_same_interface, check_successor,
@@ -28,13 +32,11 @@ pub use deploy::{
 };
 pub use exposure::exposure_warnings;
 pub use footprint::Footprint;
-pub use interpreter::memory::check_memory;
+pub use free_memory::check_memory;
 pub use interpreter::{Timing, Timings};
-pub use options::Options;
-pub use packing::{
-    Answers, Cause, MODULUS_HEADROOM, OVERFLOW_FACTOR, Refusal, Sample, UNIFORM_HEADROOM_BITS, check_categories,
-    report_refusals, screen,
-};
-pub use params::{check_params, literal, tier_literals};
+pub use options::{Backend, Options};
+pub use overflow::{MODULUS_HEADROOM, OVERFLOW_FACTOR, UNIFORM_HEADROOM_BITS};
+pub use packing::{Answers, Cause, Refusal, Sample, check_categories, report_refusals, screen};
+pub use params::{literal, tier_literals};
 pub use progress::Progress;
 pub use session::{Observer, Run, Session, run};

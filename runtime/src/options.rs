@@ -1,8 +1,23 @@
 //! How a program is loaded and run.
 
-use chet_ir::Value;
+use chet_ir::{Value, words};
 
-use crate::{Backend, Progress};
+use crate::Progress;
+
+words! {
+    /// What carries out the instructions.
+    #[derive(Default)]
+    #[non_exhaustive]
+    pub enum Backend {
+        /// RNS-CKKS.
+        #[default]
+        Ckks = "ckks",
+        /// Exact `f64` slots, with no encryption.
+        Plain = "plain",
+        /// `f64` slots with errors drawn as CKKS makes them, with no encryption.
+        Noise = "noise",
+    }
+}
 
 /// How a program is loaded and run. Work spreads over the current rayon pool.
 #[derive(Clone, Debug, Default)]

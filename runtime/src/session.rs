@@ -1,5 +1,6 @@
 //! Runs a module at any stage in one process, which plays both the client and the server.
 
+mod job;
 mod keyed;
 
 use std::borrow::Cow;
@@ -8,61 +9,21 @@ use std::time::Instant;
 use chet_dialects::tensor::{self, Batch};
 use chet_dialects::{Interface, Module, Stage};
 use chet_ir::{Result, Value};
+use job::{Job, Outcome, Reading};
+pub use job::{Observer, Run};
 use keyed::Keyed;
 
 use crate::backend::{Ckks, Simulator};
 use crate::contract::Contract;
+use crate::free_memory;
 use crate::hisa::Bootstrap;
 use crate::interpreter::memory;
 use crate::packing::{Verdict, check_shapes, deliver, forbid_refusals};
-use crate::{Answers, Backend, Cause, Options, Refusal, Sample, Timings, screen};
+use crate::{Answers, Backend, Cause, Options, Refusal, Sample, screen};
 
 /// The samples that a `tensor` or `ctensor` module evaluates together, and the most elements that they may compute.
 const TENSOR_BATCH: usize = 32;
 const BATCH_ELEMENTS: usize = 1 << 28;
-
-/// `observer(sample, value, contents)` is shown each value of [`Options::watch`], for each sample, from any thread.
-/// The contents are a ciphertext's decrypted slots, or before `hisa` a row-major tensor.
-pub type Observer<'a> = dyn Fn(usize, Value, &[f64]) + Sync + 'a;
-
-/// What running a module gave.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Run {
-    /// The outputs of each sample. Every value of a refused one is NaN.
-    pub outputs: Vec<Sample>,
-    /// From [`Session::run_keep_going`]: the samples that were refused.
-    pub refused: Vec<Refusal>,
-    /// The time to load the program and make keys.
-    pub setup_seconds: f64,
-    /// The server's time for each evaluation, from ciphertexts in to ciphertexts out.
-    pub eval_seconds: Vec<f64>,
-    /// On `ckks`: the NTTs of one limb that an evaluation takes, and the bytes of weights and keys that it reads.
-    pub work: [u64; 2],
-    /// The largest absolute value in any slot of any result, junk included. It is infinite if one is not a number.
-    pub largest_slot: f64,
-    /// With [`Options::profile`], for a `hisa` module: where the time went.
-    pub timings: Option<Timings>,
-}
-
-impl Run {
-    fn see(&mut self, slots: &[f64]) {
-        let size = |slot: &f64| if slot.is_nan() { f64::INFINITY } else { slot.abs() };
-        self.largest_slot = slots.iter().map(size).fold(self.largest_slot, f64::max);
-    }
-
-    /// Adds the figures of later evaluations.
-    fn extend(&mut self, more: Self) {
-        self.eval_seconds.extend(more.eval_seconds);
-        self.work = more.work;
-        self.see(&[more.largest_slot]);
-    }
-
-    /// The outputs and the refusals, without the figures.
-    pub fn into_answers(self) -> Answers {
-        Answers { outputs: self.outputs, refused: self.refused, programs: Vec::new() }
-    }
-}
 
 /// Loads a module at any stage, and runs it on the samples as [`Session::run`] does.
 pub fn run(module: &Module, samples: &[Sample], options: &Options) -> Result<Run> {
@@ -86,46 +47,6 @@ enum Engine {
     Encrypted(Box<Keyed<Ckks>>),
 }
 
-/// What is done with the results of an evaluation.
-#[derive(Clone, Copy, PartialEq)]
-enum Reading {
-    /// They are given as they are, guards included.
-    Raw,
-    /// They are checked, rounded and finished.
-    Checked,
-    /// They are exact, and tell which samples spoil a batch.
-    Culprits,
-}
-
-/// One pass over some of a call's samples.
-#[derive(Clone, Copy)]
-struct Job<'a> {
-    samples: &'a [Sample],
-    /// The places in `samples` of those to run.
-    numbers: &'a [usize],
-    options: &'a Options,
-    reading: Reading,
-    observer: Option<&'a Observer<'a>>,
-}
-
-impl<'a> Job<'a> {
-    /// Some of the samples, as they are encrypted.
-    fn arguments(&self, interface: &Interface, numbers: &[usize]) -> Vec<Cow<'a, Sample>> {
-        let encoded = |sample: &'a Sample| match self.reading {
-            Reading::Raw => Cow::Borrowed(sample),
-            Reading::Checked | Reading::Culprits => interface.encode(sample),
-        };
-        numbers.iter().map(|&at| interface.measure(encoded(&self.samples[at]))).collect()
-    }
-}
-
-/// The figures of a job, and the verdict on each of its samples.
-#[derive(Default)]
-struct Outcome {
-    run: Run,
-    verdicts: Vec<Verdict>,
-}
-
 impl<'a> Session<'a> {
     /// Verifies the module, encodes its weights and makes keys. Only `plain` loads a module without parameters.
     pub fn load(module: &'a Module, options: &Options) -> Result<Self> {
@@ -146,7 +67,7 @@ impl<'a> Session<'a> {
                 Backend::Ckks => {
                     let backend = Ckks::new(&contract)?;
                     let bytes = memory::key_bytes(&contract) + backend.bootstrap_bytes();
-                    memory::check_memory(bytes, "the evaluation keys")?;
+                    free_memory::check_memory(bytes, "the evaluation keys")?;
                     Engine::Encrypted(Keyed::load(backend, contract, module, options)?)
                 }
                 other => Engine::Simulated(Keyed::load(Simulator::new(other, &contract), contract, module, options)?),

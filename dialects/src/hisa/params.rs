@@ -110,8 +110,8 @@ impl Params {
             return 2.0 * bits as f64;
         }
         let bootstrap = self.bootstrap.iter().flat_map(|bootstrap| bootstrap.moduli_in_ring(&self.primes));
-        let tiers = self.by_tier().map(|tier| bits(&tier.primes) + bits(&tier.special));
-        bootstrap.map(bits).chain(tiers).fold(0.0, f64::max)
+        let tiers = self.tiers.iter().map(|tier| self.bits_at(tier.level) + bits(&tier.special));
+        bootstrap.map(bits).chain(tiers).fold(bits(&self.primes) + bits(&self.special), f64::max)
     }
 
     /// The slots of the ring.

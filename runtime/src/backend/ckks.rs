@@ -17,8 +17,6 @@ use crate::params::refusal;
 use crate::{Options, Progress};
 
 pub(crate) struct Ckks {
-    /// That of tier 0.
-    pub context: Context,
     pub tiers: Tiers,
     pub bootstrapper: Option<Bootstrapper>,
 }
@@ -53,9 +51,13 @@ impl Ckks {
     pub fn new(contract: &Contract) -> Result<Self> {
         let params = contract.params.as_ref().ok_or_else(|| Diagnostic::new("the ckks backend needs `params`"))?;
         let tiers = Tiers::new(contract, params)?;
-        let context = tiers.context(0).clone();
-        let bootstrapper = contract.bootstrap.clone().map(|plan| Bootstrapper::new(&context, plan));
-        Ok(Self { bootstrapper: bootstrapper.transpose().map_err(refusal)?, context, tiers })
+        let bootstrapper = contract.bootstrap.clone().map(|plan| Bootstrapper::new(tiers.context(0), plan));
+        Ok(Self { bootstrapper: bootstrapper.transpose().map_err(refusal)?, tiers })
+    }
+
+    /// That of tier 0, to which every ciphertext belongs between instructions.
+    pub fn context(&self) -> &Context {
+        self.tiers.context(0)
     }
 
     /// A set of keys that is still to be filled.
@@ -72,14 +74,6 @@ impl Ckks {
     pub fn bootstrap_key_count(&self) -> usize {
         self.bootstrapper.as_ref().map_or(0, |bootstrapper| bootstrapper.plan().key_sizes().len())
     }
-
-    fn in_place(
-        &self,
-        mut x: Ciphertext,
-        change: impl FnOnce(&Context, &mut Ciphertext) -> chet_backend_heaan::Result<()>,
-    ) -> Result<Ciphertext> {
-        change(&self.context, &mut x).map(|()| x).map_err(refusal)
-    }
 }
 
 impl Encryption for Ckks {
@@ -90,7 +84,7 @@ impl Encryption for Ckks {
     type Keys = CkksKeys;
 
     fn generate(&self, options: &Options) -> Result<(CkksSecret, CkksKeys)> {
-        let context = &self.context;
+        let context = self.context();
         let secret = context.generate_secret_key().map_err(refusal)?;
         let public = options.public_key.then(|| context.generate_public_key(&secret, context.params().max_level()));
         let advance = options.progress.start("making keys", self.key_count() as u64);
@@ -111,7 +105,7 @@ impl Encryption for Ckks {
     }
 
     fn encrypt(&self, secret: Option<&CkksSecret>, plain: &Plaintext, _: u64) -> Result<Ciphertext> {
-        let context = &self.context;
+        let context = self.context();
         let cipher = match secret {
             Some(CkksSecret(_, Some(public))) => context.encrypt_public(public, plain),
             Some(CkksSecret(secret, None)) => context.encrypt(secret, plain),
@@ -125,7 +119,7 @@ impl Encryption for Ckks {
     }
 
     fn decrypt(&self, secret: &CkksSecret, x: &Ciphertext) -> Result<Plaintext> {
-        self.context.decrypt(&secret.0, x).map_err(refusal)
+        self.context().decrypt(&secret.0, x).map_err(refusal)
     }
 }
 
@@ -147,12 +141,12 @@ impl Integers for Ckks {
 
     fn encode_input(&self, values: &[f64], encoding: Encoding) -> Result<Plaintext> {
         let Place { level, scale } = placed(encoding.place)?;
-        self.context.encode_secret(values, scale.factor(), level).map_err(refusal)
+        self.context().encode_secret(values, scale.factor(), level).map_err(refusal)
     }
 
     fn decode(&self, plain: &Plaintext) -> Result<Vec<f64>> {
-        let slots = self.context.decode(plain).map_err(refusal)?;
-        Ok(slots.repeat(self.context.slots() / slots.len()))
+        let slots = self.context().decode(plain).map_err(refusal)?;
+        Ok(slots.repeat(self.context().slots() / slots.len()))
     }
 
     fn rotate(&self, keys: &CkksKeys, x: Ciphertext, left: usize) -> Result<Ciphertext> {
@@ -162,16 +156,16 @@ impl Integers for Ckks {
 
     fn add(&self, x: Ciphertext, sign: Sign, y: &Ciphertext) -> Result<Ciphertext> {
         let add = if sign == Sign::Plus { Context::add_assign } else { Context::sub_assign };
-        self.in_place(x, |context, x| add(context, x, y))
+        self.tiers.within(0, x, |context, x| add(context, x, y))
     }
 
     fn add_plain(&self, x: Ciphertext, sign: Sign, y: &Plaintext) -> Result<Ciphertext> {
         let add = if sign == Sign::Plus { Context::add_plain_assign } else { Context::sub_plain_assign };
-        self.in_place(x, |context, x| add(context, x, y))
+        self.tiers.within(0, x, |context, x| add(context, x, y))
     }
 
     fn add_scalar(&self, x: Ciphertext, value: f64) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.add_scalar_assign(x, value))
+        self.tiers.within(0, x, |context, x| context.add_scalar_assign(x, value))
     }
 
     fn mul(&self, keys: &CkksKeys, x: Ciphertext, y: &Ciphertext) -> Result<Ciphertext> {
@@ -179,23 +173,23 @@ impl Integers for Ckks {
     }
 
     fn mul_plain(&self, x: Ciphertext, y: &Plaintext) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.mul_plain_assign(x, y))
+        self.tiers.within(0, x, |context, x| context.mul_plain_assign(x, y))
     }
 
     fn mul_scalar(&self, x: Ciphertext, value: f64, scale: Scale) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.mul_scalar_assign(x, value, scale.factor()))
+        self.tiers.within(0, x, |context, x| context.mul_scalar_assign(x, value, scale.factor()))
     }
 }
 
 impl Division for Ckks {
     fn divide(&self, _: &CkksKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.rescale_assign(x, levels))
+        self.tiers.within(0, x, |context, x| context.rescale_assign(x, levels))
     }
 }
 
 impl Relin for Ckks {
     fn mul_no_relin(&self, x: Ciphertext, y: &Ciphertext) -> Result<Ciphertext> {
-        self.context.mul_no_relin(&x, y).map_err(refusal)
+        self.context().mul_no_relin(&x, y).map_err(refusal)
     }
 
     fn relinearize(&self, keys: &CkksKeys, x: Ciphertext) -> Result<Ciphertext> {
@@ -242,7 +236,7 @@ fn term<'a>(product: &Product<'a, Plaintext>) -> Result<Term<'a>> {
 
 impl Fused for Ckks {
     fn drop_level(&self, x: Ciphertext, to: usize) -> Result<Ciphertext> {
-        self.in_place(x, |context, x| context.drop_to_level_assign(x, to))
+        self.tiers.within(0, x, |context, x| context.drop_to_level_assign(x, to))
     }
 
     fn relinearize_divide(&self, keys: &CkksKeys, x: Ciphertext, levels: usize) -> Result<Ciphertext> {
@@ -273,7 +267,7 @@ impl Fused for Ckks {
 
     fn weighted_sum(&self, terms: &[Ciphertext], weights: &[f64], scale: Scale) -> Result<Ciphertext> {
         let terms: Vec<_> = terms.iter().zip(weights).map(|(x, &w)| (x, w, scale.factor() / x.scale())).collect();
-        self.context.sum_of_scalar_products(&terms).map_err(refusal)
+        self.context().sum_of_scalar_products(&terms).map_err(refusal)
     }
 
     fn linear(&self, keys: &CkksKeys, inputs: &[Ciphertext], map: &Linear<Plaintext>) -> Result<Vec<Ciphertext>> {
@@ -295,7 +289,7 @@ impl Fused for Ckks {
 
 impl Hisa for Ckks {
     fn work(&self) -> [u64; 2] {
-        let work = self.context.work();
+        let work = self.context().work();
         [work.ntts, work.streamed_bytes]
     }
 
@@ -304,7 +298,7 @@ impl Hisa for Ckks {
     }
 
     fn ciphertext_bytes(&self, ty: Ct) -> u64 {
-        ciphertext_bytes(self.context.params(), ty)
+        ciphertext_bytes(self.context().params(), ty)
     }
 
     fn settle(&self, x: &mut Ciphertext, ty: Ct) -> Result<()> {

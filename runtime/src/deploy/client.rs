@@ -8,10 +8,11 @@ use chet_dialects::hisa::served_program;
 use chet_dialects::{Interface, Module};
 use chet_ir::{Result, ensure, error};
 
-use super::file::{CHECKSUM_BYTES, Header, Id, Kind, fresh_id};
+use super::header::{CHECKSUM_BYTES, Header, Id, Kind, fresh_id};
 use super::successor::Terms;
 use super::{Sizes, client_module, fingerprint};
 use crate::backend::Ckks;
+use crate::free_memory;
 use crate::interpreter::memory;
 use crate::params::refusal;
 use crate::{Progress, check_params};
@@ -100,7 +101,7 @@ impl Client {
 
     /// Fails if the evaluation keys cannot be made in the memory that is free.
     pub fn check_room_for_keys(&self) -> Result<()> {
-        memory::check_memory(memory::largest_key_bytes(&self.terms.contract), "making one evaluation key")
+        free_memory::check_memory(memory::largest_key_bytes(&self.terms.contract), "making one evaluation key")
     }
 
     fn owned<K>(&self, key: K, id: Id) -> Owned<K> {
@@ -127,7 +128,7 @@ impl Client {
 
     /// A new secret key, from the operating system's randomness.
     pub fn generate_secret_key(&self) -> Result<SecretKey> {
-        Ok(SecretKey(self.owned(self.backend.context.generate_secret_key().map_err(refusal)?, fresh_id()?)))
+        Ok(SecretKey(self.owned(self.backend.context().generate_secret_key().map_err(refusal)?, fresh_id()?)))
     }
 
     /// Writes a secret key. Any copy that `output` buffers is the caller's to wipe.
@@ -135,7 +136,7 @@ impl Client {
         let (secret, id) = self.own(&secret.0)?;
         let header = Header { binding: Some(self.binding(id)), ..Header::of_keys(Kind::SecretKey, id) };
         let mut file = self.terms.format.write(header, &mut output)?;
-        file.record(|bytes| self.backend.context.write_secret_key(secret, bytes))
+        file.record(|bytes| self.backend.context().write_secret_key(secret, bytes))
     }
 
     /// Reads a secret key. One from release 1 or 2 states no parameters, and is bound to these from here on.
@@ -144,13 +145,13 @@ impl Client {
         if let Some(binding) = file.header.binding {
             self.check_binding(file.header.key, binding)?;
         }
-        let key = self.owned(file.record(|bytes| self.backend.context.read_secret_key(bytes))?, file.header.key);
+        let key = self.owned(file.record(|bytes| self.backend.context().read_secret_key(bytes))?, file.header.key);
         file.finish().map(|_| SecretKey(key))
     }
 
     /// Makes a public key and writes it.
     pub fn write_public_key(&self, secret: &SecretKey, mut output: impl Write) -> Result<()> {
-        let ((secret, id), context) = (self.own(&secret.0)?, &self.backend.context);
+        let ((secret, id), context) = (self.own(&secret.0)?, self.backend.context());
         let key = context.generate_public_key(secret, self.terms.format.shapes.public_level).map_err(refusal)?;
         let mut file = self.terms.format.write(Header::of_keys(Kind::PublicKey, id), &mut output)?;
         file.record(|bytes| context.write_public_key(&key, bytes))
@@ -160,7 +161,8 @@ impl Client {
     pub fn read_public_key(&self, mut input: impl Read) -> Result<PublicKey> {
         let (mut file, level) =
             (self.terms.format.read(Kind::PublicKey, &mut input)?, self.terms.format.shapes.public_level);
-        let key = self.owned(file.record(|bytes| self.backend.context.read_public_key(level, bytes))?, file.header.key);
+        let key =
+            self.owned(file.record(|bytes| self.backend.context().read_public_key(level, bytes))?, file.header.key);
         file.finish().map(|_| PublicKey(key))
     }
 

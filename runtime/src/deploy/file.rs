@@ -10,117 +10,17 @@ use std::path::Path;
 use blake3::{Hash, Hasher};
 use chet_backend_heaan::Error;
 use chet_ir::{Diagnostic, ErrorKind, Result, bail, ensure, error};
-use rand::TryRngCore;
-use rand::rngs::OsRng;
 use zeroize::{Zeroize, Zeroizing};
 
+use super::header::{
+    CHECKSUM_BYTES, HAS_REFUSAL_LIST, HEADER_BYTES, Header, IS_PREFACE, Kind, MAX_PREFACE_BYTES, VERSION, WITH_BINDING,
+    WITH_FLAGS,
+};
 use super::shapes::Shapes;
 use crate::params::refusal;
 
 const MAGIC: [u8; 8] = *b"\x89CHET\r\n\x1a";
-/// A file is written as the oldest version that holds it. From this one, the upper half of the kind's field holds flags.
-const WITH_FLAGS: u32 = 2;
-/// From this version, a secret key is bound to its parameters.
-const WITH_BINDING: u32 = 3;
-const VERSION: u32 = WITH_BINDING;
-const HAS_LEDGER: u32 = 1 << 16;
-const IS_PREFACE: u32 = 1 << 17;
-/// The most bytes of a client file in a preface.
-pub(super) const MAX_PREFACE_BYTES: u64 = 16 << 20;
-pub(super) const HEADER_BYTES: usize = 128;
-pub(super) const CHECKSUM_BYTES: usize = 32;
 const FIELD_BYTES: usize = HEADER_BYTES - CHECKSUM_BYTES;
-
-/// Tells one secret key, or one request, from all others.
-pub(super) type Id = [u8; 16];
-
-pub(super) fn fresh_id() -> Result<Id> {
-    let mut id = Id::default();
-    OsRng.try_fill_bytes(&mut id).map_err(|why| format!("the operating system gave no randomness: {why}"))?;
-    Ok(id)
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
-    SecretKey = 1,
-    PublicKey,
-    EvalKeys,
-    Request,
-    PublicRequest,
-    Response,
-}
-
-impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::SecretKey, Self::PublicKey, Self::EvalKeys, Self::Request, Self::PublicRequest, Self::Response];
-
-    /// What errors call such a file, and where one comes from.
-    fn words(self) -> (&'static str, &'static str) {
-        match self {
-            Self::SecretKey => ("secret key", "`keygen --secret-key`"),
-            Self::PublicKey => ("public key", "`keygen --public-key`"),
-            Self::EvalKeys => ("file of evaluation keys", "`keygen --eval-keys`"),
-            Self::Request | Self::PublicRequest => ("request", "`encrypt`"),
-            Self::Response => ("response", "`eval`"),
-        }
-    }
-
-    /// The flags that such a file may have.
-    fn flags(self) -> u32 {
-        match self {
-            Self::Response => HAS_LEDGER | IS_PREFACE,
-            Self::Request | Self::PublicRequest => HAS_LEDGER,
-            Self::SecretKey | Self::PublicKey | Self::EvalKeys => 0,
-        }
-    }
-
-    fn has_samples(self) -> bool {
-        matches!(self, Self::Request | Self::PublicRequest | Self::Response)
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Header {
-    pub kind: Kind,
-    pub key: Id,
-    /// Random in a request, and repeated in its response. Zero in a file of keys.
-    pub request: Id,
-    /// For a secret key, unless an earlier release wrote it: what [binds](super::fingerprint::of_params) it to its
-    /// parameters. It is stored in the place of `request`.
-    pub binding: Option<Id>,
-    pub samples: u64,
-    /// Whether the records begin with a [ledger](super::ledger) of refused samples.
-    pub has_ledger: bool,
-    /// If this is only the preface to a response: the size of its one record, a [successor](super::successor)'s client file.
-    pub preface_bytes: Option<u64>,
-}
-
-impl Header {
-    pub fn of_keys(kind: Kind, key: Id) -> Self {
-        Self { kind, key, request: Id::default(), binding: None, samples: 0, has_ledger: false, preface_bytes: None }
-    }
-
-    fn version(&self) -> u32 {
-        match (self.binding, self.flags()) {
-            (Some(_), _) => WITH_BINDING,
-            (None, 0) => 1,
-            (None, _) => WITH_FLAGS,
-        }
-    }
-
-    fn flags(&self) -> u32 {
-        let ledger = if self.has_ledger { HAS_LEDGER } else { 0 };
-        ledger | self.preface_bytes.map_or(0, |_| IS_PREFACE)
-    }
-
-    /// Checks that the file was made with the same secret key as `other`.
-    pub fn check_key(&self, key: Id, other: &str) -> Result<()> {
-        let short = |id: Id| format!("{:08x}", u32::from_be_bytes(field(&id, 0)));
-        ensure!(self.key == key, Mismatch: "wrong key: the {} belongs to key {}, and {other} to key {}", self.kind.words().0, short(self.key), short(key);
-            help: "use the files of one keygen throughout");
-        Ok(())
-    }
-}
 
 /// The files of one program.
 pub(super) struct Format {
@@ -228,15 +128,15 @@ impl Format {
         let mut bytes = Vec::new();
         read_up_to(input, wanted, HEADER_BYTES as u64, &mut bytes)?;
         let header = self.parse_header(wanted, &bytes).map_err(|error| error.of(ErrorKind::Mismatch))?;
-        let ledger_bytes = self.shapes.ledger_bytes(header.kind);
-        let ledger = (0..self.shapes.ledger_records(&header)).map(move |_| ledger_bytes);
+        let refusal_list_bytes = self.shapes.refusal_list_bytes(header.kind);
+        let refusal_list = (0..self.shapes.refusal_list_records(&header)).map(move |_| refusal_list_bytes);
         let rounds = self.shapes.records(header.kind).into_iter().cycle();
         Ok(Reader {
             input,
             header,
             length: self.shapes.file_bytes(&header),
             position: HEADER_BYTES as u64,
-            records: Box::new(header.preface_bytes.into_iter().chain(ledger).chain(rounds)),
+            records: Box::new(header.preface_bytes.into_iter().chain(refusal_list).chain(rounds)),
             record: Vec::new(),
             checksum: blake3::hash(&bytes[..FIELD_BYTES]),
         })
@@ -264,10 +164,10 @@ impl Format {
             help: "use the client file that was emitted with the server's program, and keys made from that file");
         let record_bytes = stated.saturating_sub((HEADER_BYTES + CHECKSUM_BYTES) as u64).min(MAX_PREFACE_BYTES);
         let preface_bytes = (flags & IS_PREFACE != 0).then_some(record_bytes);
-        let has_ledger = flags & HAS_LEDGER != 0;
+        let has_refusal_list = flags & HAS_REFUSAL_LIST != 0;
         let request = field(bytes, 64);
         let binding = (kind == Kind::SecretKey && version >= WITH_BINDING).then_some(request);
-        let header = Header { kind, key: field(bytes, 48), request, binding, samples, has_ledger, preface_bytes };
+        let header = Header { kind, key: field(bytes, 48), request, binding, samples, has_refusal_list, preface_bytes };
         let length = self.shapes.file_bytes(&header);
         ensure!(stated == length && length < u64::MAX && kind.has_samples() == (samples > 0),
             "the {noun} has a false length: its header states {stated} bytes and {samples} samples, which does not fit this program";

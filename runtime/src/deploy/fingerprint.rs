@@ -9,6 +9,7 @@ use chet_dialects::{Module, Op, Type};
 use chet_ir::Sparse;
 use rayon::prelude::*;
 
+use super::header::Id;
 use crate::contract::Contract;
 
 struct Digest(Hasher);
@@ -148,7 +149,7 @@ pub(super) fn of_program(module: &Module, contract: &Contract) -> String {
 ///
 /// A file's fingerprint cannot, as any client file may claim one with `serves`. The identity is drawn after the
 /// parameters are chosen, so nobody can prepare two sets that share these 16 bytes.
-pub(super) fn of_params(contract: &Contract, key: [u8; 16]) -> [u8; 16] {
+pub(super) fn of_params(contract: &Contract, key: Id) -> Id {
     let mut digest = Digest::new("CHET secret key 3");
     digest.bytes(&key);
     if let Some(params) = &contract.params {
@@ -159,7 +160,7 @@ pub(super) fn of_params(contract: &Contract, key: [u8; 16]) -> [u8; 16] {
         }
         params.bootstrap.iter().for_each(|bootstrap| add_bootstrap(&mut digest, bootstrap));
     }
-    let mut binding = [0; 16];
+    let mut binding = Id::default();
     digest.0.finalize_xof().fill(&mut binding);
     binding
 }

@@ -14,7 +14,8 @@ macro_rules! opaque_debug {
 mod client;
 mod file;
 mod fingerprint;
-mod ledger;
+mod header;
+mod refusal_list;
 mod request;
 mod response;
 mod server;

@@ -7,8 +7,9 @@ use chet_dialects::hisa::Ct;
 use chet_ir::{Result, ensure};
 
 use super::client::{Client, PublicKey, SecretKey};
-use super::file::{Header, Kind, Writer, fresh_id};
-use super::ledger;
+use super::file::Writer;
+use super::header::{Header, Kind, fresh_id};
+use super::refusal_list;
 use crate::hisa::{Encoding, Integers};
 use crate::packing::{forbid_refusals, pack};
 use crate::params::refusal;
@@ -66,7 +67,7 @@ impl Client {
         Ok(Screened { accepted, refused })
     }
 
-    /// Writes a request, with a ledger of the refusals if they are `listed`.
+    /// Writes a request, with a list of the refusals if they are `listed`.
     pub(super) fn write_request(
         &self,
         key: EncryptionKey<'_>,
@@ -80,13 +81,17 @@ impl Client {
             EncryptionKey::Public(public) => (Kind::PublicRequest, self.own(&public.0)?.1),
         };
         let count = samples.len() as u64;
-        let header =
-            Header { request: fresh_id()?, samples: count, has_ledger: listed.is_some(), ..Header::of_keys(kind, id) };
+        let header = Header {
+            request: fresh_id()?,
+            samples: count,
+            has_refusal_list: listed.is_some(),
+            ..Header::of_keys(kind, id)
+        };
         let mut file = self.terms.format.write(header, output)?;
         if let Some(refused) = listed {
-            let slots = self.backend.context.slots();
-            for codes in ledger::codes(refused, samples.len().next_multiple_of(slots)).chunks(slots) {
-                self.write_slots(key, codes, &self.terms.format.shapes.ledger, &mut file)?;
+            let slots = self.backend.context().slots();
+            for codes in refusal_list::codes(refused, samples.len().next_multiple_of(slots)).chunks(slots) {
+                self.write_slots(key, codes, &self.terms.format.shapes.refusal_list, &mut file)?;
             }
         }
         let advance = progress.start("encrypting", count);
@@ -109,7 +114,7 @@ impl Client {
     }
 
     fn write_slots(&self, key: EncryptionKey<'_>, slots: &[f64], ty: &Ct, file: &mut Writer<'_>) -> Result<()> {
-        let context = &self.backend.context;
+        let context = self.backend.context();
         let plain = self.backend.encode_input(slots, Encoding::at(ty.place, 0))?;
         let cipher = match key {
             EncryptionKey::Secret(secret) => context.encrypt(self.own(&secret.0)?.0, &plain),

@@ -6,8 +6,9 @@ use chet_dialects::hisa::Ct;
 use chet_ir::{Diagnostic, Result, ensure, error};
 
 use super::client::{Client, SecretKey};
-use super::file::{Header, Kind, Reader, peek_header};
-use super::ledger;
+use super::file::{Reader, peek_header};
+use super::header::{Header, Kind};
+use super::refusal_list;
 use super::request::{EncryptionKey, Screened};
 use super::shapes::{form, scale};
 use super::successor::Terms;
@@ -27,7 +28,7 @@ struct Responses {
 }
 
 fn check_answers(response: &Header, request: &Header) -> Result<()> {
-    let identity = |header: &Header| (header.key, header.request, header.samples, header.has_ledger);
+    let identity = |header: &Header| (header.key, header.request, header.samples, header.has_refusal_list);
     ensure!(identity(response) == identity(request), Mismatch: "the response answers another request";
         help: "give the response to this very request; a proxy on the way must not cache responses");
     Ok(())
@@ -92,10 +93,10 @@ impl Client {
         file.header.check_key(self.own(&secret.0)?.1, "the secret key")?;
         let count = usize::try_from(file.header.samples).unwrap_or(usize::MAX);
         let mut withheld = Vec::new();
-        if file.header.has_ledger {
-            for start in (0..count).step_by(self.backend.context.slots()) {
-                let codes = self.read_slots(secret, &format.shapes.ledger, &mut file)?;
-                withheld.extend(ledger::refusals(&codes[..codes.len().min(count - start)], first + start)?);
+        if file.header.has_refusal_list {
+            for start in (0..count).step_by(self.backend.context().slots()) {
+                let codes = self.read_slots(secret, &format.shapes.refusal_list, &mut file)?;
+                withheld.extend(refusal_list::refusals(&codes[..codes.len().min(count - start)], first + start)?);
             }
         }
         let mut verdicts = Vec::new();
@@ -112,7 +113,7 @@ impl Client {
     }
 
     fn read_slots(&self, secret: &SecretKey, ty: &Ct, file: &mut Reader<'_>) -> Result<Vec<f64>> {
-        let context = &self.backend.context;
+        let context = self.backend.context();
         let cipher = file.record(|bytes| context.read_ciphertext(form(ty, false), scale(ty), bytes))?;
         self.backend.decode(&context.decrypt(self.own(&secret.0)?.0, &cipher).map_err(refusal)?)
     }

@@ -7,13 +7,15 @@ use blake3::Hash;
 use chet_dialects::Module;
 use chet_ir::{Result, bail, ensure};
 
-use super::file::{Format, Header, Id, Kind, peek_header};
+use super::file::{Format, peek_header};
+use super::header::{Header, Id, Kind};
 use super::shapes::{form, scale};
 use super::successor::Terms;
 use super::{Sizes, client_module};
 use crate::Progress;
 use crate::backend::{Ckks, CkksKeys, ListedKey};
 use crate::contract::Contract;
+use crate::free_memory;
 use crate::interpreter::{Call, Held, Program, memory};
 
 /// A compiled program. Any number of threads may evaluate it at once, for any clients.
@@ -69,13 +71,14 @@ impl Server {
 
     /// How many clients' evaluation keys would fit in the memory that is free now, beside two evaluations.
     pub fn room_for_keys(&self) -> u64 {
-        memory::free().saturating_sub(2 * self.program.peak_bytes) / memory::key_bytes(&self.program.contract).max(1)
+        free_memory::free().saturating_sub(2 * self.program.peak_bytes)
+            / memory::key_bytes(&self.program.contract).max(1)
     }
 
     /// Fails if one client's evaluation keys and one evaluation do not fit in the memory that is free now.
     pub fn check_room_for_keys(&self) -> Result<()> {
         let bytes = memory::key_bytes(&self.program.contract) + self.program.peak_bytes;
-        memory::check_memory(bytes, "one client's evaluation keys and one evaluation")
+        free_memory::check_memory(bytes, "one client's evaluation keys and one evaluation")
     }
 
     /// Reads a client's evaluation keys.
@@ -126,7 +129,7 @@ impl Server {
             keys.program == self.format.fingerprint,
             Mismatch: "wrong program: the evaluation keys were read by another program's server"
         );
-        let (contract, context) = (&self.program.contract, &self.program.backend.context);
+        let (contract, context) = (&self.program.contract, self.program.backend.context());
         let mut request = self.format.read(Kind::Request, input)?;
         request.header.check_key(keys.id, "the evaluation keys")?;
         let header = Header { kind: Kind::Response, ..request.header };
@@ -138,10 +141,10 @@ impl Server {
         let mut response = self.format.write(header, output)?;
         let (count, seeded) =
             (request.header.samples.div_ceil(contract.batch as u64), request.header.kind == Kind::Request);
-        let ledger = &self.format.shapes.ledger;
-        for _ in 0..self.format.shapes.ledger_records(&request.header) {
-            let mut cipher =
-                request.record(|bytes| context.read_ciphertext(form(ledger, seeded), scale(ledger), bytes))?;
+        let refusal_list = &self.format.shapes.refusal_list;
+        for _ in 0..self.format.shapes.refusal_list_records(&request.header) {
+            let mut cipher = request
+                .record(|bytes| context.read_ciphertext(form(refusal_list, seeded), scale(refusal_list), bytes))?;
             cipher.forget_seed();
             response.record(|bytes| context.write_ciphertext(&cipher, bytes))?;
         }

@@ -5,8 +5,8 @@ use chet_dialects::Module;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, bail};
 
-use super::file::{CHECKSUM_BYTES, HEADER_BYTES, Header, Id, Kind, MAX_PREFACE_BYTES};
-use super::ledger;
+use super::header::{CHECKSUM_BYTES, HEADER_BYTES, Header, Id, Kind, MAX_PREFACE_BYTES};
+use super::refusal_list;
 use crate::backend::key_list;
 use crate::contract::Contract;
 use crate::literal;
@@ -46,7 +46,7 @@ pub(super) struct Shapes {
     pub arguments: Vec<Ct>,
     pub results: Vec<Ct>,
     /// The type of the ciphertexts that list refused samples.
-    pub ledger: Ct,
+    pub refusal_list: Ct,
     /// The samples in one evaluation.
     pub batch: u64,
 }
@@ -68,7 +68,7 @@ impl Shapes {
         let tiers = tier_literals(params);
         let listed = key_list(contract).into_iter().map(|key| tiers[key.tier].switching_key_bytes(key.level));
         Ok(Self {
-            ledger: ledger::ciphertext_type(params, public_level),
+            refusal_list: refusal_list::ciphertext_type(params, public_level),
             params: literal(params),
             key_sizes: listed.chain(contract.bootstrap.iter().flat_map(BootstrapPlan::key_sizes)).collect(),
             public_level,
@@ -93,14 +93,14 @@ impl Shapes {
         }
     }
 
-    /// The number of records in a file's ledger, which come before all others.
-    pub fn ledger_records(&self, header: &Header) -> u64 {
-        if header.has_ledger { header.samples.div_ceil(self.params.slots() as u64) } else { 0 }
+    /// The number of records in a file's refusal list, which come before all others.
+    pub fn refusal_list_records(&self, header: &Header) -> u64 {
+        if header.has_refusal_list { header.samples.div_ceil(self.params.slots() as u64) } else { 0 }
     }
 
     /// The bytes of each of them.
-    pub fn ledger_bytes(&self, kind: Kind) -> u64 {
-        self.params.ciphertext_bytes(form(&self.ledger, kind == Kind::Request))
+    pub fn refusal_list_bytes(&self, kind: Kind) -> u64 {
+        self.params.ciphertext_bytes(form(&self.refusal_list, kind == Kind::Request))
     }
 
     /// The length of a file. A file of keys has no samples.
@@ -111,8 +111,9 @@ impl Shapes {
         }
         let round: u64 = self.records(header.kind).into_iter().map(stored).sum();
         let rounds = round.saturating_mul(header.samples.div_ceil(self.batch).max(1));
-        let ledger = stored(self.ledger_bytes(header.kind)).saturating_mul(self.ledger_records(header));
-        rounds.saturating_add(ledger).saturating_add(HEADER_BYTES as u64)
+        let refusal_list =
+            stored(self.refusal_list_bytes(header.kind)).saturating_mul(self.refusal_list_records(header));
+        rounds.saturating_add(refusal_list).saturating_add(HEADER_BYTES as u64)
     }
 
     /// A bound on the response of a program with newer weights, whose results may be more, and at higher levels.

@@ -14,7 +14,7 @@ use super::file::Format;
 use super::fingerprint;
 use super::shapes::Shapes;
 use crate::contract::Contract;
-use crate::packing::{OVERFLOW_FACTOR, overflow_bound};
+use crate::overflow::{OVERFLOW_FACTOR, overflow_bound};
 
 /// New weights may give outputs this many times the largest that the client file accepts. Larger ones would hold more
 /// steps of rounding, and so could show as much of the error as a finer step would.

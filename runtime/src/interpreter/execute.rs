@@ -5,27 +5,9 @@ use std::time::Instant;
 
 use chet_ir::{Diagnostic, Result, bail};
 
-use super::steps::{Action, Operand, Step, Term};
-use super::{Call, Program};
+use super::action::{Action, Operand, Step, Term};
+use super::{Call, Held, Program};
 use crate::hisa::{Encoding, Hisa, Linear, Product, mix};
-
-/// A value at run time. Clones share their storage.
-pub(crate) enum Held<B: Hisa> {
-    Ct(B::Ct),
-    Pt(B::Pt),
-    /// A public vector: one period of real slots.
-    Vector(Arc<Vec<f64>>),
-}
-
-impl<B: Hisa> Clone for Held<B> {
-    fn clone(&self) -> Self {
-        match self {
-            Self::Ct(x) => Self::Ct(x.clone()),
-            Self::Pt(x) => Self::Pt(x.clone()),
-            Self::Vector(x) => Self::Vector(x.clone()),
-        }
-    }
-}
 
 /// A step's operands, by kind and in order.
 struct Operands<B: Hisa> {

@@ -2,7 +2,7 @@
 
 use chet_ir::Value;
 
-use super::steps::{Action, Operand, Step};
+use super::action::{Action, Operand, Step};
 use crate::hisa::Sign;
 
 struct Fuser {

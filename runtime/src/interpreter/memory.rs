@@ -1,70 +1,16 @@
-//! The memory that is free, what a program needs of it, and how much is left for encoded weights.
-
-use std::path::Path;
+//! The memory that a program needs, and how much is left for encoded weights.
 
 use chet_backend_heaan::BootstrapPlan;
 use chet_dialects::hisa::Ct;
 use chet_dialects::{Endpoint, Interface};
-use chet_ir::{Result, ensure};
+use chet_ir::Result;
 
-use super::steps::{Operand, StepGraph};
+use super::action::Operand;
+use super::steps::StepGraph;
 use crate::backend::key_list;
 use crate::contract::Contract;
+use crate::free_memory::{check_memory, free};
 use crate::params::tier_literals;
-
-/// What is taken to be free where the system does not tell.
-const ASSUMED_FREE: u64 = 6 << 30;
-
-/// Small programs are loaded many times in a search, and asking the system is slow.
-const UNCHECKED_BYTES: u64 = 1 << 24;
-
-/// The first number after `label` in a file.
-fn number(path: impl AsRef<Path>, label: &str) -> Option<u64> {
-    std::fs::read_to_string(path).ok()?.split_once(label)?.1.split_whitespace().next()?.parse().ok()
-}
-
-/// The least limit on this process's control group and those above it, in version 1 or 2.
-fn group_limit() -> Option<u64> {
-    let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
-    let limits = groups.lines().filter_map(|line| {
-        let (root, file, group) = match line.split_once(':')?.1.split_once(':')? {
-            ("", group) => ("/sys/fs/cgroup", "memory.max", group),
-            ("memory", group) => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
-            _ => return None,
-        };
-        let groups = Path::new(group.trim_start_matches('/')).ancestors();
-        groups.filter_map(|group| number(Path::new(root).join(group).join(file), "")).min()
-    });
-    limits.min()
-}
-
-/// The bytes that this process can still take.
-pub(crate) fn free() -> u64 {
-    known_free().unwrap_or(ASSUMED_FREE)
-}
-
-/// The bytes that this process could take if nothing else ran. Unlike what is free, it is the same from run to run.
-pub(crate) fn total() -> u64 {
-    let machine = number("/proc/meminfo", "MemTotal:").map(|kib| kib.saturating_mul(1024));
-    let bounds = [machine, group_limit(), number("/proc/self/limits", "Max address space")];
-    bounds.into_iter().flatten().min().unwrap_or(ASSUMED_FREE)
-}
-
-fn known_free() -> Option<u64> {
-    let kib = |path, label| number(path, label).map(|kib| kib.saturating_mul(1024));
-    let less = |limit: Option<u64>, used| Some(limit?.saturating_sub(kib("/proc/self/status", used).unwrap_or(0)));
-    let address_space = less(number("/proc/self/limits", "Max address space"), "VmSize:");
-    let bounds = [kib("/proc/meminfo", "MemAvailable:"), less(group_limit(), "VmRSS:"), address_space];
-    bounds.into_iter().flatten().min()
-}
-
-/// Refuses to start on what cannot fit, which would otherwise end with the process killed. `what` needs the `bytes`.
-pub fn check_memory(bytes: u64, what: &str) -> Result<()> {
-    let Some(free) = (bytes > UNCHECKED_BYTES).then(known_free).flatten() else { return Ok(()) };
-    ensure!(bytes <= free, Resources: "{} MB of memory are needed for {what}, and {} MB are free", bytes / 1_000_000, free / 1_000_000;
-        help: "use a machine with more memory, or a smaller model or file");
-    Ok(())
-}
 
 /// Refuses to start on more samples than there is room for the answers of.
 pub(crate) fn check_room_for_answers(interface: &Interface, samples: usize) -> Result<()> {

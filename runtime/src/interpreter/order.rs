@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use chet_ir::Value;
 
-use super::steps::{Action, Operand, Step, Term};
+use super::action::{Action, Operand, Step, Term};
 
 /// The most results that stay in one step. With more, each tile of their operands gains little from its next reader.
 const MAX_SIBLINGS: usize = 16;

@@ -11,7 +11,7 @@ use chet_ir::{Diagnostic, Result, Value};
 use petgraph::graph::NodeIndex;
 use rayon::Scope;
 
-use super::steps::{Action, Operand, Step};
+use super::action::{Action, Operand, Step};
 use super::{Call, Held, Program};
 use crate::hisa::Hisa;
 

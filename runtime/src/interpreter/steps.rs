@@ -2,67 +2,13 @@
 
 use chet_dialects::hisa::{Ct, HisaOp, KeyTable, Place, Scale, key_uses};
 use chet_dialects::{Module, Op, Type, tensor};
-use chet_ir::{Dense, Loc, Result, Sparse, Value, bail};
+use chet_ir::{Dense, Result, Sparse, Value, bail};
 use petgraph::graph::{DiGraph, NodeIndex};
 
+use super::action::{Action, Operand, Step, Term};
 use super::constants::{Constants, Use};
 use super::fuse::fuse;
 use crate::hisa::Sign;
-
-/// Where a step finds an operand.
-#[derive(Clone, Copy)]
-pub(super) enum Operand {
-    Value(Value),
-    /// The number of a use in [`Constants`].
-    Constant(usize),
-}
-
-/// A term of a linear step, with rotations in real slots.
-#[derive(Clone, Copy)]
-pub(super) struct Term {
-    pub output: usize,
-    pub giant: usize,
-    pub input: usize,
-    pub baby: usize,
-    pub constant: usize,
-}
-
-/// What a step does, with rotations in real slots. `rescale` counts the levels of a division that was merged in.
-#[derive(Clone)]
-pub(super) enum Action {
-    Vector(Dense),
-    Encrypt,
-    Decrypt,
-    Copy,
-    Encode,
-    Decode,
-    Rotate(usize),
-    RotateAndAdd { lefts: Vec<usize>, rescale: usize },
-    Add(Sign),
-    AddPlain(Sign),
-    AddScalar(f64),
-    Mul { rescale: usize },
-    MulPlain,
-    MulScalar(f64, Scale),
-    Divide(usize),
-    MulNoRelin,
-    Relinearize { rescale: usize },
-    ScaledRelinearize { value: f64, scale: Scale, rescale: usize },
-    Bootstrap { period: usize },
-    DropLevel(usize),
-    RotateMany(Vec<usize>),
-    WeightedSum(Vec<f64>, Scale),
-    Linear { terms: Vec<Term>, scale: Scale, rescale: usize, horner: bool, tier: usize },
-}
-
-#[derive(Clone)]
-pub(super) struct Step {
-    pub action: Action,
-    pub operands: Vec<Operand>,
-    pub results: Vec<(Value, Ct)>,
-    pub name: &'static str,
-    pub loc: Loc,
-}
 
 pub(super) struct StepGraph {
     pub steps: Vec<Step>,
@@ -80,7 +26,7 @@ struct StepBuilder<'a> {
     module: &'a Module,
     slots: usize,
     lanes: usize,
-    keys: KeyTable,
+    keys: &'a KeyTable,
     publics: Vec<Option<Dense>>,
     /// For each plaintext that is known at load, the number of its use in `constants`.
     encoded: Vec<Option<usize>>,
@@ -212,7 +158,7 @@ impl StepBuilder<'_> {
 }
 
 impl StepGraph {
-    pub fn new(module: &Module, watch: &[Value]) -> Result<Self> {
+    pub fn new(module: &Module, keys: &KeyTable, watch: &[Value]) -> Result<Self> {
         let (count, slots, lanes) = (module.value_count(), module.header.slots.unwrap_or(1), module.header.lanes());
         let marks = |values: &[Value]| {
             let mut marks = vec![false; count];
@@ -225,7 +171,7 @@ impl StepGraph {
             module,
             slots,
             lanes,
-            keys: KeyTable::of(module),
+            keys,
             publics: tensor::constants(module)?,
             encoded: vec![None; count],
             constants: Vec::new(),

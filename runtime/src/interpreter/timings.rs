@@ -4,9 +4,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::Program;
-use super::steps::Step;
-use crate::hisa::Hisa;
+use super::action::Step;
 
 /// The time of a group of instructions.
 #[derive(Clone, Debug)]
@@ -36,20 +34,18 @@ pub struct Timings {
 pub(crate) struct Stopwatch(Vec<AtomicU64>);
 
 impl Stopwatch {
+    pub(super) fn new(steps: &[Step]) -> Self {
+        Self(steps.iter().map(|_| AtomicU64::new(0)).collect())
+    }
+
     pub(super) fn add(&self, step: usize, time: Duration) {
         self.0[step].fetch_add(time.as_nanos() as u64, Ordering::Relaxed);
     }
-}
 
-impl<B: Hisa> Program<B> {
-    pub fn stopwatch(&self) -> Stopwatch {
-        Stopwatch(self.plan.steps.iter().map(|_| AtomicU64::new(0)).collect())
-    }
-
-    pub fn timings(&self, stopwatch: &Stopwatch, evaluations: usize) -> Timings {
+    pub(super) fn timings(&self, steps: &[Step], evaluations: usize) -> Timings {
         let grouped = |name: fn(&Step) -> &str| {
             let (mut groups, mut known) = (Vec::new(), HashMap::new());
-            for (step, nanoseconds) in self.plan.steps.iter().zip(&stopwatch.0) {
+            for (step, nanoseconds) in steps.iter().zip(&self.0) {
                 let at = *known.entry(name(step)).or_insert_with(|| {
                     groups.push(Timing { name: name(step).into(), count: 0, seconds: 0.0 });
                     groups.len() - 1

@@ -3,28 +3,15 @@
 use std::borrow::Cow;
 
 use chet_dialects::hisa::Ct;
-use chet_dialects::{Endpoint, Interface, Port};
+use chet_dialects::{Endpoint, Interface};
 use chet_ir::Diagnostic;
 
 use super::finish::finish;
-use super::step::round_to;
 use super::{Cause, Refusal, Sample, Verdict};
 use crate::contract::{Contract, modulus};
 use crate::embedding;
-
-/// Unless it has a `limit`, an output past this many times the magnitude of its range, plus its tolerance, is
-/// refused as an overflow.
-pub const OVERFLOW_FACTOR: f64 = 4.0;
-
-/// Half of a result's modulus should be this many times the largest output that is accepted, and the largest junk slot.
-pub const MODULUS_HEADROOM: f64 = 8.0;
-
-/// A result whose slots may all be alike has few coefficients to wrap, and those may land on a value that is accepted.
-/// This many more bits of modulus make that a chance of one in a billion.
-pub const UNIFORM_HEADROOM_BITS: f64 = 27.0;
-
-/// The error allowed for in an output that has a range and no tolerance.
-pub(crate) const DEFAULT_TOLERANCE: f64 = 0.01;
+use crate::overflow::overflow_bound;
+use crate::rounding_step::round_to;
 
 /// Decoding in doubles leaves in every slot an error of about 2^-50 of the largest. Up to this many tolerances, the
 /// largest slot costs the others no more than a thirty-second of theirs.
@@ -32,13 +19,6 @@ const LARGEST_SLOT: f64 = (1u64 << 45) as f64;
 
 /// The most of one guard that the rounding of masks lets show in the others of its ciphertext.
 const GUARD_LEAK: f64 = 1.0 / 1024.0;
-
-/// The largest absolute value that is accepted in an output.
-pub(crate) fn overflow_bound(port: &Port) -> Option<f64> {
-    let factor = if port.guard { 1.0 } else { OVERFLOW_FACTOR };
-    let limit = port.limit.or(port.range.map(|range| factor * range.magnitude()))?;
-    Some(limit + port.tolerance.unwrap_or(DEFAULT_TOLERANCE))
-}
 
 fn overflow(at: usize, cause: Cause, message: String) -> Refusal {
     let help = "the input is unlike those that the program was compiled for; compile again with it among the --calibrate samples";

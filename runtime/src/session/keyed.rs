@@ -9,7 +9,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
-use super::{Job, Outcome, Reading, Run};
+use super::job::{Job, Outcome, Reading, Run};
 use crate::contract::Contract;
 use crate::hisa::{Encoding, Hisa, mix};
 use crate::interpreter::{Call, Held, Program};

@@ -237,7 +237,7 @@ fn files_of_version_1_still_open() {
     }
 }
 
-/// These files are never made again. The response has a preface and a ledger, and is for the keys of version 1.
+/// These files are never made again. The response has a preface and a refusal list, and is for the keys of version 1.
 #[test]
 fn files_of_version_2_still_open() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests");

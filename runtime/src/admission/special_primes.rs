@@ -9,7 +9,7 @@ use chet_dialects::{Interface, Module, Op, Port};
 use chet_ir::{Result, error};
 
 use crate::literal;
-use crate::packing::DEFAULT_TOLERANCE;
+use crate::overflow::DEFAULT_TOLERANCE;
 use crate::params::tier_literals;
 
 /// A key switch is harmless up to this many times the error of a rescale to the least scale that the program allows.
@@ -17,14 +17,13 @@ const RESCALES: f64 = 16.0;
 
 /// The place at which an op switches keys. A baby step acts on an operand, and any other switch on a result.
 fn switched_at(module: &Module, op: &Op) -> Option<Place> {
-    let (keys, _) = key_uses(module, op);
     let slots = module.header.slots.unwrap_or(1);
     let baby = match op.kind.hisa()? {
         HisaOp::Linear { terms, .. } => terms.iter().find(|term| term.baby % slots != 0),
         _ => None,
     };
     let switched = baby.map_or(op.results.first(), |term| op.operands.get(term.input))?;
-    module.ty(*switched).place().filter(|_| !keys.is_empty())
+    module.ty(*switched).place()
 }
 
 /// The largest error that some output bears.
@@ -44,8 +43,12 @@ pub(super) fn check(module: &Module, params: &Params) -> Result<()> {
     let switches: Vec<Vec<f64>> = tier_literals(params).iter().map(by_level).collect();
     let keys = KeyTable::of(module);
     for op in &module.ops {
+        let (used, _) = key_uses(module, op);
+        if used.is_empty() {
+            continue;
+        }
         let Some(Place { level, scale }) = switched_at(module, op) else { continue };
-        let tier = keys.tier_for(&key_uses(module, op).0, level).unwrap_or(0);
+        let tier = keys.tier_for(&used, level).unwrap_or(0);
         let error = switches[tier][level] / scale.factor();
         let harmless = RESCALES * rescale / least_bits.min(scale.0).exp2();
         if error > harmless.max(tolerance) {

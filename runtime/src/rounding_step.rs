@@ -24,7 +24,7 @@ pub(crate) fn rounding_step(port: &Port, params: Option<&Params>, places: impl I
 }
 
 /// Rounds each value to a multiple of `step`.
-pub(super) fn round_to(step: f64, tensor: &mut [f64]) {
+pub(crate) fn round_to(step: f64, tensor: &mut [f64]) {
     for value in tensor {
         let steps = (*value / step).round();
         if steps.is_finite() {

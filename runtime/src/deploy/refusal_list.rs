@@ -1,4 +1,4 @@
-//! The ledger: ciphertexts that tell the decryptor which samples the encryptor refused.
+//! The refusal list: ciphertexts that tell the decryptor which samples the encryptor refused.
 //!
 //! They hold a code for each sample, under the request's own key. The server copies them into its response, and
 //! cannot read them. Their number and size follow from the count of samples alone.
@@ -19,14 +19,14 @@ const ACCEPTED: u8 = 0;
 const NOT_FINITE: u8 = 1;
 const OUT_OF_RANGE: u8 = 2;
 
-/// The type of a ledger's ciphertexts, at a level that the public key reaches.
+/// The type of a refusal list's ciphertexts, at a level that the public key reaches.
 pub(super) fn ciphertext_type(params: &Params, public_level: usize) -> Ct {
     let level = (0..public_level).find(|&level| params.bits_at(level) >= AMPLE_BITS).unwrap_or(public_level);
     let scale = Scale(params.bits_at(level).min(AMPLE_BITS).floor() - CODE_BITS);
     Ct { place: Some(Place { level, scale }), quadratic: false }
 }
 
-/// The slots of all of a ledger's ciphertexts, end to end.
+/// The slots of all of a refusal list's ciphertexts, end to end.
 pub(super) fn codes(refused: &[Refusal], slots: usize) -> Vec<f64> {
     let mut codes = vec![f64::from(ACCEPTED); slots];
     for refusal in refused {
