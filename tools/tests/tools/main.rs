@@ -2,6 +2,8 @@
 
 mod deploy;
 mod library;
+mod networks;
+mod plans;
 mod reference;
 mod release_1;
 mod retraining;
