@@ -27,7 +27,7 @@ impl Program {
     }
 
     /// One array for each output, with the samples joined along its first axis. A refused sample has -1 in an output of
-    /// whole numbers.
+    /// whole numbers, or `i64::MIN` if -1 could be an answer.
     pub fn join_outputs(&self, outputs: &[Sample]) -> Result<Vec<Array>> {
         join(outputs, &self.interface.outputs)
     }

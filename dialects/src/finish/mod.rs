@@ -9,6 +9,7 @@ mod estimate;
 mod tests;
 mod tolerance;
 mod verify;
+mod whole;
 
 use chet_ir::{Attr, AttrValue, record, words};
 
@@ -175,23 +176,5 @@ impl Finish {
     /// Whether any step makes a choice, such as an argmax or a comparison.
     pub fn decides(&self) -> bool {
         self.steps.iter().any(|step| step.op.decides())
-    }
-
-    /// Whether the user is given whole numbers, such as classes, whatever the scores are.
-    pub fn is_whole(&self) -> bool {
-        use FinishOp::*;
-        let is_whole = |x: &f64| x.fract() == 0.0 && x.abs() < 2f64.powi(53);
-        let mut whole = vec![false];
-        for (at, step) in self.steps.iter().enumerate() {
-            let reads_whole = step.reads(at).iter().all(|&input| whole[input]);
-            whole.push(match step.op {
-                ArgMax | ArgMaxLast | TopKIndices | Sign => step.labels.iter().all(is_whole),
-                Softmax | LogSoftmax | Log | Power => false,
-                Activation => reads_whole && matches!(step.function, Some(Function::Relu | Function::Abs)),
-                Affine => reads_whole && is_whole(&step.alpha) && is_whole(&step.beta),
-                TopK | Add | Mul | Sum | Concat | Gather | Transpose | Broadcast | Slice => reads_whole,
-            });
-        }
-        whole[self.steps.len()]
     }
 }

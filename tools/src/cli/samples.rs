@@ -11,7 +11,8 @@ const MANY_SAMPLES: usize = 100;
 
 #[derive(Args)]
 pub(super) struct Refusals {
-    /// Answers the other samples when some are refused. Those keep their place, as NaN, or -1 in an integer output.
+    /// Answers the other samples when some are refused. Those keep their place, as NaN, or as -1 in an integer output
+    /// of which that is no class.
     #[arg(long)]
     pub keep_going: bool,
 }

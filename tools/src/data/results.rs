@@ -37,6 +37,8 @@ impl Format {
 
 /// What an integer output holds for a sample that was refused.
 const REFUSED: f64 = -1.0;
+/// What it holds instead if -1 could be an answer. No class lies past 2^53.
+const NO_ANSWER: f64 = i64::MIN as f64;
 /// The most that one value takes on its way into a file: as a number, as a node of JSON and as text.
 const BYTES_PER_VALUE: usize = 96;
 
@@ -69,7 +71,8 @@ pub(crate) fn join<'a>(outputs: &'a [Endpoint], samples: &[Sample]) -> Result<Ve
         samples.iter().for_each(|sample| data.extend(&sample[at]));
         let finish = output.port.finish.as_ref();
         let whole = finish.is_some_and(|finish| finish.is_whole());
-        data.iter_mut().filter(|value| whole && value.is_nan()).for_each(|value| *value = REFUSED);
+        let refused = if finish.is_some_and(|finish| finish.may_give_minus_one()) { NO_ANSWER } else { REFUSED };
+        data.iter_mut().filter(|value| whole && value.is_nan()).for_each(|value| *value = refused);
         let gives_indices = finish.and_then(|finish| finish.steps.last()).is_some_and(|step| step.op.gives_indices());
         let classes = &output.port.classes[..];
         let (labels, columns) = if gives_indices { (classes, &[][..]) } else { (&[][..], classes) };
@@ -97,9 +100,23 @@ impl Joined<'_> {
         self.labels.get(usize::try_from(value as i64).ok()?).map(String::as_str)
     }
 
+    /// A whole number that stands for no named class, as text that is no class's name either.
+    fn unnamed(&self, value: f64) -> String {
+        let is_class = |text: &str| self.labels.iter().any(|label| label.trim() == text);
+        let mut text = format!("{value}");
+        if value == NO_ANSWER || is_class(&text) {
+            text = "NaN".into();
+        }
+        while is_class(&text) {
+            text.push('_');
+        }
+        text
+    }
+
     fn json(&self, shape: &[usize], data: &[f64]) -> Value {
         match shape {
             [] if !self.labels.is_empty() => self.label(data[0]).into(),
+            [] if self.whole && data[0] == NO_ANSWER => Value::Null,
             [] if self.whole => (data[0] as i64).into(),
             [] => data[0].into(),
             [size, rest @ ..] => data.chunks(data.len() / size).map(|part| self.json(rest, part)).collect(),
@@ -117,7 +134,7 @@ impl Joined<'_> {
     fn csv_cell(&self, value: f64) -> String {
         match self.label(value) {
             Some(label) => csv_text(label),
-            None if self.whole => format!("{value}"),
+            None if self.whole => self.unnamed(value),
             None => format!("{value:?}"),
         }
     }
@@ -204,7 +221,7 @@ pub fn render(outputs: &[Endpoint], samples: &[Sample]) -> Result<String> {
         let largest = output.array.data.iter().fold(0.0, |largest: f64, x| largest.max(x.abs()));
         let cell = |x: &f64| match largest {
             _ if output.whole => {
-                output.label(*x).map_or_else(|| format!("{x}"), |label| label.escape_debug().to_string())
+                output.label(*x).map_or_else(|| output.unnamed(*x), |label| label.escape_debug().to_string())
             }
             0.0 | 1e-2..1e9 => format!("{x:.6}"),
             _ => format!("{x:.5e}"),
