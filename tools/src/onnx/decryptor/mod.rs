@@ -27,6 +27,8 @@ const MAX_SPELLING: usize = 32;
 const MAX_GROWTH: usize = 4;
 /// or no more values than this, which fit any ciphertext.
 const FEW_VALUES: usize = 1024;
+/// A longer sum of probabilities pools a picture or a sequence, and is no mean of an ensemble's members.
+const MAX_MEMBERS: usize = 32;
 
 /// What is known of each value of the module, by its index.
 pub(super) struct Decryptor {
@@ -36,6 +38,8 @@ pub(super) struct Decryptor {
     origins: Vec<Option<Rc<str>>>,
     /// Whether the server must compute it in any case, for a layer with weights.
     needed: Vec<bool>,
+    /// Whether it is a sigmoid or a softmax, or comes from those alone by steps that need no weights.
+    are_probabilities: Vec<bool>,
     /// Whether the user wants all on the server that can be.
     prefers_server: bool,
 }
@@ -61,6 +65,7 @@ impl Decryptor {
         let count = builder.module.value_count();
         let mut recipes = vec![None; count];
         let mut origins = vec![None; count];
+        let mut are_probabilities = vec![false; count];
         for op in &builder.module.ops {
             let result = op.results[0];
             let recipe = Recipe::of(builder, result);
@@ -71,6 +76,9 @@ impl Decryptor {
             }
             let own = builder.deferred.get(&result).map(|deferred| deferred.origin.clone());
             origins[result.index()] = behind.next().or(own);
+            are_probabilities[result.index()] = recipe.as_ref().is_some_and(|recipe| {
+                recipe.gives_probabilities() || operands.iter().all(|operand| are_probabilities[operand.index()])
+            });
             recipes[result.index()] = recipe;
         }
         let mut needed = vec![false; count];
@@ -80,7 +88,7 @@ impl Decryptor {
                 op.operands.iter().for_each(|operand| needed[operand.index()] = true);
             }
         }
-        Self { recipes, origins, needed, prefers_server }
+        Self { recipes, origins, needed, are_probabilities, prefers_server }
     }
 
     fn recipe(&self, value: Value) -> Option<&Recipe> {
@@ -174,7 +182,7 @@ impl Search<'_> {
         let (members, sources) = match self.hop(value) {
             Some(Hop { members, source }) => (members, vec![source]),
             // A sum of two branches is left alone, or a residual network would be unravelled block by block.
-            None if recipe.joins() => (vec![value], recipe.operands.clone()),
+            None if recipe.joins() || self.averages(value) => (vec![value], recipe.operands.clone()),
             None => return false,
         };
         let taken_behind = sources.into_iter().filter(|&source| self.take(source)).count();
@@ -183,6 +191,14 @@ impl Search<'_> {
             self.taken.extend(members.iter().map(|&member| (member.index(), member)));
         }
         is_worthwhile
+    }
+
+    /// Whether a value combines the probabilities of a few classifiers, as a calibrated or a voting one does.
+    fn averages(&self, value: Value) -> bool {
+        let size = |value: Value| self.builder.module.ty(value).elements();
+        let is_few = |&operand: &Value| size(operand) <= FEW_VALUES.min(MAX_MEMBERS * size(value));
+        self.decryptor.are_probabilities[value.index()]
+            && self.decryptor.recipe(value).is_some_and(|recipe| recipe.operands.iter().all(is_few))
     }
 
     fn is_exact(&self, values: &[Value]) -> bool {
@@ -201,7 +217,8 @@ impl Search<'_> {
         let source = open.pop_last()?;
         let size = |value: Value| self.builder.module.ty(value).elements();
         let is_larger = size(source) > FEW_VALUES.max(MAX_GROWTH * size(value));
-        let pools = members.len() == 1 && self.decryptor.recipe(value)?.steps[0].op == FinishOp::Sum;
+        let sums = members.len() == 1 && self.decryptor.recipe(value)?.steps[0].op == FinishOp::Sum;
+        let pools = sums && !self.averages(value);
         // Pooling and selecting are the model's own arithmetic, and hide most of what comes before them.
         let hides = self.is_exact(&members) && (pools || is_larger) && !self.taken.contains_key(&source.index());
         (!hides).then_some(Hop { members, source })

@@ -171,6 +171,11 @@ impl Recipe {
         self.operands.len() > 1 && matches!(self.steps[self.steps.len() - 1].op, FinishOp::Mul | FinishOp::Concat)
     }
 
+    /// Whether it is a sigmoid or a softmax.
+    pub fn gives_probabilities(&self) -> bool {
+        self.steps[0].op == FinishOp::Softmax || self.steps[0].function == Some(Function::Sigmoid)
+    }
+
     /// Whether it changes only the shape.
     pub fn reshapes(&self) -> bool {
         self.steps[0].op == FinishOp::Slice

@@ -26,7 +26,7 @@ fn cut(nodes: &[&str], on_server: bool) -> (usize, String) {
 
 #[test]
 fn the_decryptor_takes_what_needs_no_weights_and_no_more() {
-    let cases: [(&[&str], usize, &str); 10] = [
+    let cases: [(&[&str], usize, &str); 13] = [
         (&["h Mul z half", "y Sigmoid h"], 0, "activation"),
         (&["p Tanh z", "f Flatten p", "y Mul f half"], 0, "activation affine"),
         (&["p Sigmoid z", "y Mul z p"], 0, "activation mul"),
@@ -36,6 +36,9 @@ fn the_decryptor_takes_what_needs_no_weights_and_no_more() {
         (&["y Mul z z"], 0, ""),
         (&["p Sigmoid z", "y Mul p gains"], 1, ""),
         (&["p Tanh z", "y ReduceSum p"], 1, ""),
+        (&["p Sigmoid z", "y ReduceMean p"], 0, "activation sum affine"),
+        (&["v MatMul z w", "p Sigmoid z", "q Sigmoid v", "y Add p q"], 0, "slice slice activation activation add"),
+        (&["v MatMul z w", "p Sigmoid z", "y Add p v"], 1, ""),
         (&["h Relu z", "branch MatMul h w", "sum Add h branch", "y Relu sum"], 1, "activation"),
     ];
     for (nodes, activations, steps) in cases {
