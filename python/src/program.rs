@@ -31,6 +31,21 @@ impl From<TensorInfo> for Tensor {
     }
 }
 
+/// The arguments of `chet.compile` that tell how to read a model.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Importing {
+    sizes: Vec<(String, usize)>,
+    last_step_on_server: bool,
+}
+
+impl From<Importing> for ImportOptions {
+    fn from(given: Importing) -> Self {
+        let options = Self::new().last_step_on_server(given.last_step_on_server);
+        given.sizes.iter().fold(options, |options, (name, size)| options.size(name, *size))
+    }
+}
+
 fn cost_model(json: Option<&str>) -> Outcome<CostModel> {
     Ok(json.map(CostModel::from_json).transpose()?.unwrap_or_default())
 }
@@ -50,9 +65,9 @@ impl Program {
 impl Program {
     /// Reads a file, or the bytes of an ONNX model.
     #[new]
-    fn new(py: Python<'_>, source: Source, sizes: Vec<(String, usize)>, last_step_on_server: bool) -> PyResult<Self> {
-        let options = ImportOptions::new().last_step_on_server(last_step_on_server);
-        let options = sizes.iter().fold(options, |options, (name, size)| options.size(name, *size));
+    #[pyo3(signature = (source, options = None))]
+    fn new(py: Python<'_>, source: Source, options: Option<Importing>) -> PyResult<Self> {
+        let options = options.map(ImportOptions::from).unwrap_or_default();
         Self::made_by(py, move || match source {
             Source::Bytes(bytes) => Ok(chet::Program::from_onnx_with(&bytes, &options)?),
             Source::File(path) => Ok(chet::Program::load_with(path, &options)?),

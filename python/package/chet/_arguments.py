@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
 from typing import TypeAlias, TypeVar
@@ -15,6 +16,11 @@ T = TypeVar("T")
 Path: TypeAlias = str | os.PathLike[str]
 Contents: TypeAlias = bytes | bytearray | memoryview | Path
 """Keys, a request or a response: the bytes, or the path of the file."""
+
+
+def is_a(value: object, module: str, name: str) -> bool:
+    """Imports nothing: whoever has such a value has imported its package."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def instance(value: object, kind: type[T], name: str) -> T:

@@ -1,17 +1,21 @@
 """From a trained model to a program."""
 
+import contextlib
+import math
+import numbers
 import os
-import sys
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 
-from . import _arguments, _native, _sklearn, _torch
-from ._arguments import Path
-from ._errors import UsageError, tell
+from . import _arguments, _loaders, _native, _sklearn, _torch
+from ._arguments import Path, is_a
+from ._errors import CompileError, Error, ModelError, UsageError, tell
 from ._exported import Exported
-from ._program import Program, native_of
-from ._tensors import Samples, Table, to_inputs
+from ._program import Program, is_onnx, native_of
+from ._tables import Table
+from ._tensors import Samples, to_inputs
 
 _MAX_SIZE = 2**31
 
@@ -37,7 +41,7 @@ def compile(
         model: A `torch.nn.Module`, a fitted scikit-learn estimator or pipeline, an `onnx.ModelProto`, the path of an
             .onnx or .chet file, or a `Program`. It is left as it was.
         samples: A few hundred typical inputs: an array with the samples along its first axis, a DataFrame, a dict of
-            arrays by input name, or the path of a data file. The program keeps a DataFrame's column names.
+            arrays by input name, a DataLoader, or the path of a data file. The program keeps a table's column names.
         max_error: The largest absolute error of any output. The default is a thousandth of the largest output.
         batch: How many samples share one evaluation. "auto" takes the most samples a second that fit this machine.
         input_range: The least and the greatest value of any input, with or without samples.
@@ -53,22 +57,66 @@ def compile(
     """
     options.update(max_error=max_error, input_range=input_range, security=security, batch=None if batch == 1 else batch)
     options.update(flood=flood)
-    settings = [(name.replace("_", "-"), _text(value)) for name, value in options.items() if value is not None]
     rates = None if cost_model is None else _read(_arguments.path(cost_model, "cost_model"))
     client = None if keep_client is None else native_of(keep_client)
     named = _arguments.instance(sizes or {}, dict, "sizes")
     axes = [(str(name), _arguments.whole(size, "a size", 1, _MAX_SIZE)) for name, size in named.items()]
 
-    exported = _export(model, samples)
-    imported = exported.model
-    if not isinstance(imported, _native.Program):
-        imported = _native.Program(imported, axes, bool(last_step_on_server))
-    exported.check(imported, max_error)
-    inputs = None if samples is None else to_inputs(imported, exported.samples)
-    columns = exported.columns or _columns(imported, samples)
-    compiled, notices = imported.compile(inputs, columns, settings, rates, client)
-    tell([*notices, *compiled.notices()])
-    return Program(compiled, rates)
+    import_options = {"sizes": axes, "last_step_on_server": bool(last_step_on_server)}
+
+    def compiled_from(exported: Exported) -> Program:
+        imported = _import(exported, import_options)
+        own = dict(options)
+        if exported.check is not None:
+            is_given = isinstance(max_error, numbers.Real) and 0 < float(max_error) < math.inf
+            spent = exported.check(imported, max_error if is_given else None)
+            if max_error is not None and spent > 0:
+                own["max_error"] = max_error - spent
+        settings = [(name.replace("_", "-"), _text(value)) for name, value in own.items() if value is not None]
+        given = exported.samples
+        if _loaders.is_loader(given):
+            given = _loaders.read(given, [tensor["name"] for tensor in imported.inputs()], _loaders.MOST_SAMPLES)
+        inputs = None if given is None else to_inputs(imported, given)
+        columns = exported.columns or _columns(imported, given)
+        with _naming(exported.title):
+            compiled, notices = imported.compile(inputs, columns, settings, rates, client)
+        tell([*notices, *compiled.notices()])
+        return Program(compiled, rates)
+
+    try:
+        return compiled_from(_export(model, samples))
+    except CompileError:
+        if client is not None and _is_estimator(model):
+            with contextlib.suppress(Error):
+                return compiled_from(_sklearn.export(model, samples, ends_as_skl2onnx=True))
+        raise
+
+
+@contextlib.contextmanager
+def _naming(title: str) -> Iterator[None]:
+    """The compiler knows a module or an estimator only by its nodes."""
+    try:
+        yield
+    except (ModelError, CompileError) as why:
+        if not title:
+            raise
+        raise type(why)(f"cannot compile the {title}: {why}") from None
+
+
+def _import(exported: Exported, options: dict[str, Any]) -> _native.Program:
+    source = exported.model
+    asked = [name for name, value in options.items() if value]
+    if isinstance(source, Program):
+        if not asked:
+            return source._native
+        source = source._model_file() or ""
+    if asked and isinstance(source, str) and not is_onnx(source):
+        raise UsageError(
+            f"{' and '.join(asked)} tells how to read a model, and this program is read already: "
+            "give the module, the estimator or the .onnx file instead"
+        )
+    with _naming(exported.title):
+        return _native.Program(source, options)
 
 
 def _text(value: object) -> str:
@@ -89,24 +137,23 @@ def _columns(model: _native.Program, samples: Samples) -> list[str]:
     table = Table.of(samples)
     if table is None or model.match_columns(table.names) is not None:
         return []
-    return table.names if len(set(table.names) - {""}) == len(table.names) else []
+    return table.distinct_names()
 
 
-def _is_a(model: object, module: str, name: str) -> bool:
-    """Imports nothing: whoever has such a model has imported its package."""
-    return isinstance(model, getattr(sys.modules.get(module), name, ()))
+def _is_estimator(model: object) -> bool:
+    return is_a(model, "sklearn.base", "BaseEstimator")
 
 
 def _export(model: Any, samples: Samples) -> Exported:
     if isinstance(model, Program):
-        return Exported(model._native, samples)
+        return Exported(model, samples)
     if isinstance(model, str | os.PathLike | bytes):
         return Exported(_arguments.contents(model, "model"), samples)
-    if _is_a(model, "onnx", "ModelProto"):
+    if is_a(model, "onnx", "ModelProto"):
         return Exported(model.SerializeToString(), samples)
-    if _is_a(model, "torch.nn", "Module"):
+    if is_a(model, "torch.nn", "Module"):
         return _torch.export(model, samples)
-    if _is_a(model, "sklearn.base", "BaseEstimator"):
+    if _is_estimator(model):
         return _sklearn.export(model, samples)
     raise UsageError(
         f"cannot compile a {type(model).__name__}: "

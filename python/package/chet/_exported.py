@@ -1,62 +1,98 @@
-"""A model on its way into the compiler, and the check that an exporter has kept its meaning."""
+"""A model on its way into the compiler, and what it takes to check that an export has kept its meaning."""
 
 import contextlib
-import numbers
+import logging
 import os
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import _native
 from ._errors import Error, ModelError, UsageError
-from ._tensors import Doubles, Samples, to_inputs
+from ._program import Program
+from ._tensors import Samples, tensors, to_array, to_inputs
 
-# An export is tried on this many samples, spread over all of them.
-_TRIED = 16
-# What the rounding of a model in float32 can add up to, as a part of its largest output.
-_ROUNDING = 1e-3
+# What a model's own rounding in float32 can add up to, as a share of its largest output. No export can repeat that.
+FLOAT32_ROUNDING = 1e-4
+# The same for a model that computes in float64, some of whose weights are kept in float32.
+FLOAT64_ROUNDING = 1e-6
+# The share of the error that an export may take, which leaves the rest for encryption.
+_EXPORT_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Exported:
-    model: bytes | str | _native.Program
+    model: bytes | str | Program
     """The bytes of an ONNX model, the path of a file, or what is imported already."""
     samples: Samples
     columns: list[str] = field(default_factory=list)
     """The names of the values in a row, where the model itself knows them."""
-    tried: Samples = None
-    """Samples on which the original was run."""
-    expected: dict[int, Doubles] = field(default_factory=dict)
-    """What it gave, by the output's place."""
-
-    def check(self, imported: _native.Program, max_error: object) -> None:
-        """An exporter records one path through a model's code, and may mistake an estimator's settings."""
-        if not self.expected:
-            return
-        arrays, _, _ = _native.Session(imported, "plain").run(to_inputs(imported, self.tried), True)
-        for at, original in self.expected.items():
-            got, wanted = np.frombuffer(arrays[at][1]), original.reshape(-1)
-            if got.size != wanted.size:
-                raise ModelError(f"the exported model gives {got.size} values where the model gives {wanted.size}")
-            both = np.isfinite(got) & np.isfinite(wanted)
-            gap = np.abs(got - wanted)[both].max(initial=0)
-            allowed = float(max_error) if isinstance(max_error, numbers.Real) else 0
-            if gap > max(allowed, _ROUNDING * np.abs(wanted[both]).max(initial=0)):
-                raise ModelError(
-                    f"the exported model differs from the model by {gap:.3g} on the samples\n"
-                    "  = help: the model must not branch on its inputs, draw random numbers or mix samples"
-                )
+    check: Callable[[_native.Program, float | None], float] | None = None
+    """Compares the import with the original, for a `max_error`, and gives the part of it that their gap takes."""
+    title: str = ""
+    """What errors call the original."""
 
 
-def spread(count: int) -> Sequence[int]:
-    """The places of the samples on which an export is tried."""
-    return range(0, count, -(-count // _TRIED))
+class InTheClear:
+    """Runs an imported model without encryption."""
+
+    def __init__(self, program: _native.Program) -> None:
+        self._program = program
+        self._session = _native.Session(program, "plain")
+        self.outputs = {tensor.name: tensor for tensor in tensors(program.outputs())}
+
+    def run(self, samples: Samples) -> tuple[dict[str, NDArray[Any]], NDArray[np.bool_]]:
+        """Each output with a row for each sample, and which samples are not refused."""
+        arrays, refused, _ = self._session.run(to_inputs(self._program, samples), True)
+        results: dict[str, NDArray[Any]] = {
+            name: np.asarray(to_array(tensor, *array)).reshape(-1, np.prod(tensor.shape, dtype=int))
+            for (name, tensor), array in zip(self.outputs.items(), arrays, strict=True)
+        }
+        is_answered = np.ones(len(next(iter(results.values()))), bool)
+        is_answered[[sample for sample, _, _ in refused]] = False
+        return results, is_answered
+
+
+class Allowance:
+    """How far an export may be from the original in one output, whose values on the samples are `typical`."""
+
+    def __init__(self, typical: NDArray[Any], max_error: float | None, rounding: float | None = None) -> None:
+        if rounding is None:
+            is_exact = typical.dtype != np.float32 and max_error is not None
+            rounding = FLOAT64_ROUNDING if is_exact else FLOAT32_ROUNDING
+        self._size = float(_magnitudes(typical).max(initial=0)) or 1.0
+        self._rounding = rounding * self._size
+        self._most = self._rounding + _EXPORT_SHARE * (max_error or 0)
+        self.spent = 0.0
+        """The largest gap so far that is allowed, and that rounding does not explain."""
+
+    def exceeded(self, got: NDArray[Any], wanted: NDArray[Any]) -> NDArray[np.bool_]:
+        """For each value. Where the original has no finite result, any will do."""
+        # The rounding of a row that is far out grows with its results.
+        growth = np.maximum(1, _magnitudes(wanted).max(axis=1, keepdims=True, initial=0) / self._size)
+        gaps = np.where(np.isfinite(wanted), np.abs(got - wanted.astype(np.float64)), 0) / growth
+        is_allowed = gaps <= self._most
+        self.spent = max(self.spent, float(gaps[is_allowed].max(initial=0)) - self._rounding)
+        return np.asarray(~is_allowed)
+
+
+def _magnitudes(values: NDArray[Any]) -> NDArray[Any]:
+    return np.where(np.isfinite(values), np.abs(values.astype(np.float64)), 0)
 
 
 def need_samples(samples: Samples, kind: str) -> None:
     if samples is None or isinstance(samples, str | os.PathLike):
         raise UsageError(f"{kind} is exported by example: give samples as an array, a DataFrame or a dict")
+
+
+def cause_of(error: BaseException) -> str:
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {str(error).strip()}"
 
 
 @contextlib.contextmanager
@@ -67,7 +103,18 @@ def model_errors(action: str) -> Iterator[None]:
     except Error:
         raise
     except Exception as why:
-        cause: BaseException = why
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        raise ModelError(f"cannot {action}: {type(cause).__name__}: {str(cause).strip()}") from why
+        raise ModelError(f"cannot {action}: {cause_of(why)}") from why
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Exporters warn of their own insides, and models of the made rows. A user can do nothing about either."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)

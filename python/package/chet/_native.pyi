@@ -36,7 +36,7 @@ def encrypt_public(program: Program, public_key: _Source, samples: _Samples, kee
 
 @final
 class Program:
-    def __new__(cls, source: _Source, sizes: list[tuple[str, int]], last_step_on_server: bool) -> Program: ...
+    def __new__(cls, source: _Source, options: dict[str, Any] | None = None) -> Program: ...
     def compile(
         self,
         samples: _Samples | None,

@@ -1,6 +1,7 @@
 """Programs: loading, saving, describing and running them."""
 
 import json
+import os
 import pathlib
 import tempfile
 from collections.abc import Callable
@@ -26,6 +27,7 @@ class Program:
             raise UsageError("make a Program with chet.compile or chet.load")
         self._native = native
         self._cost_model = cost_model
+        self._onnx_file: tuple[str, int] | None = None
         self._sessions: dict[str, _native.Session] = {}
 
     @property
@@ -51,8 +53,9 @@ class Program:
         Args:
             x: An array with the samples along its first axis, a DataFrame, or a dict of arrays by input name.
             backend: "ckks" encrypts. "noise" only simulates its errors, and is far faster. "plain" is exact.
-            keep_going: A sample that is refused keeps its place, as NaN, as -1 in an output of whole numbers, or as
-                None among names of classes. A `chet.RefusalWarning` lists them. Without it, `chet.RefusedError` does.
+            keep_going: A sample that is refused keeps its place, as NaN, as None among names of classes, or as -1
+                in an output of whole numbers. Where -1 could be an answer, that output is a masked array instead.
+                A `chet.RefusalWarning` lists them. Without it, `chet.RefusedError` does.
 
         Returns:
             An array, or a dict of arrays by name if the program has several outputs.
@@ -65,7 +68,7 @@ class Program:
     def save(self, path: Path) -> None:
         """Writes a .chet file, whole or not at all. Its weights go beside it, under its name plus .safetensors."""
         name = _arguments.path(path, "path")
-        if name.lower().endswith(".onnx"):
+        if is_onnx(name):
             raise UsageError("a program is saved as a .chet file, and not as an ONNX model: end the name in .chet")
         _arguments.spare_secret_key(name)
         self._native.save(name)
@@ -83,6 +86,13 @@ class Program:
         figures: dict[str, Any] = json.loads(self._native.report(self._cost_model))
         return figures
 
+    def _model_file(self) -> str | None:
+        """The ONNX file that it was imported from, if that is still as it was."""
+        if self._onnx_file is None:
+            return None
+        name, changed = self._onnx_file
+        return name if os.path.exists(name) and os.stat(name).st_mtime_ns == changed else None
+
     def _repr_html_(self) -> str:
         return self._native.explain(self._cost_model, True)
 
@@ -99,6 +109,10 @@ class Program:
             return _unpickle, ({file.name: file.read_bytes() for file in folder.iterdir()}, self._cost_model)
 
 
+def is_onnx(name: str) -> bool:
+    return name.lower().endswith(".onnx")
+
+
 def _unpickle(files: dict[str, bytes], cost_model: str | None) -> Program:
     with _arguments.file_errors("unpickle the program"), tempfile.TemporaryDirectory() as name:
         folder = pathlib.Path(name)
@@ -109,7 +123,11 @@ def _unpickle(files: dict[str, bytes], cost_model: str | None) -> Program:
 
 def load(path: Path) -> Program:
     """Reads a .chet file: a program with its weights beside it, or a client file. An .onnx model is imported."""
-    program = Program(_native.Program(_arguments.path(path, "path"), [], False))
+    name = _arguments.path(path, "path")
+    program = Program(_native.Program(name))
+    if is_onnx(name):
+        with _arguments.file_errors(f"read {name}"):
+            program._onnx_file = (os.path.abspath(name), os.stat(name).st_mtime_ns)
     tell(program.notices)
     return program
 

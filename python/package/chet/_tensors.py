@@ -9,14 +9,17 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _native
+from . import _loaders, _native
+from ._cells import Doubles, doubles, to_numpy
 from ._errors import DataError, tell
+from ._tables import Table
 
 Samples: TypeAlias = Any
-"""An array or anything like one, a DataFrame, a dict of arrays by input name, or the path of a data file."""
+"""An array or anything like one, a DataFrame, a dict of arrays by input name, a DataLoader, or the path of a data file."""
 Results: TypeAlias = Any
 """An array, or a dict of arrays by name if the program has several outputs."""
-Doubles: TypeAlias = NDArray[np.float64]
+# What an output of whole numbers holds for a refused sample, where -1 could be an answer.
+_NO_ANSWER = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
@@ -41,67 +44,6 @@ def tensors(described: list[dict[str, Any]]) -> tuple[Tensor, ...]:
         {key: tuple(value) if isinstance(value, list) else value for key, value in one.items()} for one in described
     )
     return tuple(Tensor(**cast(dict[str, Any], fields)) for fields in frozen)
-
-
-def to_numpy(value: Any) -> NDArray[Any]:
-    """An array with the values of a tensor, a sparse matrix or a table. What is masked or missing becomes NaN."""
-    if hasattr(value, "detach"):
-        value = value.detach().cpu()
-        # NumPy has no bfloat16.
-        value = value.double() if value.is_floating_point() else value
-    elif hasattr(value, "toarray"):
-        value = value.toarray()
-    elif isinstance(value, np.ma.MaskedArray):
-        value = np.where(value.mask, np.nan, value.data)
-    elif hasattr(value, "isna") and np.asarray(value).dtype == object:
-        value = np.where(value.isna(), np.nan, np.asarray(value))
-    return np.asarray(value)
-
-
-def doubles(value: Any, what: str) -> Doubles:
-    try:
-        array = to_numpy(value)
-        # NumPy would also convert text, dates and complex numbers, each with a loss of meaning.
-        if array.dtype.kind not in "biufO" or (array.dtype == object and any(isinstance(x, str) for x in array.flat)):
-            raise TypeError(f"it holds {'text' if array.dtype.kind in 'OSUT' else array.dtype}")
-        return array.astype(np.float64, copy=False)
-    except (TypeError, ValueError, OverflowError) as why:
-        raise DataError(f"{what} is not an array of real numbers: {why}") from why
-
-
-@dataclass(frozen=True)
-class Table:
-    """A table's columns under their names."""
-
-    names: list[str]
-    columns: list[Any]
-
-    @staticmethod
-    def of(value: Any) -> "Table | None":
-        """The table in a DataFrame, a structured array, or a Series that is one row. None if nothing has a name."""
-        if hasattr(value, "column_names"):
-            names, columns = value.column_names, value.columns
-        elif hasattr(value, "iloc") and value.ndim == 1:
-            names, columns = list(value.index), [[cell] for cell in value]
-        elif hasattr(value, "iloc"):
-            names, columns = list(value.columns), [column for _, column in value.items()]
-        else:
-            names = list(getattr(value, "columns", None) or getattr(getattr(value, "dtype", None), "names", None) or [])
-            columns = [value[name] for name in names]
-        # pandas numbers the columns that were given no name.
-        if not any(isinstance(name, str) for name in names):
-            return None
-        return Table([str(name) for name in names], list(columns))
-
-    @staticmethod
-    def of_mapping(given: Mapping[Any, Any]) -> "Table":
-        columns = [np.reshape(to_numpy(column), -1) for column in given.values()]
-        if len({len(column) for column in columns}) != 1:
-            raise DataError(f"the columns {list(given)} must have one length")
-        return Table([str(name) for name in given], columns)
-
-    def matrix(self, positions: Sequence[int]) -> Doubles:
-        return np.column_stack([doubles(self.columns[at], f"column {self.names[at]!r}") for at in positions])
 
 
 def _values(tensor: Tensor, value: Any, what: str) -> Doubles:
@@ -145,13 +87,20 @@ def _from_mapping(program: _native.Program, inputs: Sequence[Tensor], given: Map
 
 def _arrays(program: _native.Program, samples: Samples) -> list[Doubles]:
     inputs = tensors(program.inputs())
+    if _loaders.is_loader(samples):
+        samples = _loaders.read(samples, [tensor.name for tensor in inputs])
     if isinstance(samples, Mapping):
         return _from_mapping(program, inputs, samples)
     if (table := Table.of(samples)) is not None:
         return _from_table(program, inputs, table)
-    if len(inputs) != 1:
-        raise DataError(f"the program has the inputs {[tensor.name for tensor in inputs]}: give a dict by name")
-    return [_values(inputs[0], samples, f"input {inputs[0].name!r}")]
+    if len(inputs) == 1:
+        return [_values(inputs[0], samples, f"input {inputs[0].name!r}")]
+    names = [tensor.name for tensor in inputs]
+    matrix = to_numpy(samples, "the samples")
+    # So are the columns called of an estimator that was trained on an array with text in it.
+    if names != [f"x{at}" for at in range(len(names))] or matrix.shape[1:] != (len(names),):
+        raise DataError(f"the program has the inputs {names}: give a dict by name")
+    return _from_table(program, inputs, Table(names, list(matrix.T)))
 
 
 def to_inputs(program: _native.Program, samples: Samples) -> list[tuple[Sequence[int], bytes]] | str:
@@ -163,13 +112,17 @@ def to_inputs(program: _native.Program, samples: Samples) -> list[tuple[Sequence
     return [(array.shape, array.tobytes()) for array in _arrays(program, samples)]
 
 
-def _output(tensor: Tensor, shape: Sequence[int], data: bytes) -> NDArray[Any]:
+def to_array(tensor: Tensor, shape: Sequence[int], data: bytes) -> NDArray[Any]:
     array = np.frombuffer(data, np.float64).reshape(shape)
     if not tensor.whole:
         return array.copy()
     numbers = array.astype(np.int64)
-    # Index -1 finds the None.
-    return np.array([*tensor.classes, None], object)[numbers] if tensor.classes else numbers
+    if tensor.classes:
+        # Index -1 finds the None.
+        return np.array([*tensor.classes, None], object)[numbers]
+    is_refused = numbers == _NO_ANSWER
+    masked: Any = np.ma.masked_array
+    return cast(NDArray[Any], masked(numbers, is_refused, fill_value=_NO_ANSWER)) if is_refused.any() else numbers
 
 
 def to_results(program: _native.Program, told: "_native._Outputs") -> Results:
@@ -177,5 +130,5 @@ def to_results(program: _native.Program, told: "_native._Outputs") -> Results:
     arrays, refused, notices = told
     tell(notices, refused)
     outputs = zip(tensors(program.outputs()), arrays, strict=True)
-    results = {tensor.name: _output(tensor, *array) for tensor, array in outputs}
+    results = {tensor.name: to_array(tensor, *array) for tensor, array in outputs}
     return results if len(results) != 1 else next(iter(results.values()))

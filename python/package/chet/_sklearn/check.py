@@ -1,0 +1,143 @@
+"""Compares an imported model with the estimator itself, and finds the step at which they part."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _native
+from .._cells import to_numpy
+from .._errors import Error, ModelError
+from .._exported import Allowance, InTheClear, model_errors, quietly
+from .graph import Declined, Graph
+from .inputs import Inputs
+from .outputs import LABEL, Output, scores_of
+from .rows import Rows, made_rows
+
+_ROWS_AT_ONCE = 512
+# An estimator refuses all rows if it cannot take one. Made rows are then tried in halves, this many times over.
+_HALVINGS = 4
+_SAMPLE = "one of the samples"
+
+
+@dataclass(frozen=True)
+class Check:
+    estimator: Any
+    """A copy of the user's."""
+    graph: Graph
+    inputs: Inputs
+    outputs: list[Output]
+    samples: Rows
+    last_step: str
+    """What is blamed if no transformer is."""
+
+    def __call__(self, imported: _native.Program, max_error: float | None) -> float:
+        """Gives the part of the error that the export has used up."""
+        program = InTheClear(imported)
+        outputs = [output for output in self.outputs if output.name in program.outputs and output.truth is not None]
+        with quietly():
+            with model_errors(f"run the {type(self.estimator).__name__} on the samples"):
+                truths = self._truths(outputs, self.samples)
+            allowances = {name: Allowance(truth, max_error) for name, truth in truths.items() if name != LABEL}
+            for kind, rows in [(_SAMPLE, self.samples), *made_rows(self.samples, self.graph, self.inputs.read)]:
+                for start in range(0, len(rows), _ROWS_AT_ONCE):
+                    some = rows.take(slice(start, start + _ROWS_AT_ONCE))
+                    answers, is_answered = program.run(self.inputs.for_program(some))
+                    for places, wanted in self._answered(outputs, some, np.flatnonzero(is_answered), _HALVINGS):
+                        got = {name: answers[name][places] for name in wanted}
+                        self._compare(kind, some.take(places), got, wanted, allowances)
+        return max((allowance.spent for allowance in allowances.values()), default=0)
+
+    def _ask(self, method: Callable[[Any, Any], Any], rows: Rows) -> Any:
+        given = rows.for_estimator(self.estimator, self.graph)
+        return to_numpy(method(self.estimator, given)).reshape(len(rows), -1)
+
+    def _truths(self, outputs: list[Output], rows: Rows) -> dict[str, Any]:
+        return {output.name: self._ask(output.truth, rows) for output in outputs if output.truth is not None}
+
+    def _answered(self, outputs: list[Output], rows: Rows, places: Any, halvings: int) -> Iterator[tuple[Any, Any]]:
+        """The estimator's results, for as many of these rows as it takes."""
+        if len(places) == 0:
+            return
+        try:
+            truths = self._truths(outputs, rows.take(places))
+        except Exception:  # noqa: BLE001 - An estimator may raise anything, and then has no answer to compare with.
+            for half in np.array_split(places, 2) if halvings and len(places) > 1 else []:
+                yield from self._answered(outputs, rows, half, halvings - 1)
+        else:
+            yield places, truths
+
+    def _compare(self, kind: str, rows: Rows, got: Any, wanted: Any, allowances: dict[str, Allowance]) -> None:
+        for name, truth in wanted.items():
+            if got[name].shape != truth.shape:
+                raise self._error(rows.take([0]), f"has {got[name].shape[1]} values in `{name}` for {truth.shape[1]}")
+            if name == LABEL:
+                is_wrong = self._wrong_labels(rows, got[name], truth)
+            else:
+                is_wrong = allowances[name].exceeded(got[name], truth)
+            if is_wrong.any():
+                row, column = np.argwhere(is_wrong)[0]
+                found = f"{_shown(got[name][row, column])} for {_shown(truth[row, column])}"
+                raise self._error(rows.take([row]), f"gives {found} in `{name}`, on {kind}")
+
+    def _wrong_labels(self, rows: Rows, got: Any, wanted: Any) -> Any:
+        """Rounding decides between two classes that the estimator scores alike."""
+        if got.dtype == object:
+            wanted = np.frompyfunc(_text, 1, 1)(wanted)
+        is_wrong = np.asarray(got != wanted)
+        if not is_wrong.any() or got.shape[1] != 1:
+            return is_wrong
+        classes = [_text(name) if got.dtype == object else name for name in getattr(self.estimator, "classes_", [])]
+        methods = {"decision_function": scores_of, "predict_proba": lambda whole, given: whole.predict_proba(given)}
+        method = next((own for name, own in methods.items() if hasattr(self.estimator, name)), None)
+        scores = np.empty((0, 0)) if method is None else self._ask(method, rows)
+        if scores.shape != (len(rows), len(classes)):
+            return is_wrong
+        tie = Allowance(scores, 0)
+        for row in np.flatnonzero(is_wrong):
+            if got[row, 0] in classes:
+                own, other = (scores[row, classes.index(labels[row, 0])].reshape(1, 1) for labels in (got, wanted))
+                is_wrong[row] = tie.exceeded(own, other)[0]
+        return is_wrong
+
+    def _error(self, row: Rows, finding: str) -> ModelError:
+        return ModelError(
+            f"cannot compile the {self._culprit(row)}: its export {finding}\n"
+            "  = help: replace that step, or apply it before encryption or after decryption"
+        )
+
+    def _culprit(self, row: Rows) -> str:
+        """The first transformer whose result for this row is not that of the graph."""
+        seen: dict[int, Any] = {}
+
+        def record(step: Any, transform: Any, *arguments: Any, **options: Any) -> Any:
+            result = transform(*arguments, **options)
+            seen[id(step)] = to_numpy(result).copy()
+            return result
+
+        for step, _, _ in self.graph.transformed:
+            vars(step)["transform"] = functools.partial(record, step, step.transform)
+        self._truths(self.outputs[:1], row)
+        for step, title, features in self.graph.transformed:
+            # A step that leaves text or a missing value has nothing to compare.
+            with contextlib.suppress(Declined, Error, KeyError, ValueError):
+                model = self.inputs.model(self.graph, {"/result": self.graph.matrix(features)})
+                answers, _ = InTheClear(_native.Program(model)).run(self.inputs.for_program(row))
+                wanted = seen[id(step)].astype(np.float64)
+                if (
+                    answers["/result"].shape != wanted.shape
+                    or Allowance(wanted, None).exceeded(answers["/result"], wanted).any()
+                ):
+                    return title
+        return self.last_step
+
+
+def _text(label: Any) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float | np.floating) else _text(value)
