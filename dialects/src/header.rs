@@ -196,6 +196,17 @@ impl Port {
 }
 
 record! {
+    /// The errors that an instruction may have, if its program is to be within tolerance on every input. Each is a share of
+    /// the tolerance.
+    pub struct Allowance {
+        /// The deviation of the noise that an operand has gained since the last instruction with an allowance.
+        noise: f64,
+        /// The most that the rounding of its weights may come to in a slot.
+        rounding: f64,
+    }
+}
+
+record! {
     /// What analyses know of an op's results. Any op may carry these.
     #[derive(Default)]
     pub struct Notes {
@@ -211,6 +222,8 @@ record! {
         bits: Option<f64> = None,
         /// The least scale, in bits, at which the op's weights may be encoded.
         weight_bits: Option<f64> = None,
+        /// In `hisa`, on the products of a `compare` or a `trees`: the errors under which the bound is proved.
+        allowance: Option<Allowance> = None,
         /// In `tensor`, once layouts are assigned: the result's `ctensor` type. A secret op without one will be fused.
         /// In `hisa`: the tensor that the op's results are part of.
         packing: Option<CipherTensor> = None,

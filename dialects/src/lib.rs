@@ -11,6 +11,7 @@
 mod audit;
 pub mod ctensor;
 mod dialect;
+mod digits;
 mod finish;
 mod header;
 pub mod hisa;
@@ -22,8 +23,9 @@ mod units;
 mod version;
 
 pub use dialect::{Chet, Kind};
+pub use digits::{Digits, Float, RADIX};
 pub use finish::{Finish, FinishOp, Finished, MAX_STEPS, Step};
-pub use header::{Header, Notes, Port, Range};
+pub use header::{Allowance, Header, Notes, Port, Range};
 pub use interface::{Endpoint, Interface, Stage};
 pub use one_hot::{Categories, OneHot, Stranger};
 pub use types::{Shape, ShapeText, Type};

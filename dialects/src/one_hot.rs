@@ -5,6 +5,8 @@
 
 use chet_ir::{Result, ensure, limits, record};
 
+use crate::digits::Digits;
+
 record! {
     /// The values that some elements of an input can have. Each element becomes one indicator for each value.
     #[derive(Default)]
@@ -32,6 +34,8 @@ record! {
         shape: Vec<usize>,
         /// The elements that stand for categories.
         groups: Vec<Categories>,
+        /// The elements that are compared with constants.
+        digits: Option<Digits> = None,
         /// The elements that are encrypted as they are.
         numbers: Vec<usize> = Vec::new(),
         /// For an input of text: the words that the values 0, 1, 2 and so on stand for.
@@ -80,7 +84,7 @@ impl OneHot {
         let all: usize = self.shape.iter().product();
         let size =
             |group: &Categories| if group.elements.is_empty() { all } else { group.elements.len() } * group.count;
-        self.groups.iter().map(size).fold(0, usize::saturating_add)
+        self.groups.iter().map(size).fold(self.digits.as_ref().map_or(0, Digits::size), usize::saturating_add)
     }
 
     /// The first value of an input that is none of its categories, if there is one.
@@ -102,6 +106,7 @@ impl OneHot {
                 encoded.extend((0..categories.count).map(|indicator| f64::from(Some(indicator) == set)));
             }
         }
+        self.digits.iter().for_each(|digits| digits.encode(input, &mut encoded));
         encoded.extend(self.numbers.iter().map(|&element| input[element]));
         encoded
     }
@@ -115,6 +120,7 @@ impl OneHot {
             let is_listed = group.values.is_empty() || group.values.len() == group.count;
             ensure!(group.count > 0 && is_listed, "`count` must be above zero, and as many as the `values`");
         }
+        self.digits.iter().try_for_each(|digits| digits.verify(given))?;
         let size = self.indicators().saturating_add(self.numbers.len());
         ensure!(size == encoded, "`one_hot` gives {size} values, but the argument has {encoded}");
         Ok(())

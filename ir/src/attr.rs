@@ -179,13 +179,13 @@ impl<T: AttrValue> AttrValue for Vec<T> {
     }
 }
 
-impl AttrValue for ThinVec<usize> {
+impl<T: AttrValue> AttrValue for ThinVec<T> {
     fn from_attr(attr: Attr) -> Result<Self, String> {
-        Vec::<usize>::from_attr(attr).map(Self::from)
+        Vec::<T>::from_attr(attr).map(Self::from)
     }
 
     fn to_attr(&self) -> Attr {
-        self.to_vec().to_attr()
+        Attr::List(self.iter().map(T::to_attr).collect())
     }
 }
 

@@ -158,6 +158,10 @@ pub(crate) fn infer(cipher: &CipherOp, operands: Operands<'_>, declared: Option<
             ensure!(types().all(aligned), "ctensor.{name} works slot by slot, so its operands and result need one layout";
                 help: "convert with ctensor.relayout or ctensor.broadcast");
         }
+        OpKind::Comparison => {
+            let is_computed = |ty: &Type| matches!(ty, Type::Cipher(_));
+            ensure!(types().chain([&result]).all(is_computed), "neither ctensor.{name} nor its operands can be fused");
+        }
         OpKind::Decomposed => bail!("tensor.{name} has no encrypted form"; help: "run --decompose"),
     }
     Ok(result)

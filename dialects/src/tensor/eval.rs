@@ -5,7 +5,7 @@ use std::sync::Arc;
 use chet_ir::{Dense, Diagnostic, Result, Value, bail, ensure};
 use rayon::prelude::*;
 
-use super::{BilinearMap, LinearMap, OpKind, TensorOp, decomposed};
+use super::{BilinearMap, Comparisons, LinearMap, OpKind, TensorOp, decomposed};
 use crate::{Module, Op};
 
 /// The most multiplications that one op may need for one sample.
@@ -102,6 +102,11 @@ pub fn evaluate_op(
             let read = &operands[0][row * samples..];
             out.iter_mut().zip(read).for_each(|(y, &x)| *y = kind.apply(x).map_or(f64::NAN, |(value, _)| value));
         }),
+        OpKind::Comparison => {
+            let Some(comparisons) = Comparisons::of(kind) else { bail!("{} compares nothing", op.kind) };
+            let of_sample = |sample: usize| comparisons.apply(|operand, at| operands[operand][at * samples + sample]);
+            return Ok(Batch::from_samples(&(0..samples).into_par_iter().map(of_sample).collect::<Vec<_>>()));
+        }
         OpKind::Decomposed => {
             let of_sample = |sample: usize| {
                 let own = |(value, data): (&Value, &&[f64])| match constants[value.index()] {

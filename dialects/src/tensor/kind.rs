@@ -15,6 +15,8 @@ pub enum OpKind {
     Slotwise,
     /// Sums of products of the elements of two secret operands: its [`BilinearMap`](super::BilinearMap).
     Bilinear,
+    /// Exact tests of inputs that are encrypted as digits: its [`Comparisons`](super::Comparisons). It has no slope.
+    Comparison,
     /// None of those. It can be evaluated in the clear, and `--decompose` writes it in ops of the other kinds.
     Decomposed,
 }
@@ -40,6 +42,7 @@ impl TensorOp {
             Conv { .. } if operands.skip(1).any(Type::is_secret) => OpKind::Decomposed,
             Poly { .. } | Chebyshev { .. } if self.degree() > 1 => OpKind::Slotwise,
             Activation { .. } => OpKind::Slotwise,
+            Compare { .. } | Trees { .. } => OpKind::Comparison,
             Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => OpKind::Decomposed,
             Div | Softmax { .. } | Normalize { .. } | Norm { .. } | LpNormalize { .. } => OpKind::Decomposed,
             Mul | Poly { .. } | Chebyshev { .. } => OpKind::Linear,

@@ -128,6 +128,7 @@ impl LinearMap {
                 op.apply(0.0).map(|(offset, factor)| scaled(factor, offset))?
             }
             Constant { .. } | Poly { .. } | Chebyshev { .. } | Activation { .. } => return None,
+            Compare { .. } | Trees { .. } => return None,
             Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => return None,
             Div | Softmax { .. } | Normalize { .. } | Norm { .. } | LpNormalize { .. } => return None,
             Broadcast { .. } => Form::Pointwise { terms: vec![(spread(0), 1.0)], offset: 0.0 },

@@ -3,6 +3,7 @@
 //! Each op has an [`OpKind`], which says where its meaning is found. [`evaluate`] runs whole modules from those.
 
 mod bilinear;
+mod comparisons;
 mod decomposed;
 mod demand;
 mod eval;
@@ -14,6 +15,7 @@ mod rules;
 mod window;
 
 pub use bilinear::BilinearMap;
+pub use comparisons::{Bound, Comparisons, MAX_TREE_DEPTH, Test, Tree};
 pub use decomposed::groups;
 pub(crate) use demand::Demand;
 pub use demand::total_elements;

@@ -1,9 +1,10 @@
 //! The declarations of the `tensor` ops.
 
 use chet_ir::{Dense, ops};
+use thin_vec::ThinVec;
 
-use super::Function;
-use crate::Range;
+use super::{Function, Test, Tree};
+use crate::{Float, Range};
 
 /// The highest degree of a polynomial.
 pub const MAX_DEGREE: usize = 1023;
@@ -12,7 +13,7 @@ pub const MAX_DEGREE: usize = 1023;
 const ROOT_STEP: f64 = 1e-6;
 
 /// A list that takes one word. The windowed ops have four, and every op is as large as the largest.
-type Sizes = thin_vec::ThinVec<usize>;
+type Sizes = ThinVec<usize>;
 
 ops! {
     /// An op of the `tensor` dialect.
@@ -147,6 +148,23 @@ ops! {
             alpha: f64 = 0.0,
             /// Its second parameter, if it has one.
             beta: f64 = 0.0,
+        },
+        /// A vector of 1 for each test that holds, and 0 for each that does not. It is exact for every value.
+        /// The operands are arguments that the client has encoded as `digits`.
+        Compare = "compare" ("x, ...", 1, usize::MAX) {
+            /// Each has one bound at most: `{operand, column, bounds, negated, missing}`.
+            tests: ThinVec<Test>,
+            /// `single` or `double`, as in the operands' `digits`.
+            float: Float = Float::Single,
+        },
+        /// `base`, plus the leaf that each tree reaches. Its tests and its operands are as those of `compare`.
+        Trees = "trees" ("x, ...", 1, usize::MAX) {
+            /// Each is `{splits, children, outputs, leaves}`.
+            trees: ThinVec<Tree>,
+            /// One number for each element of the result.
+            base: ThinVec<f64>,
+            /// `single` or `double`, as in the operands' `digits`.
+            float: Float = Float::Single,
         },
         /// The same elements, in the same order, in another shape.
         Reshape = "reshape" ("x", 1, 1) {

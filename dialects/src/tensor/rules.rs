@@ -3,7 +3,7 @@
 use chet_ir::{Diagnostic, Result, bail, ensure, limits};
 use smallvec::SmallVec;
 
-use super::{MAX_DEGREE, TensorOp, Window};
+use super::{Comparisons, MAX_DEGREE, TensorOp, Window};
 use crate::{Operands, Shape, Type};
 
 /// The shape that two shapes broadcast to, as in NumPy.
@@ -46,6 +46,13 @@ pub(crate) fn result_shape(op: &TensorOp, operands: Operands<'_>) -> Result<Shap
     if let Some(at) = (first_public..operands.count()).find(|&at| operands.ty(at).is_secret()) {
         bail!("{} is secret, but {} needs it public", operands.name(at), op.info().name;
             help: "use a constant; add, mul, matmul and conv take secret operands");
+    }
+    if Comparisons::of(op).is_some() {
+        ensure!(
+            (0..operands.count()).all(|at| operands.ty(at).is_secret()),
+            "{} needs secret operands",
+            op.info().name
+        );
     }
     if *op == MatMul && operands.count() > 2 && operands.ty(0).is_secret() && operands.ty(1).is_secret() {
         bail!("a matmul of two secret factors takes no bias"; help: "add the bias with tensor.add");
@@ -121,6 +128,7 @@ fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {
                 "the domain must have a finite width above zero"
             );
         }
+        Compare { .. } | Trees { .. } => shape = Comparisons::of(op).map_or(Ok(shape), |own| own.shape(shapes))?,
         Reshape { shape: new } => {
             let (from, to) = (limits::element_count(x)?, limits::element_count(new)?);
             ensure!(from == to, "cannot reshape {from} elements into {to}");

@@ -84,7 +84,7 @@ fn can_blow_up(module: &Module) -> bool {
     let is_fit = |op: &Op| matches!(op.kind.tensor(), Some(TensorOp::Activation { .. } | TensorOp::Chebyshev { .. }));
     let multiplies = |op: &Op| match OpKind::of(module, op) {
         Some(OpKind::Slotwise | OpKind::Bilinear | OpKind::Decomposed) => true,
-        Some(OpKind::Linear) | None => false,
+        Some(OpKind::Linear | OpKind::Comparison) | None => false,
     };
     module.ops.iter().any(multiplies)
         && !module.ops.iter().any(is_fit)

@@ -24,7 +24,7 @@ fn steepens(module: &Module, op: &Op) -> bool {
             Curve::of(module, op).is_some_and(|curve| !curve.is_gentle())
         }
         Some(OpKind::Slotwise | OpKind::Bilinear | OpKind::Decomposed) => module.ty(op.results[0]).is_secret(),
-        Some(OpKind::Linear) | None => false,
+        Some(OpKind::Linear | OpKind::Comparison) | None => false,
     }
 }
 

@@ -3,7 +3,7 @@
 //! No sample may hold a fraud or a match, and such a row must still be answered. Interval arithmetic bounds a result
 //! from the inputs that the client accepts, or from the last activations, whose guards keep them to their domains.
 
-use chet_dialects::tensor::{LinearMap, OpKind, constants};
+use chet_dialects::tensor::{Comparisons, LinearMap, OpKind, constants};
 use chet_dialects::{Module, Range};
 use chet_ir::{Result, Value};
 
@@ -77,6 +77,7 @@ pub(super) fn bounds(module: &Module, calibration: &Calibration<'_>) -> Result<V
         intervals[op.results[0].index()] = match OpKind::of(module, op) {
             Some(OpKind::Linear) => of_linear(),
             Some(OpKind::Slotwise) => Curve::of(module, op).and_then(of_curve),
+            Some(OpKind::Comparison) => op.kind.tensor().and_then(Comparisons::of).map(Comparisons::ranges),
             Some(OpKind::Bilinear | OpKind::Decomposed) | None => None,
         };
         for operand in &op.operands {

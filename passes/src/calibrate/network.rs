@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use chet_dialects::tensor::{BilinearMap, Function, LinearMap, OpKind, TensorOp, constants};
+use chet_dialects::tensor::{BilinearMap, Comparisons, Function, LinearMap, OpKind, TensorOp, constants};
 use chet_dialects::{Module, Units};
 use chet_ir::{Diagnostic, Result, Value};
 use rayon::prelude::*;
@@ -35,6 +35,8 @@ enum Action {
     /// For each element, where its first term reads the two operands.
     Product(Box<[[u32; 2]]>, Box<BilinearMap>),
     Map(Box<TensorOp>, Option<Arc<dyn StandIn>>),
+    /// A `compare` or a `trees`, which has no slope.
+    Compare(Box<TensorOp>),
 }
 
 /// A function of each element that is computed in the place of an op's own.
@@ -94,6 +96,7 @@ impl Network {
                     Action::Product(starts, Box::new(map))
                 }
                 OpKind::Slotwise => Action::Map(Box::new(kind.clone()), None),
+                OpKind::Comparison => Action::Compare(Box::new(kind.clone())),
                 OpKind::Decomposed => return Err(module.error_at(&op.loc, OpKind::undecomposed(op))),
             };
             matrices.resize_with(op.operands.len(), || Matrix::Sparse(0..0));
@@ -337,6 +340,12 @@ impl Step {
                     }
                 }
             }
+            Action::Compare(op) => {
+                for (lane, comparisons) in (0..LANES).filter_map(|lane| Some((lane, Comparisons::of(op)?))) {
+                    let result = comparisons.apply(|operand, at| self.operand(operand, values)[at].0[lane]);
+                    y.iter_mut().zip(result).for_each(|(y, value)| y.0[lane] = value);
+                }
+            }
             Action::Map(function, stand_in) => {
                 for (y, x) in y.iter_mut().zip(self.operand(0, values)) {
                     *y = match stand_in {
@@ -351,6 +360,7 @@ impl Step {
     #[inline(always)]
     fn backward(&self, entries: &Entries, at: usize, values: &[Vec<Lanes>], dy: &[Lanes], dx: &mut [Lanes]) {
         match &self.action {
+            Action::Compare(_) => {}
             Action::Linear(_) => self.operands[at].1.add_transposed(entries, dy, dx),
             Action::Product(starts, map) => {
                 let other = self.operand(1 - at, values);

@@ -36,7 +36,7 @@ pub(crate) fn runs(tensor: &[f64], shape: &[usize], axis: usize) -> impl Iterato
 }
 
 /// The largest absolute value that the user is given for one sample. For a choice, the largest value compared.
-fn largest(scores: &[f64], shape: &[usize], port: &Port) -> f64 {
+pub(crate) fn largest(scores: &[f64], shape: &[usize], port: &Port) -> f64 {
     let largest_score = scores.iter().fold(0.0, |most: f64, y| y.abs().max(most));
     // Any error shows which values can have one.
     let error = DEFAULT_SHARE * largest_score.max(LEAST_SIZE);

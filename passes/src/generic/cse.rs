@@ -9,7 +9,7 @@ use std::hash::{Hash, Hasher};
 
 use chet_dialects::hisa::{HisaOp, consumed};
 use chet_dialects::tensor::TensorOp;
-use chet_dialects::{Chet, Kind, Module, Notes, Op, Type};
+use chet_dialects::{Allowance, Chet, Kind, Module, Notes, Op, Type};
 use chet_ir::{Aliases, Attrs, Dialect, Result, Value};
 use rustc_hash::{FxHashMap, FxHasher};
 use smallvec::SmallVec;
@@ -170,4 +170,8 @@ fn merge_notes(kept: &mut Notes, twin: &Notes) {
     join(&mut kept.rms, twin.rms, f64::max);
     join(&mut kept.bits, twin.bits, f64::max);
     join(&mut kept.weight_bits, twin.weight_bits, f64::max);
+    kept.allowance = kept.allowance.take().zip(twin.allowance.as_ref()).map(|(kept, twin)| Allowance {
+        noise: kept.noise.min(twin.noise),
+        rounding: kept.rounding.min(twin.rounding),
+    });
 }

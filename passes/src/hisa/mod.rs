@@ -7,6 +7,7 @@
 //! 3. `scales` walks the module over one modulus, and decides every rescale and every scale.
 //! 4. `params` tries rings and moduli, and keeps the fastest.
 
+mod allowances;
 pub(crate) mod bootstraps;
 mod compose;
 pub(crate) mod expand;

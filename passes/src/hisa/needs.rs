@@ -6,6 +6,7 @@ use chet_ir::{Result, Sparse, Value};
 use chet_runtime::{OVERFLOW_FACTOR, UNIFORM_HEADROOM_BITS};
 use rustc_hash::FxHashSet;
 
+use super::allowances;
 use crate::model::modulus::{HEADROOM_BITS, LEAST_PERIOD};
 use crate::model::noise::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS};
 use crate::options::Options;
@@ -114,6 +115,7 @@ fn exact_bits(module: &Module, interface: &Interface, default_bits: f64) -> f64 
 
 fn rooms(module: &Module, interface: &Interface, floors: &[f64]) -> Vec<Room> {
     let varied = varied(module);
+    let is_bounded = allowances::cover(module);
     let definitions = module.definitions();
     let room = |output: &Endpoint, value: Value| {
         let least = LEAST_MODULUS_BITS - floors[value.index()];
@@ -127,7 +129,8 @@ fn rooms(module: &Module, interface: &Interface, floors: &[f64]) -> Vec<Room> {
         let junk = slots.map_or(0.0, |range| range.magnitude() / 2.0);
         let bits = (largest.max(junk).log2() + HEADROOM_BITS).max(least);
         let shows = shows_a_wrap(output, module.header.slots.unwrap_or(1), varied[value.index()]);
-        Room { bits: if shows { bits } else { bits + UNIFORM_HEADROOM_BITS }, is_known: true }
+        // A program whose bound is proved by allowances cannot overflow.
+        Room { bits: if shows || is_bounded { bits } else { bits + UNIFORM_HEADROOM_BITS }, is_known: true }
     };
     interface.outputs.iter().flat_map(|output| output.values.iter().map(|&value| room(output, value))).collect()
 }

@@ -10,7 +10,7 @@ use super::needs::encodes_weights;
 use super::params::Care;
 use super::prepare::unplace;
 use super::proof::{self, Claim};
-use super::{bootstraps, params};
+use super::{allowances, bootstraps, params};
 use crate::calibrate::tolerance::{DEFAULT_SHARE, Scores, tolerance};
 use crate::context::{Context, Pass, Samples};
 use crate::model::noise::{
@@ -206,6 +206,9 @@ fn measure(module: &Module, probes: &Probes, context: &Context) -> Result<Measur
 
 /// Runs a placed module on the noise backend. `work` is that of the module before it was placed.
 pub(super) fn simulate(module: &Module, work: usize, Probes { samples, exact }: &Probes) -> Result<Measurement> {
+    if let Some((error, lacking)) = allowances::worst_error(module)? {
+        return Ok(Measurement { lacking, error });
+    }
     let outputs = Interface::of(module)?.outputs;
     let mut options = Options::new(Backend::Noise);
     options.public_key = true;
@@ -356,6 +359,12 @@ fn search(module: &mut Module, probes: &Probes, context: &Context) -> Result<()>
 /// Raises the scales of a linear program until its tolerance holds for every input that is accepted. A program for
 /// which that cannot be shown stays as it is.
 fn prove(module: &mut Module, context: &Context) -> Result<()> {
+    if allowances::cover(module) {
+        // The search has held this very placement to its allowances, unless that has bootstraps.
+        let is_proved = allowances::cover(&placed(module, context)?);
+        output_ports(module).for_each(|port| port.proved = is_proved);
+        return Ok(());
+    }
     let Some(claim) = Claim::of(module, work(module))? else { return Ok(()) };
     let mut raised = module.clone();
     for _ in 0..PATIENT_ROUNDS {

@@ -3,6 +3,7 @@
 //! The layout search asks a kernel for its price, and notes the [`Schedule`] of the cheapest. Lowering reads that note,
 //! and has the kernel emit its instructions.
 
+pub(crate) mod compare;
 pub(crate) mod diagonal;
 mod emitter;
 mod job;

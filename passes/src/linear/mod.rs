@@ -12,7 +12,7 @@ mod terms;
 
 pub(crate) use bits::{centered, each_bit, top_run};
 pub(crate) use bsgs::Split;
-pub(crate) use diagonal::{Source, data_mask, period};
+pub(crate) use diagonal::{Diagonal, Source, data_mask, period};
 pub(crate) use estimate::{Count, Excerpt, Reads};
 pub(crate) use groups::Groups;
 pub(crate) use matrix::{Matrices, Matrix};

@@ -9,12 +9,12 @@ use chet_ir::{Loc, Result, Value, bail, ensure};
 use super::guards::{self, Guard};
 use crate::context::{Context, Pass};
 use crate::kernels::matmul::{self, Space};
-use crate::kernels::{Emitter, Input, Job, emit_linear, polynomial, product};
+use crate::kernels::{Emitter, Input, Job, compare, emit_linear, polynomial, product};
 use crate::linear::Matrices;
 use crate::model::cost::Prices;
 use crate::model::estimate::Layers;
 use crate::model::likely::LikelyParams;
-use crate::model::noise::{Precision, notes_by_value};
+use crate::model::noise::{Precision, budget, notes_by_value};
 
 /// The ring that prices the kernels is the least that holds this share of the estimated modulus, which errs high.
 const LIKELY_SHARE: f64 = 0.95;
@@ -111,6 +111,19 @@ impl Lowering<'_> {
         values.iter().filter_map(|&value| self.input(value)).collect()
     }
 
+    /// The error that a value may have, if the program does nothing with it but reshape and return it.
+    fn tolerance(&self, value: Value) -> Option<f64> {
+        let mut same = vec![value];
+        for op in &self.module.ops {
+            if op.operands.iter().any(|operand| same.contains(operand)) {
+                let only_moves = matches!(op.kind.tensor(), Some(TensorOp::Reshape { .. } | TensorOp::Identity));
+                same.push(only_moves.then_some(op.results[0])?);
+            }
+        }
+        let ports = self.module.results.iter().map(|(_, port)| port);
+        budget(ports.filter(|port| !port.guard))
+    }
+
     fn op(&self, emitter: &mut Emitter, op: &Op, cipher: &CipherOp, prices: Prices) -> Result<Vec<Value>> {
         let Some(output) = self.input(op.results[0]).map(|result| result.layout) else { return Ok(Vec::new()) };
         let operands = self.inputs(&op.operands);
@@ -132,6 +145,11 @@ impl Lowering<'_> {
             OpKind::Bilinear => {
                 check_junk(product::leaves_junk(&layouts))?;
                 product::emit(emitter, [operands[0], operands[1]], op.notes.bits)
+            }
+            OpKind::Comparison => {
+                let result = Input { layout: output, values: &[], notes: &op.notes };
+                let tolerance = self.tolerance(op.results[0]);
+                compare::Task::of(self.module, op)?.emit(emitter, &operands, result, tolerance, prices)
             }
             OpKind::Decomposed => bail!("{} has no encrypted form", op.kind; help: "run --decompose first"),
         }

@@ -1,9 +1,10 @@
 //! Predicts the depth of a `tensor` or `ctensor` module, before there are instructions to count.
 
-use chet_dialects::tensor::{LinearMap, OpKind, TensorOp};
-use chet_dialects::{Module, Noted, Op, Range};
+use chet_dialects::tensor::{Comparisons, LinearMap, OpKind, TensorOp};
+use chet_dialects::{Module, Noted, Op, RADIX, Range};
 use chet_ir::{Dense, Value};
 
+use super::comparisons::{Stages, error_at};
 use super::depth::{Circuit, Depths};
 use super::modulus::HEADROOM_BITS;
 use super::noise::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS, Precision, size_bits};
@@ -80,6 +81,14 @@ impl Estimate<'_> {
         products as f64 * weight_bits.unwrap_or(DEFAULT_WEIGHT_BITS)
     }
 
+    fn comparison(&self, op: &Op, comparisons: Comparisons<'_>, x: Value) -> f64 {
+        let result = op.results[0];
+        let stages = Stages::new(comparisons, error_at(self.floor(result)), 1);
+        let gather = (self.products)(result) as f64 * stages.gather.weight_bits(RADIX, 1.0);
+        // The kernel raises its operands' scale to what it needs.
+        gather + stages.growth(comparisons) + (stages.select.operand_bits() - self.floor(x)).max(0.0)
+    }
+
     fn polynomial(&self, kind: &TensorOp, x: Value) -> f64 {
         let degree = match kind {
             TensorOp::Poly { coefficients } if kind.degree() == 2 => {
@@ -105,6 +114,7 @@ impl Circuit for Estimate<'_> {
         Some(match OpKind::of(module, op)? {
             OpKind::Linear => self.linear(op, last),
             OpKind::Slotwise => self.polynomial(op.kind.tensor()?, last),
+            OpKind::Comparison => self.comparison(op, Comparisons::of(op.kind.tensor()?)?, last),
             // An op that is still to be decomposed takes at least a product.
             OpKind::Bilinear | OpKind::Decomposed => self.floor(last),
         })

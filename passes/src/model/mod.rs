@@ -1,6 +1,7 @@
 //! What the compiler predicts without running anything: time, noise, and the modulus that a circuit needs.
 
 pub(crate) mod bootstrap;
+pub(crate) mod comparisons;
 pub(crate) mod cost;
 pub(crate) mod depth;
 pub(crate) mod estimate;

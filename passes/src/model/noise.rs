@@ -50,6 +50,14 @@ pub(crate) fn rescale_noise_bits(log_n: usize) -> f64 {
     RESCALE_NOISE_BITS + log_n as f64 - REFERENCE_LOG_N
 }
 
+/// The most that the rounding errors of so many plaintexts are likely to come to in any slot, in bits, if all have one sign.
+pub(crate) fn summed_rounding_bits(terms: usize) -> f64 {
+    /// The mean size of a normal error, and five deviations of that size.
+    const MEAN: f64 = 0.8;
+    const TAIL: f64 = 3.0;
+    ENCODING_NOISE_BITS + (MEAN * terms as f64 + TAIL * (terms as f64).sqrt()).log2()
+}
+
 /// The bits of a value of this size.
 pub(crate) fn size_bits(size: f64) -> f64 {
     size.max(LEAST_SIZE).log2()

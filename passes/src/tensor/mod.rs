@@ -4,6 +4,7 @@
 pub(crate) mod approximate;
 pub(crate) mod canonicalize;
 pub(crate) mod decompose;
+mod exact;
 pub(crate) mod layouts;
 pub(crate) mod precision;
 pub(crate) mod ranges;

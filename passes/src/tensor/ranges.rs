@@ -23,6 +23,9 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     if Stage::of(module) != Stage::Tensor {
         return Ok(());
     }
+    if super::exact::covers(module) {
+        return super::exact::annotate(module, context);
+    }
     if lacks_its_samples(module, context) {
         if context.options.input_range.is_none() {
             return keep_notes(module, context.options.max_error);

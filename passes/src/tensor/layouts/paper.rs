@@ -9,9 +9,10 @@ use super::fusion::Demand;
 use super::padding::{self, spatial};
 use super::problem::{Assignment, Problem};
 use crate::kernels::matmul::{self, Space};
-use crate::kernels::{Choice, diagonal, polynomial, product, reduce, replicate, shift};
+use crate::kernels::{Choice, compare, diagonal, polynomial, product, reduce, replicate, shift};
 use crate::linear::draft::Draft;
 use crate::linear::{Source, Taps, each_bit};
+use crate::model::cost::Prices;
 use crate::options::LayoutPolicy;
 
 /// Where the pixels of one channel lie.
@@ -41,9 +42,10 @@ pub(super) fn plan(problem: &Problem<'_>, slots: usize, policy: LayoutPolicy) ->
         grids: vec![None; count],
         plan: vec![None; count],
     };
+    let mut digit_layouts = compare::input_layouts(module, slots)?;
     for &(arg, _) in &module.args {
         // The client packs for the first layer, which is as a rule a convolution.
-        let layout = planner.tile(arg, None, policy == LayoutPolicy::Chw);
+        let layout = digit_layouts.remove(&arg).unwrap_or_else(|| planner.tile(arg, None, policy == LayoutPolicy::Chw));
         planner.plan[arg.index()] = Some(Choice::plain(layout));
     }
     for op in problem.computed().filter(|op| problem.roles.demands[op.results[0].index()] != Demand::Factor) {
@@ -113,6 +115,10 @@ impl Planner<'_> {
             OpKind::Slotwise => polynomial::choice(&layouts[0]),
             OpKind::Bilinear if *kind == TensorOp::MatMul => return Ok(self.matmul(op)),
             OpKind::Bilinear => product::choice(&Vec::from_iter(&layouts)),
+            OpKind::Comparison => {
+                let task = compare::Task::of(self.problem.module, op)?;
+                return Ok(task.price(&Vec::from_iter(&layouts), self.slots, &Prices::default())?.choice);
+            }
             OpKind::Decomposed => return Err(OpKind::undecomposed(op)),
         };
         self.grids[op.results[0].index()] = self.carried_grid(op, op.operands[0]);

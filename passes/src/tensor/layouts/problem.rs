@@ -2,6 +2,7 @@
 
 use chet_dialects::ctensor::Layout;
 use chet_dialects::hisa::MAX_SLOTS;
+use chet_dialects::tensor::Comparisons;
 use chet_dialects::{Module, Noted, Op};
 use chet_ir::{Result, Value};
 
@@ -70,6 +71,9 @@ impl<'a> Problem<'a> {
     /// More slots than this would stay empty.
     pub fn useful_slots(&self) -> usize {
         let entries = self.module.ops.iter().map(|op| {
+            if let Some(comparisons) = op.kind.tensor().and_then(Comparisons::of) {
+                return (comparisons.all_tests().count() * comparisons.float.block()) as f64;
+            }
             self.module.ty(op.results[0]).elements() as f64 * self.matrices.map(op).map_or(1.0, |map| map.row_length())
         });
         let largest = entries

@@ -19,7 +19,7 @@ use super::inputs;
 use super::layer::{Layer, Want};
 use super::packing::most_ciphertexts;
 use super::problem::{Assignment, Problem};
-use crate::kernels::{Choice, Offer, polynomial, product};
+use crate::kernels::{Choice, Offer, compare, polynomial, product};
 use crate::linear::period;
 use crate::model::cost::Prices;
 use crate::model::likely::LikelyParams;
@@ -56,6 +56,8 @@ struct Search<'a> {
     problem: &'a Problem<'a>,
     slots: usize,
     params: LikelyParams,
+    /// The layouts of the arguments that comparisons read.
+    digit_layouts: FxHashMap<Value, Layout>,
     plan: Assignment,
     /// Choices, each with the one before it.
     trail: Vec<(Value, Choice, Option<usize>)>,
@@ -78,6 +80,7 @@ pub(super) fn plan(problem: &Problem<'_>, slots: usize, params: LikelyParams) ->
         problem,
         slots,
         params,
+        digit_layouts: compare::input_layouts(module, slots)?,
         plan: vec![None; module.value_count()],
         trail: Vec::new(),
         states: vec![State::default()],
@@ -134,7 +137,7 @@ impl Search<'_> {
         let mut met = FxHashSet::default();
         let args =
             reads.iter().copied().filter(|&value| self.layout(&self.states[0], value).is_none() && met.insert(value));
-        let candidates = |arg| match self.problem.given_layout(arg) {
+        let candidates = |arg| match self.problem.given_layout(arg).or_else(|| self.digit_layouts.get(&arg).cloned()) {
             Some(layout) => vec![layout],
             None => inputs::candidates(self.problem.module.ty(arg).shape(), self.slots),
         };
@@ -172,6 +175,7 @@ impl Search<'_> {
             OpKind::Bilinear => {
                 self.extend(op, |search, state| vec![product::price(&search.layouts(state, &op.operands), &prices)])
             }
+            OpKind::Comparison => self.compare(op, &prices)?,
             OpKind::Decomposed => return Err(OpKind::undecomposed(op)),
         };
         self.keep(states);
@@ -215,6 +219,14 @@ impl Search<'_> {
             self.follow(state.clone(), op.results[0], offer)
         };
         offers.into_iter().map(follow).collect()
+    }
+
+    /// The states that follow from a `compare` or a `trees`. Its operands have one layout in all.
+    fn compare(&mut self, op: &Op, prices: &Prices) -> Result<Vec<State>> {
+        self.pack(&op.operands);
+        let layouts = self.layouts(&self.states[0], &op.operands);
+        let offer = compare::Task::of(self.problem.module, op)?.price(&layouts, self.slots, prices)?;
+        Ok(self.extend(op, |_, _| vec![offer.clone()]))
     }
 
     /// The states that follow from the ways to convert two factors and to multiply them.

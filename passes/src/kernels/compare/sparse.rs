@@ -1,0 +1,68 @@
+//! One linear stage, given entry by entry.
+
+use chet_dialects::ctensor::Position;
+use chet_dialects::hisa::Term;
+use chet_ir::{Result, Sparse};
+use indexmap::IndexSet;
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+
+use crate::linear::{Diagonal, Split};
+use crate::model::cost::Prices;
+
+/// A matrix between the slots of numbered ciphertexts, by its diagonals.
+pub(super) struct Diagonals {
+    slots: usize,
+    entries: FxHashMap<Diagonal, Vec<(u32, f64)>>,
+}
+
+/// A matrix as the terms of one `hisa.linear`, which has only the ciphertexts that some entry names.
+pub(super) struct Product {
+    /// The numbers of its operands.
+    pub inputs: IndexSet<u32>,
+    /// The numbers of its results.
+    pub outputs: IndexSet<u32>,
+    pub terms: Vec<Term>,
+}
+
+impl Diagonals {
+    pub fn new(slots: usize) -> Self {
+        Self { slots, entries: FxHashMap::default() }
+    }
+
+    /// A weight of zero only makes sure that there is a ciphertext at `to`.
+    pub fn add(&mut self, from: Position, to: Position, weight: f64) {
+        let rotation = if weight == 0.0 { 0 } else { from.slot.wrapping_sub(to.slot) % self.slots as u32 };
+        let diagonal = Diagonal { output: to.ciphertext, input: from.ciphertext, rotation };
+        self.entries.entry(diagonal).or_default().push((to.slot, weight));
+    }
+
+    pub fn into_product(self, prices: &Prices) -> Result<Product> {
+        let slots = self.slots;
+        let mut entries = Vec::from_iter(self.entries);
+        entries.sort_unstable_by_key(|(diagonal, _)| *diagonal);
+        let diagonals: Vec<Diagonal> = entries.iter().map(|(diagonal, _)| *diagonal).collect();
+        let (split, _) = Split::best(&diagonals, slots, |rotations| prices.switching(rotations));
+        let inputs: IndexSet<u32> = diagonals.iter().map(|diagonal| diagonal.input).collect();
+        let outputs: IndexSet<u32> = diagonals.iter().map(|diagonal| diagonal.output).collect();
+        let term = |(diagonal, mut weights): (Diagonal, Vec<(u32, f64)>)| {
+            // The giant step rotates the product, so the weights start that far to the right.
+            let (baby, giant) = split.steps(diagonal.rotation as usize, slots);
+            weights.iter_mut().for_each(|(slot, _)| *slot = (*slot + giant as u32) % slots as u32);
+            let output = outputs.get_index_of(&diagonal.output).unwrap_or_default();
+            let input = inputs.get_index_of(&diagonal.input).unwrap_or_default();
+            Ok(Term { output, giant, input, baby, weights: Sparse::new(slots, weights)? })
+        };
+        let mut terms = entries.into_par_iter().map(term).collect::<Result<Vec<Term>>>()?;
+        terms.retain(|term| !term.is_zero());
+        terms.sort_by_key(|term| (term.output, term.giant, term.input, term.baby));
+        Ok(Product { inputs, outputs, terms })
+    }
+}
+
+impl Product {
+    /// The most terms that add to one result.
+    pub fn summed(&self) -> usize {
+        self.terms.chunk_by(|a, b| a.output == b.output).map(<[Term]>::len).max().unwrap_or(1)
+    }
+}
