@@ -146,7 +146,7 @@ record! {
         columns: Vec<String> = Vec::new(),
         /// For an input: its values are whole numbers, so a blend of two samples is no sample.
         whole: bool = false,
-        /// For an input of token numbers or categories: how the client turns it into the argument.
+        /// For an input with token numbers, categories, missing values or unread columns: how the client turns it into the argument.
         one_hot: Option<OneHot> = None,
         /// For an input: the units in which the argument holds it. `gain` and `bits` are in those, and all else is not.
         units: Option<Units> = None,

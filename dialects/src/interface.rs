@@ -6,7 +6,7 @@ use chet_ir::{Diagnostic, Result, Value, ensure, words};
 
 use crate::ctensor::{CipherTensor, Layout};
 use crate::hisa::{self, Scale};
-use crate::{Module, Port, Shape, Type};
+use crate::{Module, Need, OneHot, Port, Shape, Type, is_missing};
 
 words! {
     /// The dialect that a module is in.
@@ -53,6 +53,28 @@ impl Endpoint {
             (_, Some(finish)) => finish.shape(),
             _ => &self.shape,
         }
+    }
+
+    /// What is asked of each element that the user gives for an input.
+    pub fn needs(&self) -> Vec<Need> {
+        self.port.one_hot.as_ref().map_or_else(|| vec![Need::Required; self.shape.iter().product()], OneHot::needs)
+    }
+
+    /// Whether it is an input of which the model reads nothing.
+    pub fn is_unread(&self) -> bool {
+        self.port.one_hot.as_ref().is_some_and(|one_hot| one_hot.unread)
+    }
+
+    /// The first of the values of one or more samples that is not finite, and is neither unread nor allowed to be missing.
+    pub fn first_not_finite(&self, given: &[f64]) -> Option<usize> {
+        let first = given.iter().position(|value| !value.is_finite())?;
+        let needs = self.needs();
+        (first..given.len()).find(|&at| match needs[at % needs.len()] {
+            Need::Unread => false,
+            Need::Compared => given[at].is_nan() && !is_missing(given[at]),
+            Need::Optional => !given[at].is_finite() && !is_missing(given[at]),
+            Need::Required => !given[at].is_finite(),
+        })
     }
 
     /// An input as the model reads it, from the values that the user gives.

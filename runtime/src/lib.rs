@@ -36,7 +36,7 @@ pub use free_memory::check_memory;
 pub use interpreter::{Timing, Timings};
 pub use options::{Backend, Options};
 pub use overflow::{MODULUS_HEADROOM, OVERFLOW_FACTOR, UNIFORM_HEADROOM_BITS};
-pub use packing::{Answers, Cause, Refusal, Sample, check_categories, report_refusals, screen};
+pub use packing::{Answers, Cause, Refusal, Sample, check_encodable, report_refusals, screen, unknown_categories};
 pub use params::{literal, tier_literals};
 pub use progress::Progress;
 pub use session::{Observer, Run, Session, run};

@@ -2,6 +2,7 @@
 
 use chet_dialects::Endpoint;
 use chet_ir::{ErrorKind, ensure};
+use chet_runtime::unknown_categories;
 
 use crate::{Array, Inputs, Program, Result, Sample, Session, data};
 
@@ -23,7 +24,25 @@ impl Program {
     /// through, so that its sample can be refused alone.
     pub fn split_inputs(&self, arrays: &[Array]) -> Result<Inputs> {
         let samples = split(arrays, &self.interface.inputs)?;
-        Ok(Inputs { samples, columns: Vec::new(), notices: Vec::new() })
+        let notices = self.unknown_notices(&samples);
+        Ok(Inputs { samples, columns: Vec::new(), notices })
+    }
+
+    /// The values that stand for some cells of an input of text. A cell is UTF-8, or all are in one code page.
+    ///
+    /// A cell is a category if it is spelled so, with its accents composed or not. Any other gives -1, and `None` gives
+    /// NaN, which is a missing value. An input that holds no text has no categories.
+    pub fn category_values(&self, input: usize, cells: &[Option<&[u8]>]) -> Vec<f64> {
+        match self.interface.inputs.get(input).and_then(data::Vocabulary::of) {
+            Some(vocabulary) => vocabulary.values(cells.iter().copied()),
+            None => cells.iter().map(|cell| cell.map_or(f64::NAN, |_| data::UNKNOWN)).collect(),
+        }
+    }
+
+    /// Says how many values of these samples are none of their categories, where the model lets such values through.
+    /// [`Inputs::notices`] has this already.
+    pub fn unknown_notices(&self, samples: &[Sample]) -> Vec<String> {
+        unknown_categories(&self.interface.inputs, samples)
     }
 
     /// One array for each output, with the samples joined along its first axis. A refused sample has -1 in an output of

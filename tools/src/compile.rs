@@ -6,9 +6,9 @@ use std::time::Duration;
 use chet_dialects::{Interface, Module, Stage};
 use chet_ir::{Result, bail, ensure, error};
 use chet_passes::{Context, Options, PASSES, PassManager, compile_for_client, compile_pipeline};
-use chet_runtime::{check_categories, check_memory};
+use chet_runtime::{check_encodable, check_memory};
 
-use crate::{CostModel, Program, Progress, Sample, data};
+use crate::{CostModel, Program, Progress, Sample, data, reencode};
 
 /// The options of [`Program::compile`](crate::Program::compile), which checks them.
 #[derive(Clone, Debug, Default)]
@@ -97,7 +97,8 @@ impl CompileOptions {
             options.set(name, value).map_err(|why| error!(Options: "option `{name}={value}`: {why}"))?;
         }
         name_columns(module, &self.columns)?;
-        let mut context = context(module, options, &Vec::from_iter(&self.samples))?;
+        let client = self.client.as_ref().map(|client| &client.module);
+        let mut context = context(module, options, &Vec::from_iter(&self.samples), client)?;
         context.cost_model = self.cost_model.0;
         context.progress = self.progress.0.clone();
         Ok(context)
@@ -121,12 +122,22 @@ pub(crate) fn name_columns(module: &mut Module, names: &[String]) -> Result<()> 
     Ok(())
 }
 
-/// The context for a module's passes, which take the samples as they are encrypted.
-pub(crate) fn context(module: &Module, options: Options, samples: &[&Sample]) -> Result<Context> {
+/// The context for a module's passes, which take the samples as they are encrypted. That is as `client` does it, if
+/// one is to be kept.
+pub(crate) fn context(
+    module: &mut Module,
+    options: Options,
+    samples: &[&Sample],
+    client: Option<&Module>,
+) -> Result<Context> {
+    let is_drawn = options.input_range.is_some() && samples.is_empty();
+    reencode::settle(module, samples, is_drawn, client)?;
     let interface = Interface::of(module)?;
     let inputs = &interface.inputs;
-    if let Some(input) = inputs.iter().find(|input| input.port.one_hot.is_some()) {
-        ensure!(options.input_range.is_none() || !samples.is_empty(),
+    if let Some(input) =
+        inputs.iter().find(|input| input.port.one_hot.as_ref().is_some_and(|one_hot| one_hot.indicators() > 0))
+    {
+        ensure!(!is_drawn,
             Options: "input {} holds indices or categories, which cannot be drawn from a range", data::quoted(&input.name);
             help: "give samples with --calibrate");
     }
@@ -141,7 +152,7 @@ pub(crate) fn context(module: &Module, options: Options, samples: &[&Sample]) ->
         let given: Vec<usize> = sample.iter().map(Vec::len).collect();
         ensure!(given == wanted, Data: "calibration sample {at} has tensors of {given:?} values, not {wanted:?}");
         for (input, tensor) in inputs.iter().zip(sample) {
-            if let Err(refusal) = check_categories(at, input, tensor) {
+            if let Err(refusal) = check_encodable(at, input, tensor) {
                 bail!(Data: "calibration {}", refusal.message; help: "{}", refusal.help.unwrap_or_default());
             }
         }

@@ -38,6 +38,7 @@ mod onnx;
 mod program;
 mod progress;
 mod query;
+mod reencode;
 mod session;
 mod summary;
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use chet_dialects::{Endpoint, Interface, Module};
+use chet_dialects::{Endpoint, Interface, Module, Need, OneHot};
 use chet_ir::{Diagnostic, ErrorKind, Source};
 use chet_passes::compile_pipeline;
 use chet_runtime::{check_params, client_module, exposure_warnings};
@@ -29,8 +29,12 @@ pub struct TensorInfo {
     pub shape: Vec<usize>,
     /// For an input: what the calibration data called each value of a row, if it had names.
     pub columns: Vec<String>,
-    /// For an input of text: the category that each number from zero stands for. Give any other as -1.
+    /// For an input of text: the category that each number from zero stands for. Give any other as -1, and a
+    /// missing one as NaN, as [`Program::category_values`] does.
     pub categories: Vec<String>,
+    /// For an input: the row-major positions of the values that the model does not read. They may be anything, and are
+    /// not encrypted.
+    pub unread: Vec<usize>,
     /// For an output: the class that each of its values stands for if it is `whole`, and else that of each column.
     pub classes: Vec<String>,
     /// Whether it holds whole numbers, such as token numbers or classes.
@@ -40,11 +44,13 @@ pub struct TensorInfo {
 impl TensorInfo {
     fn of(endpoint: &Endpoint) -> Self {
         let port = &endpoint.port;
+        let needs = port.one_hot.as_ref().map(OneHot::needs).unwrap_or_default();
         Self {
             name: endpoint.name.clone(),
             shape: endpoint.given_shape().into(),
             columns: port.columns.clone(),
             categories: port.one_hot.as_ref().map(|one_hot| one_hot.words.clone()).unwrap_or_default(),
+            unread: needs.iter().enumerate().filter(|(_, need)| **need == Need::Unread).map(|(at, _)| at).collect(),
             classes: port.classes.clone(),
             whole: port.whole || port.finish.as_ref().is_some_and(|finish| finish.is_whole()),
         }
@@ -195,7 +201,7 @@ impl Program {
         self.read(path.as_ref(), false)
     }
 
-    /// As [`Self::read_inputs`], but a missing or unreadable value is NaN, so that its sample can be refused alone.
+    /// As [`Self::read_inputs`], but a faulty value is a NaN, so that its sample can be refused alone.
     pub fn read_inputs_keep_going(&self, path: impl AsRef<Path>) -> Result<Inputs> {
         self.read(path.as_ref(), true)
     }

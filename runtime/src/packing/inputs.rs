@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use chet_dialects::{Endpoint, Interface, OneHot, Port, ShapeText};
 use chet_ir::{Result, ensure, error};
 
-use super::one_hot::check_categories;
+use super::one_hot::check_encodable;
 use super::{Cause, Refusal, Sample};
 use crate::contract::Contract;
 
@@ -36,10 +36,14 @@ pub(crate) fn check_shapes(
     Ok(())
 }
 
-/// What the user calls an element of an encoded input.
-fn place(port: &Port, encoded: usize) -> String {
+/// The element of an input that an element of its argument holds.
+fn given_element(port: &Port, encoded: usize) -> usize {
     let given = |one_hot: &OneHot| one_hot.numbers.get(encoded.checked_sub(one_hot.indicators())?).copied();
-    let element = port.one_hot.as_ref().and_then(given).unwrap_or(encoded);
+    port.one_hot.as_ref().and_then(given).unwrap_or(encoded)
+}
+
+/// What the user calls an element of an input.
+pub(super) fn place(port: &Port, element: usize) -> String {
     match element.checked_rem(port.columns.len()) {
         Some(column) => format!("column `{}`", port.columns[column].escape_debug()),
         None => format!("element {element}"),
@@ -48,10 +52,6 @@ fn place(port: &Port, encoded: usize) -> String {
 
 fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     let name = input.name.escape_debug();
-    if let Some(index) = tensor.iter().position(|value| !value.is_finite()) {
-        let error = error!("sample {at} has {} at element {index} of input `{name}`", tensor[index]; help: "every value must be a finite number");
-        return Err(Refusal::new(at, Cause::NotFinite, error));
-    }
     let port = &input.port;
     let is_accepted = |element: usize, value: f64| port.accepts(element).is_none_or(|range| range.contains(value));
     let outside = tensor.iter().copied().enumerate().filter(|&(element, value)| !is_accepted(element, value));
@@ -68,7 +68,7 @@ fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refus
     };
     let (within, how) = match port.accepted.len() {
         0 => (String::new(), "far outside"),
-        _ => (format!("{} of ", place(port, element)), "outside"),
+        _ => (format!("{} of ", place(port, given_element(port, element))), "outside"),
     };
     let error = error!("sample {at} has the value {:?} in {within}input `{name}`, {how} the range {range} that the program was compiled for", worst as f32;
         help: "{help}");
@@ -80,7 +80,7 @@ pub fn screen(interface: &Interface, samples: &[Sample]) -> Result<Vec<Refusal>>
     check_shapes(interface, samples, Endpoint::given_shape)?;
     let check = |(at, sample): (usize, &Sample)| {
         interface.inputs.iter().zip(sample).find_map(|(input, tensor)| {
-            check_categories(at, input, tensor).and_then(|()| check_values(at, input, &input.encode(tensor))).err()
+            check_encodable(at, input, tensor).and_then(|()| check_values(at, input, &input.encode(tensor))).err()
         })
     };
     Ok(samples.iter().enumerate().filter_map(check).collect())

@@ -10,7 +10,7 @@ mod refusal;
 pub(crate) use flood::flood;
 pub use inputs::screen;
 pub(crate) use inputs::{check_shapes, pack};
-pub use one_hot::check_categories;
+pub use one_hot::{check_encodable, unknown_categories};
 pub(crate) use outputs::{deliver, deliver_batch, find_culprits, lane, unpack};
 pub use refusal::{Answers, Cause, Refusal, report_refusals};
 pub(crate) use refusal::{Verdict, forbid_refusals};

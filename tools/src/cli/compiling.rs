@@ -78,8 +78,8 @@ impl Compiling {
     }
 
     /// The context for a module's passes.
-    pub(super) fn context(&self, module: &Module, samples: &[&Sample]) -> Result<Context> {
-        let mut context = compile::context(module, self.options.options.clone(), samples)?;
+    pub(super) fn context(&self, module: &mut Module, samples: &[&Sample], client: Option<&Module>) -> Result<Context> {
+        let mut context = compile::context(module, self.options.options.clone(), samples, client)?;
         context.cost_model = self.cost_model()?;
         Ok(context)
     }

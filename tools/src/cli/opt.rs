@@ -103,7 +103,9 @@ impl Opt {
 
     fn transform(&self, mut module: Module) -> Result<Program> {
         let samples = self.compiling.calibration(&mut module)?.unwrap_or_default();
-        let context = self.compiling.context(&module, &Vec::from_iter(&samples))?;
+        let client = self.keep_client.as_deref().filter(|_| self.compile).map(Program::load).transpose()?;
+        let client = client.as_ref().map(|client| &client.module);
+        let context = self.compiling.context(&mut module, &Vec::from_iter(&samples), client)?;
         drop(samples);
         let after = |name: &str, module: &Module, time: Duration| {
             context.take_notices().iter().for_each(terminal::note);
@@ -116,8 +118,7 @@ impl Opt {
         context.take_notices().iter().for_each(terminal::note);
         outcome?;
         if self.compile {
-            let client = self.keep_client.as_deref().map(Program::load).transpose()?;
-            let unread = compile(&mut module, &context, client.as_ref().map(|client| &client.module), after)?;
+            let unread = compile(&mut module, &context, client, after)?;
             unread.iter().filter(|_| self.passes.0.is_empty()).for_each(terminal::note);
         }
         let program = Program::new(module, Vec::new())?;

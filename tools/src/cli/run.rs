@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use chet_dialects::{Module, Stage};
+use chet_dialects::{Interface, Module, Stage};
 use chet_passes::{Batch, compile_pipeline, parse_size};
-use chet_runtime::{Backend, Options, Run, Session, check_categories, screen};
+use chet_runtime::{Backend, Options, Run, Session, check_encodable, screen};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::{Map, Value, json};
 
@@ -134,18 +134,17 @@ impl Running {
         };
 
         let (program, model) = if self.compiles(&given.module) {
-            let mut module = given.module.clone();
             // A sample that is refused whatever the ranges are must not keep the others from setting them.
             let is_sound = |sample: &&Sample| {
-                let is_known =
-                    inputs.iter().zip(*sample).all(|(input, tensor)| check_categories(0, input, tensor).is_ok());
-                is_known && sample.iter().flatten().all(|value| value.is_finite())
+                inputs.iter().zip(*sample).all(|(input, tensor)| check_encodable(0, input, tensor).is_ok())
             };
             let calibration = match &calibration {
                 Some(given) => Vec::from_iter(given),
                 None => samples.iter().filter(is_sound).collect(),
             };
-            let mut context = self.compiling.context(&module, &calibration)?;
+            let mut context = self.compiling.context(&mut given.module, &calibration, None)?;
+            given.interface = Interface::of(&given.module)?.without_guards();
+            let mut module = given.module.clone();
             if let Some(Batch::Auto { samples: count }) = &mut context.options.batch {
                 *count = Some(samples.len());
             }

@@ -1,6 +1,6 @@
 //! Arrays as files hold them, and the rule by which they split into samples.
 
-use chet_dialects::{Endpoint, ShapeText};
+use chet_dialects::{Endpoint, Need, ShapeText};
 use chet_ir::{Diagnostic, Result, bail, ensure};
 use chet_runtime::check_memory;
 
@@ -16,6 +16,20 @@ pub struct Array {
     pub shape: Vec<usize>,
     /// The values, with the last axis running fastest.
     pub data: Vec<f64>,
+}
+
+impl Array {
+    /// What stands for an input that nothing reads.
+    pub(super) const UNREAD: Self = Self { shape: Vec::new(), data: Vec::new() };
+}
+
+/// The most that is asked of each column, if an input is given in rows of `width`.
+pub(super) fn column_needs(input: &Endpoint, width: usize) -> Vec<Need> {
+    let mut columns = vec![Need::Unread; width];
+    for (need, column) in input.needs().into_iter().zip((0..width).cycle()) {
+        columns[column] = columns[column].max(need);
+    }
+    columns
 }
 
 pub(super) fn shape_text(shape: &[usize]) -> String {
@@ -58,10 +72,13 @@ fn mismatch(given: &[usize], input: &Endpoint) -> Diagnostic {
     Diagnostic::new(message).help(help)
 }
 
-/// Cuts one array for each input into samples. To keep going, values that are not finite are let through.
+/// Cuts one array for each input into samples. To keep going, values that are not finite are let through. The array
+/// of an input that nothing reads is not looked at.
 pub(crate) fn split(arrays: &[Array], inputs: &[Endpoint], keeps_going: bool) -> Result<Vec<Sample>> {
     let mut samples: Vec<Sample> = Vec::new();
-    for (array, input) in arrays.iter().zip(inputs) {
+    let read = arrays.iter().zip(inputs).filter(|(_, input)| !input.is_unread());
+    let first = inputs.iter().find(|input| !input.is_unread()).map_or("", |input| &input.name);
+    for (array, input) in read {
         ensure!(!array.data.is_empty(), "the array has shape {}, and so holds no sample", shape_text(&array.shape));
         if !holds_samples(&array.shape, input.given_shape()) {
             return Err(mismatch(&array.shape, input));
@@ -69,7 +86,7 @@ pub(crate) fn split(arrays: &[Array], inputs: &[Endpoint], keeps_going: bool) ->
         let size: usize = input.given_shape().iter().product();
         let count = array.data.len() / size;
         ensure!(count <= MAX_SAMPLES, "{count} samples are past the limit of {MAX_SAMPLES}"; help: "split the file");
-        if let Some(at) = array.data.iter().position(|value| !value.is_finite()).filter(|_| !keeps_going) {
+        if let Some(at) = input.first_not_finite(&array.data).filter(|_| !keeps_going) {
             bail!("sample {} of input {} holds {} at position {}", at / size, quoted(&input.name), array.data[at], at % size;
                 help: "only finite numbers can be encrypted; fill in or leave out missing values");
         }
@@ -82,10 +99,15 @@ pub(crate) fn split(arrays: &[Array], inputs: &[Endpoint], keeps_going: bool) ->
             count == samples.len(),
             "there are {} samples of input {}, but {count} of {}",
             samples.len(),
-            quoted(&inputs[0].name),
+            quoted(first),
             quoted(&input.name)
         );
         samples.iter_mut().zip(array.data.chunks(size)).for_each(|(sample, values)| sample.push(values.to_vec()));
+    }
+    for (at, input) in inputs.iter().enumerate().filter(|(_, input)| input.is_unread()) {
+        let size: usize = input.given_shape().iter().product();
+        check_memory(((size_of::<f64>() * size + LIST_BYTES) * samples.len()) as u64, "the samples")?;
+        samples.iter_mut().for_each(|sample| sample.insert(at, vec![0.0; size]));
     }
     Ok(samples)
 }

@@ -33,16 +33,22 @@ pub(super) fn is_number(cell: &str) -> bool {
     ['.', ','].iter().any(|&mark| number(cell, mark).is_some())
 }
 
-/// Whether a cell says that its value is missing, or could not be computed.
+/// Whether a cell says that its value is missing, as pandas, R, SAS, databases and spreadsheets do.
 pub(super) fn is_missing(cell: &str) -> bool {
-    const MISSING: [&str; 12] =
-        ["na", "n/a", "nan", "-nan", "null", "none", "inf", "-inf", "infinity", "-infinity", "-", "?"];
-    let is_formula_error = cell.starts_with('#') && (cell.ends_with(['!', '?']) || cell == "#N/A");
-    is_formula_error || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
+    const MISSING: [&str; 13] =
+        ["na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "#n/a", "\\n", "-", "?", "."];
+    MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
+}
+
+/// Whether a cell says that its value is missing, or could not be computed.
+pub(super) fn has_no_number(cell: &str) -> bool {
+    const INFINITE: [&str; 4] = ["inf", "-inf", "infinity", "-infinity"];
+    let is_formula_error = cell.starts_with('#') && cell.ends_with(['!', '?']);
+    is_formula_error || is_missing(cell) || INFINITE.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 /// Whether a cell looks like a value, readable or not.
 pub(super) fn is_value(cell: &str) -> bool {
     let is_figure = cell.contains(|c: char| c.is_numeric()) && !cell.contains(char::is_alphabetic);
-    is_figure || is_missing(cell) || is_number(cell)
+    is_figure || has_no_number(cell) || is_number(cell)
 }

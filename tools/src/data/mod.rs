@@ -5,6 +5,7 @@
 
 mod array;
 mod cells;
+mod code_page;
 pub(crate) mod names;
 mod npy;
 mod npz;
@@ -14,19 +15,21 @@ mod table;
 #[cfg(test)]
 pub(crate) mod tests;
 mod text;
+mod words;
 
-use std::collections::HashMap;
 use std::fmt::Display;
 use std::path::Path;
 
 use chet_dialects::Endpoint;
 use chet_ir::{Diagnostic, ErrorKind, Result, bail, ensure, read_bounded};
+use chet_runtime::unknown_categories;
 
 pub use array::Array;
 pub(crate) use array::{LIST_BYTES, split};
 pub(crate) use npy::half_to_f64;
 pub(crate) use results::join;
 pub use results::{check_destination, render, write};
+pub(crate) use words::{UNKNOWN, Vocabulary};
 
 /// Bytes in a data file.
 const MAX_FILE_BYTES: u64 = 2 << 30;
@@ -41,7 +44,7 @@ pub type Sample = Vec<Vec<f64>>;
 /// What a data file holds.
 #[derive(Debug)]
 pub struct Loaded {
-    /// At least one sample. Every value is finite, unless the file was read to keep going.
+    /// At least one sample. Every value is finite, unless it may be missing or the file was read to keep going.
     pub samples: Vec<Sample>,
     /// What the file calls the columns of a program's only input, if the program has no names for them.
     pub columns: Vec<String>,
@@ -68,6 +71,7 @@ pub fn read_bytes(name: &str, bytes: &[u8], inputs: &[Endpoint], keeps_going: bo
     let mut reading = Reading { keeps_going, ..Reading::default() };
     let samples = arrays(bytes, inputs, &mut reading).and_then(|arrays| split(&arrays, inputs, keeps_going));
     let samples = samples.map_err(|error| error.context(name).of(ErrorKind::Data))?;
+    reading.notices.extend(unknown_categories(inputs, &samples));
     let notices = reading.notices.iter().map(|notice| format!("{name}: {notice}")).collect();
     Ok(Loaded { samples, columns: reading.columns, notices })
 }
@@ -82,23 +86,23 @@ fn arrays(bytes: &[u8], inputs: &[Endpoint], reading: &mut Reading) -> Result<Ve
     match bytes {
         [] => bail!("the file is empty"),
         [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => npz::read(bytes, inputs, reading),
-        [0x93, b'N', b'U', b'M', ..] => Ok(vec![npy::read(bytes, MAX_VALUES, vocabulary(only_input()?).as_ref())?]),
+        [0x93, b'N', b'U', b'M', ..] => Ok(vec![npy::read(bytes, MAX_VALUES, Vocabulary::of(only_input()?).as_ref())?]),
         [0x89, b'P', b'N', b'G', ..] | [0xff, 0xd8, 0xff, ..] => {
             Ok(vec![picture::read(bytes, only_input()?, &mut reading.notices)?])
         }
-        _ => table::read(&text::decode(bytes)?, inputs, reading),
+        _ => table::read(&text::decode(bytes, &expected_words(inputs), &mut reading.notices)?, inputs, reading),
     }
 }
 
-/// The value of each category, for an input that holds text.
-fn vocabulary(input: &Endpoint) -> Option<HashMap<&str, usize>> {
-    let words = &input.port.one_hot.as_ref()?.words;
-    (!words.is_empty()).then(|| words.iter().map(|word| word.trim()).zip(0..).collect())
-}
-
-/// The value of a word. That of an unknown one is no category's.
-fn word_value(vocabulary: &HashMap<&str, usize>, word: &str) -> f64 {
-    vocabulary.get(word.trim()).map_or(-1.0, |&value| value as f64)
+/// The names and the categories that a table for these inputs may hold.
+fn expected_words(inputs: &[Endpoint]) -> Vec<&str> {
+    let mut words = Vec::new();
+    for input in inputs {
+        words.push(&input.name);
+        words.extend(&input.port.columns);
+        words.extend(input.port.one_hot.iter().flat_map(|one_hot| &one_hot.words));
+    }
+    words.into_iter().map(String::as_str).collect()
 }
 
 fn needs_npz(inputs: &[Endpoint]) -> Diagnostic {

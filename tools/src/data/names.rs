@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use chet_dialects::Endpoint;
 use chet_ir::{Result, bail, ensure};
 
+use super::words::composed;
 use super::{quoted, quoted_list};
 
 /// The name of each value of a row, over all inputs in order, if the program knows them all.
@@ -40,12 +41,13 @@ fn is_kept(c: char) -> bool {
 
 /// A name in no particular letter case. Only upper case makes `ß` and `ss` alike.
 pub(super) fn folded(name: &str) -> String {
-    name.to_uppercase().to_lowercase()
+    composed(name).to_uppercase().to_lowercase()
 }
 
 impl Likeness {
     /// What names that are alike have in common.
     fn key(self, name: &str) -> String {
+        let name = &*composed(name);
         match self {
             Self::Exact => name.trim().into(),
             Self::AnyCase => folded(name.trim()),
@@ -58,7 +60,7 @@ impl Likeness {
 
     /// Whether names with one key are alike. `gain (%)` and `gain ($)` are not.
     fn holds(self, a: &str, b: &str) -> bool {
-        let is_plain = |name: &str| name.chars().all(|c| is_kept(c) || c.is_whitespace() || "_.".contains(c));
+        let is_plain = |name: &str| composed(name).chars().all(|c| is_kept(c) || c.is_whitespace() || "_.".contains(c));
         !matches!(self, Self::Rewritten) || is_plain(a) || is_plain(b)
     }
 }

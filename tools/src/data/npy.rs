@@ -1,12 +1,12 @@
 //! NumPy's `.npy` format, versions 1 to 3.
 
-use std::collections::HashMap;
 use std::io::Read;
 
 use chet_ir::{Diagnostic, Result, bail, ensure, error};
 use chet_runtime::check_memory;
 
-use super::{Array, quoted, word_value};
+use super::words::UNKNOWN;
+use super::{Array, Vocabulary, quoted};
 
 const MAGIC: &[u8; 6] = b"\x93NUMPY";
 const MAX_HEADER_BYTES: u64 = 1 << 20;
@@ -58,6 +58,7 @@ impl Header {
             | (Some(kind @ b'f'), Some(width @ (2 | 4 | 8 | 16)))
             | (Some(kind @ b'c'), Some(width @ (8 | 16 | 32))) => (kind, width),
             (Some(kind @ b'U'), Some(length @ 1..=MAX_WORD_LENGTH)) => (kind, 4 * length),
+            (Some(kind @ b'S'), Some(length @ 1..=MAX_WORD_LENGTH)) => (kind, length),
             (Some(b'O'), _) => bail!("the array holds pickled Python objects, not numbers";
                 help: "{help}, or x.astype(str) for categories"),
             _ => bail!("the array's type {} is not numeric", quoted(name); help: "{help}"),
@@ -92,12 +93,17 @@ impl Header {
         codes.map(|code| char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
     }
 
-    fn values(&self, bytes: &[u8], words: Option<&HashMap<&str, usize>>) -> Result<Vec<f64>> {
+    fn values(&self, bytes: &[u8], words: Option<&Vocabulary<'_>>) -> Result<Vec<f64>> {
         // Complex and column-major values are copied once more.
         let copies = if self.kind == b'c' || self.column_major { 2 } else { 1 };
         check_memory((copies * size_of::<f64>() * (bytes.len() / self.width)) as u64, "the array")?;
         if let Some(words) = words {
-            return Ok(bytes.chunks_exact(self.width).map(|bytes| word_value(words, &self.word(bytes))).collect());
+            let elements = bytes.chunks_exact(self.width);
+            if self.kind == b'S' {
+                let length = |bytes: &[u8]| bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
+                return Ok(words.values(elements.map(|bytes| Some(&bytes[..length(bytes)]))));
+            }
+            return Ok(elements.map(|bytes| words.value(&self.word(bytes)).unwrap_or(UNKNOWN)).collect());
         }
         let width = if self.kind == b'c' { self.width / 2 } else { self.width };
         let mut values = Vec::with_capacity(bytes.len() / width);
@@ -118,7 +124,7 @@ impl Header {
 
 /// Reads one array of at most `most` values. Memory grows only as bytes arrive, whatever the header claims.
 /// `words` has the categories of an input that takes text.
-pub(super) fn read(mut reader: impl Read, most: usize, words: Option<&HashMap<&str, usize>>) -> Result<Array> {
+pub(super) fn read(mut reader: impl Read, most: usize, words: Option<&Vocabulary<'_>>) -> Result<Array> {
     let mut take = |count: u64| {
         let mut bytes = Vec::new();
         reader.by_ref().take(count).read_to_end(&mut bytes).map_err(|why| match why.kind() {
@@ -143,7 +149,7 @@ pub(super) fn read(mut reader: impl Read, most: usize, words: Option<&HashMap<&s
     let length = length.iter().rfold(0, |length, &byte| length << 8 | u64::from(byte));
     ensure!(length <= MAX_HEADER_BYTES, "the .npy header is past the limit of {MAX_HEADER_BYTES} bytes");
     let header = Header::parse(&String::from_utf8_lossy(&exactly(length, "the header")?))?;
-    match (header.kind == b'U', words.is_some()) {
+    match (matches!(header.kind, b'U' | b'S'), words.is_some()) {
         (true, false) => bail!("the array holds text, which is not numeric"; help: "save a plain array of numbers"),
         (false, true) => bail!("the array holds numbers, but its input takes text"; help: "save x.astype(str)"),
         _ => {}

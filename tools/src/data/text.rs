@@ -3,11 +3,24 @@
 use chet_ir::{Result, bail, ensure};
 use chet_runtime::check_memory;
 
-/// The text of a file, with Unix line ends.
-pub(super) fn decode(bytes: &[u8]) -> Result<String> {
-    // A byte of a code page takes up to two in UTF-8, and each change of the line ends makes a copy.
+use super::code_page::Decoder;
+
+/// Text that is not all UTF-8. The code page is noted if it could change what the program reads.
+fn decode_legacy(bytes: &[u8], expected: &[&str], notices: &mut Vec<String>) -> String {
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+    let lines = || bytes.split_inclusive(|byte| b"\r\n".contains(byte));
+    let decoder = Decoder::detect(lines(), expected);
+    if !expected.iter().all(|word| word.is_ascii()) {
+        notices.push(format!("the text is not UTF-8, and is read as {}", decoder.name()));
+    }
+    lines().map(|line| decoder.decode(line)).collect()
+}
+
+/// The text of a file, with Unix line ends. `expected` are words that it is likely to hold.
+pub(super) fn decode(bytes: &[u8], expected: &[&str], notices: &mut Vec<String>) -> Result<String> {
+    // A byte of a code page takes up to three in UTF-8, and each change of the line ends makes a copy.
     let is_plain = bytes.is_ascii() && !bytes.contains(&b'\r');
-    check_memory(bytes.len() as u64 * if is_plain { 2 } else { 8 }, "the text")?;
+    check_memory(bytes.len() as u64 * if is_plain { 2 } else { 9 }, "the text")?;
     let wide = |unit: fn([u8; 4]) -> u32| {
         let (units, rest) = bytes.as_chunks();
         units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect::<Option<String>>().filter(|_| rest.is_empty())
@@ -22,12 +35,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String> {
         [0, 0, 0xfe, 0xff, ..] => wide(u32::from_be_bytes),
         [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => narrow(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => narrow(u16::from_be_bytes),
-        // Code pages agree on digits, and differ only in text, so any of them will do for what is no UTF-8.
-        _ => Some(bytes.utf8_chunks().fold(String::with_capacity(bytes.len()), |mut text, chunk| {
-            text.push_str(chunk.valid());
-            text.extend(chunk.invalid().iter().map(|&byte| char::from(byte)));
-            text
-        })),
+        _ => Some(str::from_utf8(bytes).map_or_else(|_| decode_legacy(bytes, expected, notices), Into::into)),
     };
     let is_binary = |text: &str| text.chars().any(|c| c.is_ascii_control() && !c.is_ascii_whitespace());
     let text = text.as_deref().map(|text| text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']));

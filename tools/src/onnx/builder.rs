@@ -10,6 +10,7 @@ use chet_ir::{Dense, Diagnostic, Loc, Result, Value, bail, ensure};
 
 use super::constant::{Budget, Constant, Data, element_count};
 use super::refusal;
+use super::trace::Origins;
 use super::value::Tensor;
 
 pub(super) struct Builder<'a> {
@@ -26,6 +27,15 @@ pub(super) struct Builder<'a> {
     pub deferred: HashMap<Value, Deferred>,
     /// The values that only stand in for the indicators of some indices.
     pub lookups: BTreeMap<Value, Lookup>,
+    /// The values that only stand in for the flags of missing values.
+    pub flags: BTreeMap<Value, Vec<Option<Flagged>>>,
+    /// The values that only stand in for a tensor with its missing values filled in.
+    pub fills: BTreeMap<Value, Fill>,
+    /// What the results of imputers and encoders are of the inputs, which their ops do not show.
+    pub origins: HashMap<Value, Origins>,
+    /// The values that were taken to be finite throughout, and those that were taken to hold no NaN beyond their flags.
+    pub assumed_finite: Vec<Value>,
+    pub assumed_present: Vec<Value>,
     /// Values that are right only for one use, which leaves them dead, with the node to refuse if they are not.
     pub provisional: HashMap<Value, (Rc<str>, Diagnostic)>,
     /// For a classifier's scores: the class of each column.
@@ -50,6 +60,24 @@ pub(super) struct Lookup {
     pub words: Rc<[String]>,
 }
 
+/// An element of an input that the client can flag as missing.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Flagged {
+    pub input: usize,
+    pub element: usize,
+}
+
+/// A tensor in which some value takes the place of each that is missing.
+pub(super) struct Fill {
+    pub operand: Value,
+    /// What marks a value as missing, if NaN does not.
+    pub marker: Option<f64>,
+    /// What is filled in, for each element.
+    pub values: Vec<f64>,
+    /// For each element that can be missing: whose flag tells that, and what `operand` then holds.
+    pub flags: Vec<Option<(Flagged, f64)>>,
+}
+
 /// An element of an input, plus a whole number.
 #[derive(Clone, Copy)]
 pub(super) struct Source {
@@ -59,7 +87,7 @@ pub(super) struct Source {
 }
 
 /// From a row-major index of `shape` to an offset, with a stride for each axis.
-fn offset(index: usize, shape: &[usize], strides: &[usize]) -> usize {
+pub(super) fn offset(index: usize, shape: &[usize], strides: &[usize]) -> usize {
     let axes = shape.iter().zip(strides).rev();
     axes.fold((index, 0), |(rest, offset), (size, stride)| (rest / size, offset + rest % size * stride)).1
 }
@@ -80,6 +108,11 @@ impl<'a> Builder<'a> {
             title: "".into(),
             deferred: HashMap::new(),
             lookups: BTreeMap::new(),
+            flags: BTreeMap::new(),
+            fills: BTreeMap::new(),
+            origins: HashMap::new(),
+            assumed_finite: Vec::new(),
+            assumed_present: Vec::new(),
             provisional: HashMap::new(),
             classes: HashMap::new(),
         }

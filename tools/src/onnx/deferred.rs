@@ -19,7 +19,14 @@ impl Builder<'_> {
     /// The op that computes a tensor, unless it is an input or only stands in for something else.
     pub fn definition(&self, value: Value) -> Option<&Op> {
         let op = self.module.ops.get(value.index().checked_sub(self.module.args.len())?);
-        op.filter(|_| !self.deferred.contains_key(&value) && !self.lookups.contains_key(&value))
+        op.filter(|_| {
+            !self.deferred.contains_key(&value) && !self.fills.contains_key(&value) && !self.is_encoded(value)
+        })
+    }
+
+    /// Whether a value stands in for something that the client will send.
+    pub fn is_encoded(&self, value: Value) -> bool {
+        self.lookups.contains_key(&value) || self.flags.contains_key(&value)
     }
 
     /// A value's elements, if it is a constant.

@@ -17,7 +17,7 @@ use super::proto::{Attribute, Graph, Model, NodeProto, ValueInfo};
 use super::refusal::Refusals;
 use super::symbolic::{self, Reach};
 use super::value::{Item, Lost, Tensor};
-use super::{encoding, names, ops, stored};
+use super::{demand, encoding, names, ops, stored};
 use crate::data::quoted;
 
 /// The operator sets whose specifications the import follows.
@@ -80,13 +80,14 @@ pub(super) fn import<'a>(model: &'a Model<'a>, folder: Option<&'a Path>, options
     let texts: Vec<usize> =
         inputs(graph).iter().enumerate().filter(|(_, input)| is_text(input)).map(|(at, _)| at).collect();
     encoding::encode_inputs(&mut builder, &texts)?;
-    let module = without_dead_ops(&builder.module);
+    let module = without_dead_ops(&builder);
     module.verify()?;
     Ok(Imported { module, notices: builder.notices })
 }
 
-fn without_dead_ops(module: &Module) -> Module {
-    let live = encoding::live_values(module, |_| false);
+fn without_dead_ops(builder: &Builder<'_>) -> Module {
+    let module = &builder.module;
+    let live = demand::live_values(builder, &[]);
     let mut rewriter = Rewriter::new(module);
     module.ops.iter().filter(|op| live[op.results[0].index()]).for_each(|op| rewriter.keep(op));
     rewriter.finish()

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use chet_dialects::ctensor::{Kernel, Schedule};
 use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Term, Tier};
 use chet_dialects::tensor::{Function, TensorOp};
-use chet_dialects::{Categories, FinishOp, Header, Kind, Module, Notes, OneHot, Port, Step, Units};
+use chet_dialects::{Categories, FinishOp, Header, Kind, Module, Notes, OneHot, Optional, Port, Step, Units};
 use chet_ir::{FieldInfo, OpInfo, Record};
 use chet_passes::{Bootstrapping, LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
 
@@ -93,6 +93,7 @@ fn the_page_of_ops_is_current() {
         format!("\n### `finish`\n{}{}", fields(Step::FIELDS), words("Step", FinishOp::WORDS)),
         format!("\n### `one_hot`\n{}", fields(OneHot::FIELDS)),
         format!("\n### Groups of `one_hot`\n{}", fields(Categories::FIELDS)),
+        format!("\n### Optional elements of `one_hot`\n{}", fields(Optional::FIELDS)),
         format!("\n### `units`\n{}", fields(Units::FIELDS)),
         format!(
             "\n## Notes on any op\n\nAnalyses leave these. They never change what an op computes.\n{}",

@@ -1,10 +1,13 @@
 //! The rows of a table that are samples, and the columns that hold their values.
 
+use std::collections::HashSet;
+
+use chet_dialects::Need;
 use chet_ir::{Result, bail};
 
 use super::head::Head;
 use super::rows::Row;
-use crate::data::cells::{is_number, is_value};
+use crate::data::cells::{is_missing, is_number, is_value};
 use crate::data::{listed, quoted, quoted_list};
 
 /// What spreadsheets call a row that sums up the others, in lower case.
@@ -48,30 +51,48 @@ pub(super) fn lines(numbers: &[u64]) -> String {
 }
 
 /// Whether each row starts with a name that the header has no cell for, as R's `write.table` has it.
-fn has_row_names(header: &Row, rows: &[&Row]) -> bool {
-    let is_named = |(at, row): (usize, &&Row)| {
-        let is_name = row.starts_with_quote || !is_value(row.cell(0)) || row.cell(0) == (at + 1).to_string();
-        row.cells.len() == header.cells.len() + 1 && is_name
+fn has_row_names(header: &Row, rows: &[&Row], separator: u8) -> bool {
+    let is_name = |(at, row): (usize, &&Row)| {
+        row.starts_with_quote || !is_value(row.cell(0)) || row.cell(0) == (at + 1).to_string()
     };
-    rows.iter().enumerate().all(is_named) && rows.iter().any(|row| row.extent() > header.cells.len())
+    // The rows of a subset keep their numbers. Between commas, such a number may be half of one with a decimal comma.
+    let numbers: HashSet<u64> = rows.iter().filter_map(|row| row.cell(0).parse().ok()).collect();
+    let is_subset = separator != b',' && numbers.len() == rows.len();
+    rows.iter().all(|row| row.cells.len() == header.cells.len() + 1)
+        && rows.iter().any(|row| row.extent() > header.cells.len())
+        && (is_subset || rows.iter().enumerate().all(is_name))
 }
 
 impl<'a> Body<'a> {
     /// The rows under a head, with a note on each row that is left out. `None` if there are none.
-    pub fn new(all: &'a [Row], head: &Head, notices: &mut Vec<String>) -> Option<Self> {
+    /// `hollow` are rows of empty cells that count as samples.
+    pub fn new(
+        all: &'a [Row],
+        hollow: &'a [Row],
+        head: &Head,
+        separator: u8,
+        notices: &mut Vec<String>,
+    ) -> Option<Self> {
         let is_skipped = |&at: &usize| Some(at) != head.header && (at < head.start || all[at].is_comment);
         let skipped: Vec<u64> = (0..all.len()).filter(is_skipped).map(|at| all[at].line).collect();
         if !skipped.is_empty() {
             notices.push(format!("{} skipped as a title or a comment", lines(&skipped)));
         }
-        let gaps: Vec<u64> =
-            all.iter().skip(head.start + 1).filter(|row| row.follows_gap).map(|row| row.line - 1).collect();
+        let top = head.start.checked_sub(1).map_or(0, |last| all[last].line);
+        let hollow = &hollow[hollow.partition_point(|row| row.line < top)..];
+        let hollow_lines: Vec<u64> = hollow.iter().map(|row| row.line).collect();
+        if !hollow.is_empty() {
+            notices.push(format!("{} read as a sample in which every value is missing", lines(&hollow_lines)));
+        }
+        let gaps = all.iter().skip(head.start + 1).filter(|row| row.follows_gap).map(|row| row.line - 1);
+        let gaps: Vec<u64> = gaps.filter(|line| hollow_lines.binary_search(line).is_err()).collect();
         if !gaps.is_empty() {
             notices.push(format!("{} empty, and skipped, so later samples move up", lines(&gaps)));
         }
-        let rows: Vec<&Row> = all[head.start..].iter().filter(|row| !row.is_comment).collect();
+        let mut rows: Vec<&Row> = all[head.start..].iter().filter(|row| !row.is_comment).chain(hollow).collect();
+        rows.sort_by_key(|row| row.line);
         let header = head.header.map(|at| &all[at]);
-        let shift = usize::from(header.is_some_and(|header| has_row_names(header, &rows)));
+        let shift = usize::from(header.is_some_and(|header| has_row_names(header, &rows, separator)));
         if shift > 0 {
             notices
                 .push("the header is one cell short, so the first column is skipped as the names of the rows".into());
@@ -118,8 +139,13 @@ impl<'a> Body<'a> {
     }
 
     /// The columns that hold values, where only their order is known: not those that are empty throughout, nor an
-    /// index, which has no name. Named columns of text are skipped too, if that leaves `width`.
-    pub fn value_columns(&self, width: usize, notices: &mut Vec<String>) -> Result<Vec<usize>> {
+    /// index, which has no name. Named columns of text are skipped too, if that leaves one for each of `needs`.
+    pub fn value_columns(&self, needs: &[Need], notices: &mut Vec<String>) -> Result<Vec<usize>> {
+        let width = needs.len();
+        let may_be_empty = needs.iter().any(|&need| need != Need::Required);
+        if may_be_empty && self.header.is_none() && self.rows.iter().all(|row| row.cells.len() == width) {
+            return Ok((0..width).collect());
+        }
         let first = self.rows[0];
         let named = self.header.map_or(0, |header| header.extent() + self.shift);
         // Under a header, cells at the end of a row may be empty.
@@ -131,14 +157,23 @@ impl<'a> Body<'a> {
         }
         let is_filled = |column: usize| self.rows.iter().any(|row| !row.cell(column).is_empty());
         if named != end {
+            // An empty column may be one of the program's, and the next would take its place.
+            if may_be_empty {
+                return Ok((0..end).collect());
+            }
             return Ok((0..end).filter(|&column| is_filled(column)).collect());
         }
         let has_name = |column: usize| !self.name(column).is_empty();
         let has_index = matches!(self.name(0), "" | "#" | "Unnamed: 0") && end > 1 && (1..end).all(has_name);
         let used = (usize::from(has_index)..end).filter(|&column| has_name(column) || is_filled(column));
-        let is_numeric = |&column: &usize| self.rows.iter().any(|row| is_number(row.cell(column)));
+        let is_absent = |cell: &str| may_be_empty && (cell.is_empty() || is_missing(cell));
+        let is_numeric = |&column: &usize| {
+            self.rows.iter().any(|row| is_number(row.cell(column)))
+                || self.rows.iter().all(|row| is_absent(row.cell(column)))
+        };
         let (numeric, others): (Vec<usize>, Vec<usize>) = used.clone().partition(is_numeric);
-        if numeric.len() != width {
+        // A column of text may be one that the program takes and does not read.
+        if numeric.len() != width || needs.contains(&Need::Unread) {
             return Ok(used.collect());
         }
         self.note_skipped(others.into_iter(), notices);

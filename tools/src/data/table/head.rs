@@ -3,8 +3,8 @@
 use chet_ir::{Result, ensure};
 
 use super::rows::Row;
-use crate::data::cells::{is_missing, is_number, is_value};
-use crate::data::names;
+use crate::data::cells::{has_no_number, is_missing, is_number, is_value};
+use crate::data::{Vocabulary, names};
 
 /// How far down a header is looked for.
 pub(super) const MOST_TITLES: usize = 100;
@@ -25,7 +25,9 @@ pub(super) struct Head {
 pub(super) struct Expected<'a> {
     pub width: usize,
     /// The categories of text inputs, which are values though they are no numbers.
-    pub words: Vec<&'a str>,
+    pub words: Vec<&'a Vocabulary<'a>>,
+    /// Whether some column may be missing or is not read, so that a sample can be nearly empty or hold any text.
+    pub is_lenient: bool,
 }
 
 fn has_unit(cell: &str) -> bool {
@@ -34,8 +36,12 @@ fn has_unit(cell: &str) -> bool {
 }
 
 impl Expected<'_> {
+    fn is_word(&self, cell: &str) -> bool {
+        self.words.iter().any(|words| words.resembles(cell))
+    }
+
     fn has_data(&self, row: &Row) -> bool {
-        row.filled().any(|(_, cell)| is_number(cell) || self.words.contains(&cell))
+        row.filled().any(|(_, cell)| is_number(cell) || self.is_word(cell))
     }
 
     /// Whether a row could name all columns. Names may look like values, as `Na` and `18-25` do, but not all of them.
@@ -48,7 +54,7 @@ impl Expected<'_> {
     /// Whether a row under a header is more of the same, as a row of units is. One with missing values is not.
     fn continues_header(&self, row: &Row) -> bool {
         // A dash stands for no unit.
-        self.is_header(row) && row.filled().all(|(_, cell)| cell == "-" || !is_missing(cell))
+        self.is_header(row) && row.filled().all(|(_, cell)| cell == "-" || !has_no_number(cell))
     }
 
     /// Whether a row is too short for a header, and is no row of values with a fault in it.
@@ -56,8 +62,10 @@ impl Expected<'_> {
         let cells: Vec<&str> = row.filled().map(|(_, cell)| cell).collect();
         match cells[..] {
             _ if cells.len() >= self.width => false,
+            [only] if is_missing(only) => false,
+            _ if self.is_lenient && row.cells.len() == self.width && row.numbers() > 0 => false,
             [_] => !self.has_data(row),
-            _ => !is_value(cells[0]) && !self.words.contains(&cells[0]),
+            _ => !is_value(cells[0]) && !self.is_word(cells[0]),
         }
     }
 

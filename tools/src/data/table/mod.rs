@@ -5,15 +5,15 @@ mod head;
 mod rows;
 mod values;
 
-use chet_dialects::Endpoint;
+use chet_dialects::{Endpoint, Need};
 use chet_ir::{Diagnostic, Result, bail, ensure};
 use chet_runtime::check_memory;
 
-use super::array::shape_text;
-use super::{Array, Reading, names, needs_npz, quoted, quoted_list, vocabulary};
+use super::array::{column_needs, shape_text};
+use super::{Array, Reading, Vocabulary, names, needs_npz, quoted, quoted_list};
 use body::Body;
 use head::{Expected, Head, MOST_TITLES, row_of_names};
-use rows::{Row, SEPARATORS};
+use rows::{Row, Rows, SEPARATORS};
 use values::Column;
 
 fn size(input: &Endpoint) -> usize {
@@ -34,7 +34,7 @@ fn separator_of_names(text: &str, wanted: &[String]) -> Option<u8> {
     let top = &text[..text.split_inclusive('\n').take(MOST_TITLES).map(str::len).sum()];
     // A single name is found under any separator that is not there.
     let is_header = |row: &Row| wanted.len() > 1 || row.cells.len() > 1;
-    let has_names = |rows: Vec<Row>| row_of_names(&rows, wanted).is_some_and(|at| is_header(&rows[at]));
+    let has_names = |rows: Rows| row_of_names(&rows.filled, wanted).is_some_and(|at| is_header(&rows.filled[at]));
     let separators = SEPARATORS.into_iter().filter(|&separator| wanted.len() > 1 || separator != b' ');
     separators.into_iter().find(|&separator| rows::split(top, separator).is_ok_and(has_names))
 }
@@ -74,7 +74,7 @@ fn by_name(body: &Body<'_>, wanted: &[String], separator: u8, notices: &mut Vec<
 
 /// The columns of a program's only input, in the order of the file.
 fn by_order(body: &Body<'_>, head: &Head, input: &Endpoint, reading: &mut Reading) -> Result<Vec<usize>> {
-    let columns = body.value_columns(width(input), &mut reading.notices)?;
+    let columns = body.value_columns(&column_needs(input, width(input)), &mut reading.notices)?;
     ensure!(columns.len() == width(input) || columns.len() == size(input),
         "the rows have {} values, but input {} has shape {} and needs {}",
         columns.len(), quoted(&input.name), shape_text(input.given_shape()), width(input);
@@ -108,29 +108,52 @@ fn deal(values: &[f64], inputs: &[Endpoint], widths: &[usize]) -> Result<Vec<Arr
     Ok(arrays)
 }
 
+/// The columns of all inputs, which take `widths` of each row. They have no positions yet.
+fn columns<'a>(inputs: &[Endpoint], widths: &[usize], vocabularies: &'a [Option<Vocabulary<'a>>]) -> Vec<Column<'a>> {
+    let mut columns = Vec::new();
+    for ((input, &width), words) in inputs.iter().zip(widths).zip(vocabularies) {
+        let column = |(element, need)| Column { position: None, element, need, words: words.as_ref() };
+        columns.extend(column_needs(input, width).into_iter().enumerate().map(column));
+    }
+    columns
+}
+
 /// One array for each input. Columns go by their names if the program knows them, as it must for several inputs.
+/// One that the program does not read need not be there then.
 pub(super) fn read(text: &str, inputs: &[Endpoint], reading: &mut Reading) -> Result<Vec<Array>> {
-    let wanted = names::of_inputs(inputs);
+    let mut widths: Vec<usize> = inputs.iter().map(width).collect();
+    let vocabularies: Vec<_> = inputs.iter().map(Vocabulary::of).collect();
+    let mut taken = columns(inputs, &widths, &vocabularies);
+    let is_read = |column: &Column<'_>| column.need != Need::Unread;
+    let read_names = |names: Vec<String>| {
+        names.into_iter().zip(&taken).filter(|(_, column)| is_read(column)).map(|(name, _)| name).collect()
+    };
+    let wanted: Option<Vec<String>> = names::of_inputs(inputs).map(read_names);
     if wanted.is_none() && inputs.len() > 1 {
         return Err(needs_npz(inputs));
     }
-    let mut widths: Vec<usize> = inputs.iter().map(width).collect();
-    let vocabularies: Vec<_> = inputs.iter().map(vocabulary).collect();
-    let words = vocabularies.iter().flatten().flat_map(|words| words.keys().copied()).collect();
-    let expected = Expected { width: widths.iter().sum(), words };
+    let expected = Expected {
+        width: taken.len(),
+        words: vocabularies.iter().flatten().collect(),
+        is_lenient: taken.iter().any(|column| column.need != Need::Required),
+    };
 
     rows::check_width(text, inputs.iter().map(size).sum())?;
     let (separator, text) = rows::declared_separator(text).unwrap_or_else(|| {
         let named = wanted.as_ref().and_then(|wanted| separator_of_names(text, wanted));
         (named.unwrap_or_else(|| rows::likely_separator(text, expected.width)), text)
     });
-    let rows = rows::split(text, separator)?;
+    let Rows { filled: rows, mut hollow } = rows::split(text, separator)?;
+    rows::check_quotes(&rows, separator, &mut reading.notices)?;
+    if taken.iter().any(|column| column.need == Need::Required) {
+        hollow.clear();
+    }
     let header = wanted.as_ref().and_then(|wanted| row_of_names(&rows, wanted));
     let head = match header {
         Some(header) => expected.under(&rows, header),
         None => expected.guess(&rows, &mut reading.notices)?,
     };
-    let mut body = Body::new(&rows, &head, &mut reading.notices).ok_or_else(|| no_values(&rows))?;
+    let mut body = Body::new(&rows, &hollow, &head, separator, &mut reading.notices).ok_or_else(|| no_values(&rows))?;
     let wanted = wanted.unwrap_or_default();
     // The name of an only input need not be that of its column.
     if header.is_none() && (inputs.len() > 1 || !inputs[0].port.columns.is_empty()) {
@@ -138,14 +161,18 @@ pub(super) fn read(text: &str, inputs: &[Endpoint], reading: &mut Reading) -> Re
     }
     let positions = match inputs {
         _ if header.is_some() => by_name(&body, &wanted, separator, &mut reading.notices)?,
-        [input] => by_order(&body, &head, input, reading).inspect(|columns| widths[0] = columns.len())?,
+        [input] => {
+            let all = by_order(&body, &head, input, reading)?;
+            widths[0] = all.len();
+            taken = columns(inputs, &widths, &vocabularies);
+            all.into_iter().zip(&taken).filter(|(_, column)| is_read(column)).map(|(position, _)| position).collect()
+        }
         _ => bail!("the file needs a header with columns named {}", quoted_list(&wanted);
             help: "a program with several inputs takes each from the column of its name"),
     };
     body.drop_totals(&positions, &mut reading.notices);
-
-    let words = vocabularies.iter().zip(&widths).flat_map(|(words, &width)| std::iter::repeat_n(words.as_ref(), width));
-    let columns: Vec<_> =
-        positions.into_iter().zip(words).map(|(position, words)| Column { position, words }).collect();
-    deal(&values::read(&body.rows, &columns, separator, reading)?, inputs, &widths)
+    for (column, position) in taken.iter_mut().filter(|column| is_read(column)).zip(positions) {
+        column.position = Some(position);
+    }
+    deal(&values::read(&body.rows, &taken, separator, reading)?, inputs, &widths)
 }

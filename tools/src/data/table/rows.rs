@@ -1,6 +1,6 @@
 //! Cuts text into rows of cells.
 
-use chet_ir::{Result, ensure};
+use chet_ir::{Result, bail, ensure};
 use chet_runtime::check_memory;
 use csv::{ReaderBuilder, StringRecord};
 
@@ -10,7 +10,7 @@ use crate::data::{MAX_SAMPLES, MAX_VALUES};
 /// What may separate cells. Those that are rarer in a cell's own text come first.
 pub(super) const SEPARATORS: [u8; 5] = *b";\t|, ";
 
-/// A row with something in it.
+/// One record of a file.
 pub(super) struct Row {
     pub line: u64,
     pub cells: StringRecord,
@@ -19,11 +19,25 @@ pub(super) struct Row {
     /// Whether an empty row comes just before it.
     pub follows_gap: bool,
     pub starts_with_quote: bool,
+    /// Whether a quote in it has taken in later lines, for want of its match.
+    pub has_open_quote: bool,
+}
+
+/// The rows of a text.
+pub(super) struct Rows {
+    /// Those with something in them.
+    pub filled: Vec<Row>,
+    /// Those that have cells, all of them empty.
+    pub hollow: Vec<Row>,
 }
 
 impl Row {
     pub fn cell(&self, column: usize) -> &str {
-        self.cells.get(column).unwrap_or_default().trim()
+        self.untrimmed(column).trim()
+    }
+
+    pub fn untrimmed(&self, column: usize) -> &str {
+        self.cells.get(column).unwrap_or_default()
     }
 
     pub fn all(&self) -> Vec<&str> {
@@ -116,26 +130,68 @@ fn check_room(text: &str, separator: u8) -> Result<()> {
     check_memory((PER_BYTE * text.len() + PER_CELL * count(separator) + PER_ROW * count(b'\n')) as u64, "the table")
 }
 
-/// The rows that are not empty.
-pub(super) fn split(text: &str, separator: u8) -> Result<Vec<Row>> {
+/// Whether a cell of a record starts with a quote that is never closed, or only by a stray one on a later line.
+fn has_open_quote(record: &[u8], separator: u8) -> bool {
+    let mut rest = record;
+    while !rest.is_empty() {
+        if rest[0] == b'"' {
+            // Quotes inside come in pairs, so the cell ends where an even number is followed by something else.
+            let mut is_open = false;
+            let length = rest.iter().position(|&byte| {
+                is_open ^= byte == b'"';
+                !is_open && byte != b'"'
+            });
+            let (cell, after) = rest.split_at(length.unwrap_or(rest.len()));
+            let next = after.iter().find(|&&byte| byte != b' ' || separator == b' ');
+            let ends_well = next.is_none_or(|&byte| byte == separator || byte == b'\n');
+            if is_open || (cell.contains(&b'\n') && !ends_well) {
+                return true;
+            }
+            rest = after;
+        }
+        let next_cell = rest.iter().position(|&byte| byte == separator).map_or(rest.len(), |at| at + 1);
+        rest = &rest[next_cell..];
+    }
+    false
+}
+
+/// Refuses rows that a quote has run together. A cell that is well closed may hold lines, which is noted if they look
+/// like rows.
+pub(super) fn check_quotes(rows: &[Row], separator: u8, notices: &mut Vec<String>) -> Result<()> {
+    if let Some(row) = rows.iter().find(|row| row.has_open_quote) {
+        bail!("line {} has a quote that is never closed", row.line;
+            help: "close it, or write a quote that belongs to the text twice, within quotes: \"6\"\" nail\"");
+    }
+    let hides_rows = |row: &&Row| {
+        let is_like_row = |line: &str| line.split(char::from(separator)).count() >= row.cells.len().max(2);
+        row.cells.iter().any(|cell| cell.lines().skip(1).any(is_like_row))
+    };
+    if let Some(row) = rows.iter().find(hides_rows) {
+        notices.push(format!(
+            "line {} has a cell in quotes that takes in the next line, though that looks like a row",
+            row.line
+        ));
+    }
+    Ok(())
+}
+
+pub(super) fn split(text: &str, separator: u8) -> Result<Rows> {
     check_room(text, separator)?;
     // A quote that follows a space is no quote to the CSV reader.
     let between = char::from(separator);
     let text = &text.replace(&format!("{between} \""), &format!("{between}\"")).into_bytes()[..];
     let mut reader = ReaderBuilder::new().has_headers(false).flexible(true).delimiter(separator).from_reader(text);
-    let mut rows = Vec::new();
+    let mut rows = Rows { filled: Vec::new(), hollow: Vec::new() };
     let mut cell_count = 0;
     let mut follows_gap = false;
-    for record in reader.records() {
-        let mut cells = record.map_err(|why| format!("the file is not CSV: {why}"))?;
+    let mut record = StringRecord::new();
+    while reader.read_record(&mut record).map_err(|why| format!("the file is not CSV: {why}"))? {
+        let cells: StringRecord = record.iter().filter(|cell| separator != b' ' || !cell.is_empty()).collect();
         // The reader's position is before any empty lines that it skipped.
-        let (line, start) = cells.position().map_or((0, 0), |position| (position.line(), position.byte() as usize));
+        let (line, start) = record.position().map_or((0, 0), |position| (position.line(), position.byte() as usize));
         let blank = text[start..].iter().take_while(|&&byte| byte == b'\n').count();
-        if separator == b' ' {
-            cells = cells.iter().filter(|cell| !cell.is_empty()).collect();
-        }
         cell_count += cells.len();
-        ensure!(cell_count <= MAX_VALUES && rows.len() <= MAX_SAMPLES,
+        ensure!(cell_count <= MAX_VALUES && rows.filled.len() + rows.hollow.len() <= MAX_SAMPLES,
             "the table is past the limit of {MAX_VALUES} cells or {MAX_SAMPLES} rows"; help: "split the file");
         let mut row = Row {
             line: line + blank as u64,
@@ -143,11 +199,14 @@ pub(super) fn split(text: &str, separator: u8) -> Result<Vec<Row>> {
             is_comment: false,
             follows_gap: follows_gap || blank > 0,
             starts_with_quote: text.get(start + blank) == Some(&b'"'),
+            has_open_quote: has_open_quote(&text[start + blank..reader.position().byte() as usize], separator),
         };
         row.unmark(separator);
         follows_gap = row.extent() == 0;
-        if !follows_gap {
-            rows.push(row);
+        if !follows_gap || row.has_open_quote {
+            rows.filled.push(row);
+        } else if !row.is_comment && (row.cells.len() > 1 || row.starts_with_quote) {
+            rows.hollow.push(row);
         }
     }
     Ok(rows)

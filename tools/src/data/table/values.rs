@@ -1,31 +1,46 @@
 //! Reads the cells of a table as numbers.
 
-use std::collections::HashMap;
-
+use chet_dialects::{Need, UNREADABLE};
 use chet_ir::{Diagnostic, Result, ensure};
+use indexmap::IndexSet;
 
 use super::body::lines;
 use super::rows::Row;
-use crate::data::cells::number;
-use crate::data::{Reading, quoted, word_value};
+use crate::data::cells::{is_missing, number};
+use crate::data::words::UNKNOWN;
+use crate::data::{Reading, Vocabulary, quoted, quoted_list};
 
-/// A column that the program reads.
+/// The most unknown words that are kept for a message.
+const MAX_EXAMPLES: usize = 32;
+
+/// A column that the program takes.
 pub(super) struct Column<'a> {
-    pub position: usize,
-    /// The value of each category, if it holds text.
-    pub words: Option<&'a HashMap<&'a str, usize>>,
+    /// Where the table has it, unless it is not read.
+    pub position: Option<usize>,
+    /// The element of its input that its first row is.
+    pub element: usize,
+    pub need: Need,
+    /// Its input's categories, if that holds text.
+    pub words: Option<&'a Vocabulary<'a>>,
+}
+
+/// The cells of text that were not a category as they stood.
+#[derive(Default)]
+struct Misfits<'a> {
+    unknown: IndexSet<&'a str>,
+    trimmed: usize,
 }
 
 /// The decimal mark: the one that some number needs. `1,234` and `1.234` read either way.
 fn decimal_mark(rows: &[&Row], columns: &[Column<'_>], separator: u8) -> Result<char> {
     let mut unsure = None;
     for row in rows {
-        for column in columns.iter().filter(|column| column.words.is_none()) {
-            let cell = row.cell(column.position);
+        for position in columns.iter().filter(|column| column.words.is_none()).filter_map(|column| column.position) {
+            let cell = row.cell(position);
             match (number(cell, '.'), number(cell, ',')) {
                 (Some(_), None) => return Ok('.'),
                 (None, Some(_)) => return Ok(','),
-                (Some(a), Some(b)) if a != b && unsure.is_none() => unsure = Some((row, column.position)),
+                (Some(a), Some(b)) if a != b && unsure.is_none() => unsure = Some((row, position)),
                 _ => {}
             }
         }
@@ -39,9 +54,35 @@ fn decimal_mark(rows: &[&Row], columns: &[Column<'_>], separator: u8) -> Result<
     Ok(usual)
 }
 
-fn value(row: &Row, column: &Column<'_>, mark: char) -> Option<f64> {
-    let cell = row.cell(column.position);
-    column.words.map_or_else(|| number(cell, mark), |words| Some(word_value(words, cell)))
+/// The value of a cell of text. `NA` may be a country, and a space may be part of a category or follow a separator.
+fn category<'a>(cell: &'a str, element: usize, words: &Vocabulary<'_>, misfits: &mut Misfits<'a>) -> f64 {
+    let value = words.value(cell).or_else(|| words.value_but_for_spaces(cell));
+    let is_absent = cell.trim().is_empty() || is_missing(cell.trim());
+    match value {
+        _ if is_absent && !value.is_some_and(|value| words.one_hot.is_category(element, value)) => f64::NAN,
+        Some(value) => {
+            misfits.trimmed += usize::from(words.value(cell).is_none());
+            value
+        }
+        None => {
+            if misfits.unknown.len() < MAX_EXAMPLES {
+                misfits.unknown.insert(cell);
+            }
+            UNKNOWN
+        }
+    }
+}
+
+/// The value of a cell, unless it is faulty. Whether a category is accepted is for the client to say.
+fn value<'a>(row: &'a Row, column: &Column<'_>, mark: char, misfits: &mut Misfits<'a>) -> Option<f64> {
+    let Some(position) = column.position else { return Some(0.0) };
+    let cell = row.cell(position);
+    let value = match column.words {
+        Some(words) => category(row.untrimmed(position), column.element, words, misfits),
+        None if cell.is_empty() || is_missing(cell) => f64::NAN,
+        None => number(cell, mark)?,
+    };
+    (!value.is_nan() || column.need != Need::Required).then_some(value)
 }
 
 /// Why a cell has no value.
@@ -79,13 +120,22 @@ pub(super) fn read(rows: &[&Row], columns: &[Column<'_>], separator: u8, reading
     let mut values = Vec::with_capacity(rows.len() * columns.len());
     let mut first_fault = None;
     let mut faulty = Vec::new();
+    let mut misfits = Misfits::default();
     for row in rows {
-        let start = values.len();
-        values.extend(columns.iter().map(|column| value(row, column, mark).unwrap_or(f64::NAN)));
-        if let Some(at) = values[start..].iter().position(|value| value.is_nan()) {
-            first_fault.get_or_insert_with(|| fault(row, columns[at].position, mark));
-            faulty.push(row.line);
+        for column in columns {
+            let value = value(row, column, mark, &mut misfits);
+            values.push(value.unwrap_or(UNREADABLE));
+            if value.is_none() && faulty.last() != Some(&row.line) {
+                first_fault.get_or_insert_with(|| fault(row, column.position.unwrap_or_default(), mark));
+                faulty.push(row.line);
+            }
         }
+    }
+    if misfits.trimmed > 0 {
+        reading.notices.push(format!("the spaces around a category are ignored in {} of the cells", misfits.trimmed));
+    }
+    if !misfits.unknown.is_empty() {
+        reading.notices.push(format!("the model has no category {}", quoted_list(misfits.unknown)));
     }
     if let Some(mut error) = first_fault {
         let others = (faulty.len() > 1).then(|| format!("{} faulty too", lines(&faulty[1..])));

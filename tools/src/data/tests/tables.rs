@@ -94,6 +94,9 @@ fn columns_are_found_by_name_and_each_row_that_is_left_out_is_noted() {
         ("a,b,c,d,tags\n1,2.5,3,4,x;y;z;w\n", "`tags`"),
         ("a;note;b;c;d\n1;;2,5;3;4\n", "`note`"),
         ("\"a\" \"b\" \"c\" \"d\"\n\"9\" 1 2.5 3 4\n", "names of the rows"),
+        ("a\tb\tc\td\n37\t1\t2.5\t3\t4\n", "names of the rows"),
+        ("a,b,c,d,note\n1,2.5,3,4,\"6\"\" nail,\nbent\"\n", "`note`"),
+        ("a,b,c,d,note\n1,2.5,3,4,\"6 ft\n5,6,7,8,7 in\"\n", "looks like a row"),
         ("Report 7\n\na,b,c,d\ncm,-,kg,s\n1,2.5,3,4\n", "lines 1, 4 are skipped"),
         ("a,b,c,d\n1,2.5,3,4\n# 5,6,7,8\n", "line 3 is skipped"),
         ("who,a,b,c,d\nAda,1,2.5,3,4\n\nTOTAL:,1,2.5,3,4\n", "line 4 is skipped, as it is labelled `TOTAL:`"),
@@ -127,6 +130,9 @@ fn a_table_whose_values_could_land_in_other_columns_is_refused() {
         ("a,b,c,d\nunknown,,3,4\n1,2,3,4\n", "holds `unknown`"),
         ("a,b,c,d\nunknown,NA,NA,NA\n1,2,3,4\n", "holds `unknown`"),
         ("a,b,c,d\n5,1,2,3,4\n", "line 2 has 5 columns"),
+        ("a\tb\tc\td\n5\t1\t2\t3\t4\n5\t6\t7\t8\t9\n", "line 2 has 5 columns"),
+        ("a,b,c,d,note\n1,2,3,4,\"6 ft\n5,6,7,8,ok\n", "line 2 has a quote that is never closed"),
+        ("a,b,c,d,note\n1,2,3,4,ok\n1,2,3,4,\"6 ft\n5,6,7,8,\"5 ft\n", "line 3 has a quote that is never closed"),
         ("id a b c d e\n1 2 3 4 5\n", "line 2 has 5 columns"),
     ];
     for (text, cause) in cases {

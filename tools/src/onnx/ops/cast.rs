@@ -4,6 +4,7 @@ use chet_dialects::tensor::TensorOp;
 use chet_ir::{Result, ensure};
 
 use super::decision::compare;
+use super::encoders;
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::{Constant, Element};
 use crate::onnx::node::{Node, required};
@@ -44,11 +45,14 @@ pub(super) fn cast(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor>
     if from == to || holds_classes(builder, x, to) {
         return Ok(x.typed(to));
     }
+    if let Some(truths) = encoders::cast_table(builder, x, to)? {
+        return Ok(truths);
+    }
     if to == Element::Bool {
         return compare(builder, "Unequal", x, &Tensor::scalar(0.0));
     }
     if !keeps_values(from, to) {
-        // The client refuses an index that is not whole, so an input that is only looked up needs no rounding.
+        // The client drops the fraction of an index, so an input that is only looked up needs no rounding.
         let rounded = builder.emit(TensorOp::Identity, &[x])?;
         let value = builder.lift(&rounded)?;
         if !Tracer::default().reaches_inputs(builder, value)? {

@@ -40,16 +40,6 @@ pub(super) fn scaler(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tenso
     Ok(x)
 }
 
-/// The encryptor refuses NaN, so an imputer that replaces only NaN has nothing to do.
-pub(super) fn imputer(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let replaces_nan = node.floats("replaced_value_float")?.is_some_and(|values| values.iter().all(|x| x.is_nan()));
-    let x = node.input(0)?;
-    ensure!(replaces_nan && x.element().is_float() && x.known().is_none(), "it compares encrypted values with a marker";
-        help: "fill in missing values before encryption");
-    builder.notice(format!("{} is left out: fill in missing values before encryption", node.title));
-    Ok(x.clone())
-}
-
 pub(super) fn extract_features(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let indices = node.input(1)?;
     if let Some(classes) = labelled(builder, indices, required(node.item(0), "X")?)? {

@@ -131,18 +131,3 @@ pub(super) fn logic(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor
     };
     Ok(truth.typed(Element::Bool))
 }
-
-/// `IsNaN` and `IsInf`, with which exporters guard a softmax. An encrypted value is always finite.
-pub(super) fn is_not_finite(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let x = node.input(0)?;
-    let (finds_positive, finds_negative) = (node.flag("detect_positive", true)?, node.flag("detect_negative", true)?);
-    let holds = |x: f64| match node.op() {
-        "IsNaN" => x.is_nan(),
-        _ => x.is_infinite() && if x > 0.0 { finds_positive } else { finds_negative },
-    };
-    let flags = match x.known() {
-        Some(constant) => folding::map(builder, constant, |x| f64::from(holds(x)))?,
-        None => builder.broadcast(&Tensor::scalar(0.0), x.shape())?,
-    };
-    Ok(flags.typed(Element::Bool))
-}

@@ -1,44 +1,15 @@
 //! Tables that are indexed by an input. The client encrypts the index one-hot, and the lookup is a matrix product.
 
-use std::rc::Rc;
-
-use chet_dialects::{Categories, OneHot};
+use chet_dialects::Categories;
 use chet_ir::{Result, bail, ensure};
 
 use super::arithmetic::{apply, scale};
+pub(super) use super::encoders::indicators;
 use super::linear::product;
-use crate::onnx::builder::{Builder, Lookup};
-use crate::onnx::constant::{Constant, Element, element_count};
+use crate::onnx::builder::Builder;
+use crate::onnx::constant::Element;
 use crate::onnx::node::{Node, required};
-use crate::onnx::trace::Tracer;
 use crate::onnx::value::Tensor;
-
-/// The indicators of each element of `indices`, along a new last axis. `words` are the categories, if they are text.
-fn indicators(
-    builder: &mut Builder<'_>,
-    indices: &Tensor,
-    categories: Categories,
-    words: Rc<[String]>,
-) -> Result<Tensor> {
-    ensure!(categories.count > 0, "it has no categories");
-    ensure!((indices.element() == Element::Text) != words.is_empty(), "its input and its categories differ in type");
-    let shape = [indices.shape(), &[categories.count]].concat();
-    element_count(&shape)?;
-    if let Some(constant) = indices.known() {
-        builder.reserve(&shape)?;
-        let one_hot = OneHot { shape: indices.shape().to_vec(), groups: vec![categories], ..OneHot::default() };
-        return Ok(Constant::floats(shape, one_hot.encode(&constant.to_floats())).into());
-    }
-    let index = builder.lift(indices)?;
-    let Some(sources) = Tracer::default().sources(builder, index)? else {
-        bail!("it looks up an index that the model computes from encrypted values";
-            help: "only an input itself can be an index; compute the index before encryption")
-    };
-    builder.budget.spend(sources.len().saturating_mul(1 + categories.values.len() + words.len() * words.len()) / 16)?;
-    let value = builder.stand_in(indices, &shape)?;
-    builder.lookups.insert(value, Lookup { sources, categories, words });
-    Ok(builder.tensor(value))
-}
 
 /// The indicators of indices into an axis of `count`, which may count from its end.
 fn index_indicators(builder: &mut Builder<'_>, indices: &Tensor, count: usize) -> Result<Tensor> {
@@ -102,7 +73,7 @@ pub(super) fn one_hot(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tens
     let count = required(node.public_scalar(1, "depth")?, "depth")? as usize;
     let values = required(node.public(2, "values")?, "values")?;
     let &[off, on] = &values.to_floats()[..] else { bail!("`values` must hold two numbers") };
-    let categories = Categories { count, wraps: node.opset >= 11, ..Categories::default() };
+    let categories = Categories { count, wraps: node.opset >= 11, truncates: true, ..Categories::default() };
     let whole = if indices.known().is_some() { &indices.typed(Element::INT64) } else { indices };
     let chosen = indicators(builder, whole, categories, [].into())?;
     let mut result = scale(builder, &chosen, on - off)?;
@@ -112,37 +83,4 @@ pub(super) fn one_hot(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tens
     let mut order: Vec<usize> = (0..indices.rank()).collect();
     order.insert(node.axis(-1, result.rank())?, indices.rank());
     Ok(builder.transpose(&result, &order)?.typed(values.element))
-}
-
-/// The numbers of an attribute that has one name for integers and another for floats.
-fn numbers(node: &Node<'_>, prefix: &str) -> Result<Vec<f64>> {
-    let ints = node.ints(&format!("{prefix}_int64s"))?.unwrap_or_default().iter().map(|&int| int as f64);
-    let numbers: Vec<f64> =
-        ints.chain(node.floats(&format!("{prefix}_floats"))?.unwrap_or_default().iter().copied()).collect();
-    ensure!(numbers.iter().all(|number| number.abs() < 2f64.powi(53)), "a category is not a number below 2^53";
-        help: "fill in missing values before encryption, and train without a category for them");
-    Ok(numbers)
-}
-
-/// The indicators of the categories that an encoder's attributes list.
-fn encoded(builder: &mut Builder<'_>, node: &Node<'_>, prefix: &str, ignores_others: bool) -> Result<Tensor> {
-    let words = node.texts(&format!("{prefix}_strings"))?.unwrap_or_default();
-    let values = if words.is_empty() { numbers(node, prefix)? } else { Vec::new() };
-    let categories = Categories { count: words.len() + values.len(), values, ignores_others, ..Categories::default() };
-    indicators(builder, node.operand(0)?, categories, words.into())
-}
-
-pub(super) fn one_hot_encoder(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    Ok(encoded(builder, node, "cats", node.flag("zeros", true)?)?.typed(Element::Single))
-}
-
-/// A number for each category, as scikit-learn's `OrdinalEncoder` is written. An unknown category is refused.
-pub(super) fn label_encoder(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let chosen = encoded(builder, node, "keys", false)?;
-    let values = numbers(node, "values")?;
-    ensure!(chosen.shape().last() == Some(&values.len()), "it does not give a number for each category";
-        help: "map the categories before encryption");
-    let element = if node.attribute("values_floats").is_some() { Element::Single } else { Element::INT64 };
-    let table = Constant::floats(vec![values.len()], values).into();
-    Ok(product(builder, &chosen, &table, None)?.typed(element))
 }

@@ -6,10 +6,12 @@ mod attention;
 mod cast;
 mod classic;
 mod decision;
+mod encoders;
 mod folding;
 mod linear;
 mod lookup;
 mod maxima;
+mod missing;
 mod norm;
 mod quotient;
 mod recurrent;
@@ -81,10 +83,11 @@ fn of_any_input(op: &str) -> Option<Import> {
         "Div" => One(quotient::divide),
         "Attention" => Any(attention::attention),
         "RotaryEmbedding" => One(attention::rotary_embedding),
-        "IsNaN" | "IsInf" => One(decision::is_not_finite),
+        "IsNaN" => One(missing::is_nan),
+        "IsInf" => One(missing::is_infinite),
         "Sum" | "Mean" | "Max" | "Min" => One(arithmetic::variadic),
         "Neg" => One(arithmetic::negate),
-        "Where" => One(arithmetic::choose),
+        "Where" => One(missing::choose),
         "Cast" | "CastLike" => One(cast::cast),
         "Clip" => One(activation::clip),
         "PRelu" => One(activation::prelu),
@@ -136,13 +139,13 @@ fn of_classic_model(op: &str) -> Option<Import> {
     use Import::{Any, One};
     Some(match op {
         "Scaler" => One(classic::scaler),
-        "Imputer" => One(classic::imputer),
+        "Imputer" => One(missing::imputer),
         "ArrayFeatureExtractor" => One(classic::extract_features),
         "LinearRegressor" => One(classic::regressor),
         "LinearClassifier" => Any(classic::classifier),
         "Normalizer" => One(classic::normalizer),
-        "OneHotEncoder" => One(lookup::one_hot_encoder),
-        "LabelEncoder" => One(lookup::label_encoder),
+        "OneHotEncoder" => One(encoders::one_hot_encoder),
+        "LabelEncoder" => Any(encoders::label_encoder),
         "Binarizer" => One(classic::binarizer),
         "SVMClassifier" => Any(svm::classifier),
         "SVMRegressor" => One(svm::regressor),

@@ -4,6 +4,7 @@ mod files;
 mod graphs;
 mod inputs;
 mod last_steps;
+mod tables;
 mod writer;
 
 use chet_dialects::tensor::TensorOp;
