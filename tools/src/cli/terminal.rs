@@ -24,10 +24,12 @@ pub(super) fn print(text: impl Display) -> Result<(), Stop> {
 
 /// Writes to standard error. A failure has nowhere to be reported.
 pub(super) fn log(text: impl Display) {
-    BARS.suspend(|| {
+    let write = || {
         let mut out = BufWriter::new(io::stderr().lock());
         write!(out, "{text}").and_then(|()| out.flush()).ok();
-    });
+    };
+    // A full pipe must not hold up those who only move a hidden bar.
+    if BARS.is_hidden() { write() } else { BARS.suspend(write) }
 }
 
 fn tagged(tag: &str, colour: u8, text: impl Display) {

@@ -3,6 +3,7 @@
 mod by_files;
 mod by_http;
 mod http_flags;
+mod log;
 mod serve;
 
 use std::fs::File;

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use chet_ir::{Diagnostic, Result};
 use chet_passes::parse_size;
@@ -11,6 +11,7 @@ use clap::{Args, value_parser};
 
 use super::ProgramFile;
 use super::http_flags::{Token, parse_seconds};
+use super::log::{self, log};
 use crate::Program;
 use crate::cli::{Stop, terminal};
 use crate::http::{KeyFolder, Service, ServiceOptions, Stopper, token_warning};
@@ -50,11 +51,6 @@ pub(in crate::cli) struct Serve {
     /// How long a client may be silent, or fall behind 16 KiB a second. The server's own work never counts.
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_seconds)]
     timeout: Duration,
-}
-
-/// Writes a line of the log, after the time in UTC.
-fn log(line: &str) {
-    terminal::log(format_args!("{} {line}\n", humantime::format_rfc3339_millis(SystemTime::now())));
 }
 
 /// The first SIGTERM or SIGINT stops the service, and a second ends the process at once.
@@ -100,8 +96,12 @@ impl Serve {
         };
         let warning = options.token.as_deref().and_then(token_warning);
         let service = Service::bind(self.listen, options)?;
+        log::start().map_err(|why| format!("cannot start the log: {why}"))?;
         warning.iter().for_each(|warning| log(&format!("warning: {warning}")));
         stop_on_signal(service.stopper())?;
-        Ok(service.run(move || load(&self.program), log)?)
+        let outcome = service.run(move || load(&self.program), log);
+        let is_read = log::finish();
+        // To report an error would then wait for ever too.
+        outcome.map_err(|error| if is_read { error.into() } else { Stop::Reported })
     }
 }

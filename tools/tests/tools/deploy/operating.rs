@@ -63,14 +63,27 @@ fn sigterm_finishes_the_request_in_hand_and_waits_for_no_idle_connection() {
     assert!(served.process.wait().unwrap().success());
 }
 
+#[test]
+fn a_log_that_nobody_reads_stops_neither_the_answers_nor_sigterm() {
+    let server = Folder::server(0.0);
+    let mut served = Served::start(&server, "");
+    let mut stream = served.open("");
+    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    // These lines would fill a pipe twice over.
+    for _ in 0..2000 {
+        stream.write_all(b"GET /v1/health HTTP/1.1\r\n\r\n").unwrap();
+        assert_reply(reply(&stream), 200, "ok");
+    }
+    served.terminate();
+    assert!(served.process.wait().unwrap().success());
+}
+
 #[track_caller]
-fn await_metric(served: &mut Served, name: &str, wanted: f64) {
+fn await_metric(served: &Served, name: &str, wanted: f64) {
     for _ in 0..2000 {
         if served.metric(name) == wanted {
             return;
         }
-        // A log that nobody reads would fill its pipe.
-        served.await_line("/metrics");
         std::thread::sleep(Duration::from_millis(10));
     }
     panic!("{name} never became {wanted}");
@@ -80,14 +93,14 @@ fn await_metric(served: &mut Served, name: &str, wanted: f64) {
 fn the_work_of_clients_that_have_left_is_dropped() {
     // Each request would take minutes.
     let server = rotating(SLOTS, std::iter::repeat_n(1, 10_000));
-    let (mut served, client) = (Served::start(&server, "--max-request 1GB --threads 1"), Folder::client(&server, 100));
+    let (served, client) = (Served::start(&server, "--max-request 1GB --threads 1"), Folder::client(&server, 100));
     let (route, request) = served.prepare(&client);
     let mut streams = [(); 3].map(|()| served.begin(&route, request.len()));
     streams.iter_mut().for_each(|stream| stream.write_all(&request).unwrap());
-    await_metric(&mut served, "chet_evaluations_running", 1.0);
+    await_metric(&served, "chet_evaluations_running", 1.0);
     assert_eq!(served.metric("chet_requests_in_hand"), 3.0);
     drop(streams);
-    await_metric(&mut served, "chet_requests_in_hand", 0.0);
+    await_metric(&served, "chet_requests_in_hand", 0.0);
     assert_eq!(served.metric("chet_evaluations_running"), 0.0);
     assert_eq!(served.metric("chet_evaluation_seconds_count"), 0.0);
 }
