@@ -252,7 +252,9 @@ impl OneHot {
             };
             unknown.extend(self.elements(group).into_iter().filter(is_unknown));
         }
-        if let Some(digits) = self.digits.as_ref().filter(|digits| !self.words.is_empty() && digits.refuses(input).is_none()) {
+        if let Some(digits) =
+            self.digits.as_ref().filter(|digits| !self.words.is_empty() && digits.refuses(input).is_none())
+        {
             unknown.extend(digits.elements.iter().filter(|&&element| input[element] < 0.0));
         }
         unknown.sort_unstable();
