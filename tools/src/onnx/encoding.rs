@@ -74,7 +74,7 @@ impl Input {
             optional: self.optional.iter().map(optional).collect(),
             numbers: self.numbers.keys().copied().collect(),
             words: self.words.iter().cloned().collect(),
-            unread: false,
+            ..OneHot::default()
         };
         one_hot.unread = one_hot.size() == 0;
         let drops_columns = is_row(shape) && self.numbers.len() < all;

@@ -269,7 +269,7 @@ pub(super) fn one_hot_encoder(builder: &mut Builder<'_>, node: &Node<'_>) -> Res
     let Lookup { mut categories, words, .. } = lookup_of(&[], keys.iter(), node.flag("zeros", true)?)?;
     ensure!(!categories.missing, "a category is not a number"; help: "use a LabelEncoder, whose keys may be NaN");
     // The specification casts numbers to integers.
-    categories.truncates = x.element().is_float();
+    categories.truncates = x.element().is_float() && node.attribute("cats_int64s").is_some();
     Ok(indicators(builder, x, categories, words)?.typed(Element::Single))
 }
 
