@@ -111,6 +111,16 @@ impl Header {
 }
 
 record! {
+    /// An input of the model that was made a constant at import.
+    pub struct Fixed {
+        /// What data files call it.
+        name: String,
+        /// Its values in one sample, or the one that all of its elements have.
+        values: Vec<f64>,
+    }
+}
+
+record! {
     /// The attributes of an input or an output.
     #[derive(Default)]
     pub struct Port {
@@ -148,6 +158,8 @@ record! {
         whole: bool = false,
         /// For an input with token numbers, categories, missing values or unread columns: how the client turns it into the argument.
         one_hot: Option<OneHot> = None,
+        /// For the first input: the model's inputs that are constants. Data that gives them other values is refused.
+        fixed: Vec<Fixed> = Vec::new(),
         /// For an input: the units in which the argument holds it. `gain` and `bits` are in those, and all else is not.
         units: Option<Units> = None,
         /// For an output: it is not given to the user. It stays within `range` while an approximated activation's

@@ -25,7 +25,7 @@ mod version;
 pub use dialect::{Chet, Kind};
 pub use digits::{Digits, Float, RADIX};
 pub use finish::{Finish, FinishOp, Finished, MAX_STEPS, Step};
-pub use header::{Allowance, Header, Notes, Port, Range};
+pub use header::{Allowance, Fixed, Header, Notes, Port, Range};
 pub use interface::{Endpoint, Interface, Stage};
 pub use one_hot::{Categories, Need, OneHot, Optional, Stranger, UNREADABLE, is_missing};
 pub use types::{Shape, ShapeText, Type};

@@ -176,6 +176,19 @@ impl Program {
         self.interface.outputs.iter().map(TensorInfo::of).collect()
     }
 
+    /// The names of the model's inputs that [`ImportOptions::fix`] has made constants.
+    pub fn fixed_inputs(&self) -> Vec<String> {
+        data::fixed::of(&self.interface.inputs).iter().map(|fixed| fixed.name.clone()).collect()
+    }
+
+    /// Refuses the values of any number of samples for one of the [`fixed_inputs`](Self::fixed_inputs), unless they are
+    /// those at which it is fixed.
+    pub fn check_fixed(&self, name: &str, values: &[f64]) -> Result<()> {
+        let fixed = data::fixed::of(&self.interface.inputs).iter().find(|fixed| fixed.name == name);
+        let unknown = || chet_ir::error!(Data: "no input {} is fixed", data::quoted(name));
+        Ok(data::fixed::check(fixed.ok_or_else(unknown)?, values)?)
+    }
+
     /// Finds the program's columns among those of a table, as it does in a CSV file: in any order and letter case, and
     /// as an exporter may have rewritten them. An input of one value goes by its own name.
     ///

@@ -6,6 +6,7 @@
 mod array;
 mod cells;
 mod code_page;
+pub(crate) mod fixed;
 pub(crate) mod names;
 mod npy;
 mod npz;
@@ -70,6 +71,7 @@ pub fn read(path: &Path, inputs: &[Endpoint], keeps_going: bool) -> Result<Loade
 pub fn read_bytes(name: &str, bytes: &[u8], inputs: &[Endpoint], keeps_going: bool) -> Result<Loaded> {
     let mut reading = Reading { keeps_going, ..Reading::default() };
     let samples = arrays(bytes, inputs, &mut reading).and_then(|arrays| split(&arrays, inputs, keeps_going));
+    let samples = samples.and_then(|samples| fixed::check_file(bytes, inputs).map(|()| samples));
     let samples = samples.map_err(|error| error.context(name).of(ErrorKind::Data))?;
     reading.notices.extend(unknown_categories(inputs, &samples));
     let notices = reading.notices.iter().map(|notice| format!("{name}: {notice}")).collect();

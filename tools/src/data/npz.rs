@@ -24,7 +24,16 @@ fn damaged(why: ZipError) -> Diagnostic {
     Diagnostic::new(format!("the .npz archive is damaged: {why}")).help("copy or save it again")
 }
 
-impl Archive<'_> {
+impl<'a> Archive<'a> {
+    fn open(bytes: &'a [u8]) -> Result<Self> {
+        let zip = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
+        let names: Vec<String> =
+            zip.file_names().filter_map(|name| name.ok()?.strip_suffix(".npy").map(Into::into)).collect();
+        ensure!(!names.is_empty(), "the file is a zip archive with no NumPy array in it";
+            help: "save a spreadsheet as CSV, and tensors with numpy.save or numpy.savez");
+        Ok(Self { zip, names, room: MAX_VALUES })
+    }
+
     fn find(&self, wanted: &[String]) -> Result<Vec<usize>> {
         names::find(wanted, &self.names.iter().map(String::as_str).collect::<Vec<_>>(), "array")
     }
@@ -66,12 +75,7 @@ impl Archive<'_> {
 
 /// Reads the array of each input's name. An only input may also come from an only array, or from one for each column.
 pub(super) fn read(bytes: &[u8], inputs: &[Endpoint], reading: &mut Reading) -> Result<Vec<Array>> {
-    let zip = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
-    let names: Vec<String> =
-        zip.file_names().filter_map(|name| name.ok()?.strip_suffix(".npy").map(Into::into)).collect();
-    ensure!(!names.is_empty(), "the file is a zip archive with no NumPy array in it";
-        help: "save a spreadsheet as CSV, and tensors with numpy.save or numpy.savez");
-    let mut archive = Archive { zip, names, room: MAX_VALUES };
+    let mut archive = Archive::open(bytes)?;
     let wanted: Vec<String> = inputs.iter().map(|input| input.name.clone()).collect();
     let found = archive.find_read(&wanted, &Vec::from_iter(inputs.iter().map(|input| !input.is_unread())));
     if let [input] = inputs {
@@ -104,6 +108,13 @@ pub(super) fn read(bytes: &[u8], inputs: &[Endpoint], reading: &mut Reading) -> 
         .zip(inputs)
         .map(|(at, input)| at.map_or(Ok(Array::UNREAD), |at| archive.array(at, input)))
         .collect()
+}
+
+/// Reads the array of an input's name, if there is one.
+pub(super) fn read_if_held(bytes: &[u8], input: &Endpoint) -> Result<Option<Array>> {
+    let mut archive = Archive::open(bytes)?;
+    let found = archive.find(std::slice::from_ref(&input.name)).ok();
+    found.map(|found| archive.array(found[0], input)).transpose()
 }
 
 /// The bytes of an archive of named `.npy` files.

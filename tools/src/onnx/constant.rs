@@ -167,7 +167,12 @@ impl Budget {
     const PER_STORED: usize = 32;
 
     pub fn new() -> Self {
-        Self { stored: 0, left: Self::BASE }
+        Self::of(Self::BASE)
+    }
+
+    /// A budget that starts with this many values.
+    pub fn of(values: usize) -> Self {
+        Self { stored: 0, left: values }
     }
 
     /// Accounts for a stored tensor, before it is read.

@@ -3,27 +3,33 @@
 //! Whatever does not depend on an input is computed here, so the module holds only what the server must do. A model
 //! is either imported with its meaning intact, or refused with one error that lists every node in the way.
 
+mod batch;
 mod builder;
 mod constant;
+mod control;
 mod decryptor;
 mod deferred;
 mod demand;
 mod encoding;
 mod external;
+mod functions;
 mod graph;
 mod mapping;
 mod names;
 mod node;
 mod ops;
 mod options;
+mod ports;
 mod proto;
 mod refusal;
+mod schedule;
 mod stored;
 mod symbolic;
 #[cfg(test)]
 mod tests;
 mod trace;
 mod value;
+mod walk;
 mod wire;
 
 use std::path::Path;
@@ -48,7 +54,8 @@ pub fn import_bytes(bytes: &[u8], options: &ImportOptions) -> Result<Imported> {
 }
 
 fn import_from(bytes: &[u8], name: &str, folder: Option<&Path>, options: &ImportOptions) -> Result<Imported> {
-    let model = proto::Model::decode(bytes).map_err(|why| {
+    let names = bumpalo::Bump::new();
+    let mut model = proto::Model::decode(bytes).map_err(|why| {
         let help = match bytes {
             [b'P', b'K', ..] | [0x80, 2..=5, ..] | [0x89, b'H', b'D', b'F', ..] => {
                 "this looks like a framework's own file; export it with torch.onnx.export, tf2onnx or skl2onnx"
@@ -58,5 +65,6 @@ fn import_from(bytes: &[u8], name: &str, folder: Option<&Path>, options: &Import
         };
         Diagnostic::new(format!("cannot read {name} as ONNX: {why}")).help(help)
     })?;
+    functions::inline(&mut model.graph, &model.functions, &names)?;
     graph::import(&model, folder, options)
 }

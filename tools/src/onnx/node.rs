@@ -9,6 +9,7 @@ use super::constant::{Constant, Data, Element};
 use super::proto::{Attribute, NodeProto};
 use super::value::{Item, Tensor};
 
+#[derive(Clone)]
 pub(super) struct Node<'a> {
     pub proto: &'a NodeProto<'a>,
     /// What messages call it.
@@ -51,6 +52,15 @@ pub(super) fn required<T>(value: Option<T>, name: &str) -> Result<T> {
 impl<'a> Node<'a> {
     pub fn op(&self) -> &'a str {
         self.proto.op_type
+    }
+
+    /// The same node on other inputs.
+    pub fn reading(&self, inputs: Vec<Option<Item>>) -> Self {
+        Self { proto: self.proto, title: self.title.clone(), opset: self.opset, inputs, wanted: self.wanted }
+    }
+
+    pub fn reads_secret(&self) -> bool {
+        self.inputs.iter().flatten().any(Item::is_secret)
     }
 
     pub fn item(&self, at: usize) -> Option<&Item> {
@@ -96,7 +106,7 @@ impl<'a> Node<'a> {
     pub fn public(&self, at: usize, name: &str) -> Result<Option<&Constant>> {
         match self.optional(at)? {
             Some(Tensor::Secret { .. }) => bail!("`{name}` must be a constant, but depends on an encrypted input";
-                help: "export the model with this operand as a constant"),
+                help: "export the model with this operand as a constant, or make that input one with --fix NAME=VALUE"),
             other => Ok(other.and_then(Tensor::known)),
         }
     }

@@ -3,7 +3,7 @@
 use super::wire::{Decoded, Field, field, fields};
 
 /// Nodes, names, attributes and other entries in a model, weights aside.
-const MAX_ENTRIES: usize = 1 << 23;
+pub(super) const MAX_ENTRIES: usize = 1 << 23;
 /// Graphs within graphs.
 const MAX_NESTING: usize = 16;
 
@@ -11,9 +11,24 @@ pub(super) struct Model<'a> {
     /// The version of ONNX's own operator set. A model of `ai.onnx.ml` ops alone may have none.
     pub opset: Option<i64>,
     pub graph: Graph<'a>,
+    pub functions: Vec<Function<'a>>,
 }
 
+/// An op that the model itself defines.
 #[derive(Default)]
+pub(super) struct Function<'a> {
+    pub name: &'a str,
+    pub domain: &'a str,
+    pub overload: &'a str,
+    pub inputs: Vec<&'a str>,
+    pub outputs: Vec<&'a str>,
+    /// The attributes that a call may leave out.
+    pub defaults: Vec<(&'a str, Attribute<'a>)>,
+    pub nodes: Vec<NodeProto<'a>>,
+    pub opset: Option<i64>,
+}
+
+#[derive(Clone, Default)]
 pub(super) struct Graph<'a> {
     pub nodes: Vec<NodeProto<'a>>,
     /// Names, and `TensorProto` messages, which are decoded when they are used.
@@ -23,12 +38,14 @@ pub(super) struct Graph<'a> {
     pub has_sparse_initializer: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct NodeProto<'a> {
     pub name: &'a str,
     pub op_type: &'a str,
     /// Empty for ONNX's own ops.
     pub domain: &'a str,
+    /// Tells apart the model's own functions of one name.
+    pub overload: &'a str,
     /// An empty name stands for an optional input or output that is left out.
     pub inputs: Vec<&'a str>,
     pub outputs: Vec<&'a str>,
@@ -36,16 +53,19 @@ pub(super) struct NodeProto<'a> {
 }
 
 /// An attribute's value. A single number or string is a list of one.
+#[derive(Clone)]
 pub(super) enum Attribute<'a> {
     Ints(Vec<i64>),
     Floats(Vec<f64>),
     Texts(Vec<&'a [u8]>),
     Tensor(&'a [u8]),
     Graph(Box<Graph<'a>>),
+    /// In a function: the value of the call's attribute of this name.
+    Reference(&'a str),
     Other,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct ValueInfo<'a> {
     pub name: &'a str,
     /// The code of the element type, or zero for what is no tensor.
@@ -64,22 +84,61 @@ fn own_domain(domain: &str) -> &str {
     if domain == "ai.onnx" { "" } else { domain }
 }
 
+/// The version in an `OperatorSetIdProto`, if that is of ONNX's own ops.
+fn own_opset(bytes: &[u8]) -> Decoded<Option<i64>> {
+    let is_own = field(bytes, 1)?.map_or(Ok(""), Field::text).map(own_domain)?.is_empty();
+    field(bytes, 2)?.filter(|_| is_own).map(Field::int).transpose()
+}
+
 impl<'a> Model<'a> {
     pub fn decode(bytes: &'a [u8]) -> Decoded<Self> {
-        let (mut decoder, mut opset, mut graph, mut has_opsets) = (Decoder { entries: 0 }, None, None, false);
-        fields(bytes, |number, value| {
-            if number == 7 {
-                decoder.graph(value.bytes()?, graph.get_or_insert_default(), 0)?;
-            } else if number == 8 {
-                has_opsets = true;
-                if field(value.bytes()?, 1)?.map_or(Ok(""), Field::text).map(own_domain)?.is_empty() {
-                    opset = field(value.bytes()?, 2)?.map(Field::int).transpose()?;
-                }
-            }
-            Ok(())
+        let mut decoder = Decoder { entries: 0 };
+        let mut opsets = Vec::new();
+        let mut graph = None;
+        let mut functions = Vec::new();
+        fields(bytes, |number, value| match number {
+            7 => decoder.graph(value.bytes()?, graph.get_or_insert_default(), 0),
+            8 => decoder.add(&mut opsets, own_opset(value.bytes()?)?),
+            25 => decoder.function(value.bytes()?).and_then(|function| decoder.add(&mut functions, function)),
+            _ => Ok(()),
         })?;
         let graph = graph.ok_or(if bytes.is_empty() { "it is empty" } else { "it holds no graph" })?;
-        if has_opsets { Ok(Self { opset, graph }) } else { Err("it names no operator set".into()) }
+        if opsets.is_empty() {
+            return Err("it names no operator set".into());
+        }
+        let opset =
+            opsets.into_iter().flatten().last().or_else(|| functions.iter().find_map(|function| function.opset));
+        Ok(Self { opset, graph, functions })
+    }
+}
+
+impl<'a> Graph<'a> {
+    pub fn output_names(&self) -> Vec<&'a str> {
+        self.outputs.iter().map(|output| output.name).collect()
+    }
+}
+
+impl<'a> NodeProto<'a> {
+    pub fn subgraphs(&self) -> impl Iterator<Item = &Graph<'a>> {
+        self.attributes
+            .iter()
+            .filter_map(|(_, value)| if let Attribute::Graph(graph) = value { Some(&**graph) } else { None })
+    }
+}
+
+impl Attribute<'_> {
+    /// The values in it, if it is a list.
+    pub fn length(&self) -> usize {
+        match self {
+            Self::Ints(ints) => ints.len(),
+            Self::Floats(floats) => floats.len(),
+            Self::Texts(texts) => texts.len(),
+            _ => 0,
+        }
+    }
+
+    pub fn is_text(&self, text: &str) -> bool {
+        matches!(self, Self::Texts(texts) if texts[..] == [text.as_bytes()])
     }
 }
 
@@ -117,6 +176,22 @@ impl Decoder {
         })
     }
 
+    fn function<'a>(&mut self, bytes: &'a [u8]) -> Decoded<Function<'a>> {
+        let mut function = Function::default();
+        fields(bytes, |number, value| match number {
+            1 => value.text().map(|name| function.name = name),
+            4 => self.add(&mut function.inputs, value.text()?),
+            5 => self.add(&mut function.outputs, value.text()?),
+            7 => self.node(value.bytes()?, 0).and_then(|node| self.add(&mut function.nodes, node)),
+            9 => own_opset(value.bytes()?).map(|opset| function.opset = opset.or(function.opset)),
+            10 => value.text().map(|domain| function.domain = own_domain(domain)),
+            11 => self.attribute(value.bytes()?, 0).and_then(|entry| self.add(&mut function.defaults, entry)),
+            13 => value.text().map(|overload| function.overload = overload),
+            _ => Ok(()),
+        })?;
+        Ok(function)
+    }
+
     fn node<'a>(&mut self, bytes: &'a [u8], depth: usize) -> Decoded<NodeProto<'a>> {
         let mut node = NodeProto::default();
         fields(bytes, |number, value| match number {
@@ -126,6 +201,7 @@ impl Decoder {
             4 => value.text().map(|op_type| node.op_type = op_type),
             5 => self.attribute(value.bytes()?, depth).and_then(|entry| self.add(&mut node.attributes, entry)),
             7 => value.text().map(|domain| node.domain = own_domain(domain)),
+            8 => value.text().map(|overload| node.overload = overload),
             _ => Ok(()),
         })?;
         if node.op_type.is_empty() { Err("a node has no type".into()) } else { Ok(node) }
@@ -145,10 +221,12 @@ impl Decoder {
                 self.graph(value.bytes()?, &mut graph, depth + 1).map(|()| other = Attribute::Graph(graph))
             }
             20 => value.int().map(|code| kind = code),
+            21 => value.text().map(|name| other = Attribute::Reference(name)),
             _ => Ok(()),
         })?;
         // A proto3 writer leaves out a zero or an empty string, and old files leave out the kind.
         let value = match kind {
+            _ if matches!(other, Attribute::Reference(name) if !name.is_empty()) => other,
             _ if !ints.is_empty() => Attribute::Ints(ints),
             _ if !floats.is_empty() => Attribute::Floats(floats),
             _ if !texts.is_empty() => Attribute::Texts(texts),

@@ -7,50 +7,59 @@ use chet_ir::{Diagnostic, Result};
 use super::proto::NodeProto;
 use crate::data::quoted;
 
-/// The nodes that an error lists one by one. No real model has more, and the rest are counted.
-const MAX_LISTED: usize = 1000;
+/// The reasons that an error gives, and the nodes that it names for each. The rest are counted.
+const MAX_REASONS: usize = 12;
+const MAX_TITLES: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Refusals {
     seen: HashSet<String>,
-    entries: Vec<(String, Diagnostic)>,
+    /// Each reason, after the nodes that are refused for it.
+    reasons: Vec<(Vec<String>, Diagnostic)>,
+}
+
+fn advice(why: &Diagnostic) -> &str {
+    why.advice().unwrap_or("check the model with onnx.checker")
 }
 
 impl Refusals {
     pub fn add(&mut self, title: &str, why: Diagnostic) {
-        if self.seen.insert(title.into()) && self.entries.len() < MAX_LISTED {
-            self.entries.push((title.into(), why));
+        if !self.seen.insert(title.into()) {
+            return;
         }
+        let is_same = |other: &Diagnostic| other.message() == why.message() && other.advice() == why.advice();
+        match self.reasons.iter().position(|(_, other)| is_same(other)) {
+            Some(at) => self.reasons[at].0.push(title.into()),
+            None if self.reasons.len() < MAX_REASONS => self.reasons.push((vec![title.into()], why)),
+            None => {}
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.seen.is_empty()
     }
 
     /// Fails if any node was refused. Nodes that are refused for one reason share a line.
     pub fn check(&self) -> Result<()> {
-        let mut groups: Vec<(Vec<&str>, &Diagnostic)> = Vec::new();
-        for (title, why) in &self.entries {
-            match groups
-                .iter_mut()
-                .find(|(_, other)| (other.message(), other.advice()) == (why.message(), why.advice()))
-            {
-                Some((titles, _)) => titles.push(title),
-                None => groups.push((vec![title], why)),
-            }
+        let Some((titles, why)) = self.reasons.first() else { return Ok(()) };
+        if self.seen.len() == 1 {
+            return Err(Diagnostic::new(format!("cannot import {}: {}", titles[0], why.message()))
+                .help(format!("{}; see docs/reference/models.md", advice(why))));
         }
-        let advice = |why: &Diagnostic| why.advice().unwrap_or("check the model with onnx.checker").to_owned();
-        match &self.entries[..] {
-            [] => Ok(()),
-            [(title, why)] => Err(Diagnostic::new(format!("cannot import {title}: {}", why.message()))
-                .help(format!("{}; see docs/reference/models.md", advice(why)))),
-            _ => {
-                let mut error = Diagnostic::new(format!("cannot import {} parts of the model", self.seen.len()));
-                for (titles, why) in groups {
-                    error = error.note(format!("{}: {}; {}", titles.join(", "), why.message(), advice(why)));
-                }
-                if self.seen.len() > MAX_LISTED {
-                    error = error.note(format!("and {} more", self.seen.len() - MAX_LISTED));
-                }
-                Err(error.help("docs/reference/models.md lists what is supported"))
+        let mut error = Diagnostic::new(format!("cannot import {} parts of the model", self.seen.len()));
+        let mut left = self.seen.len();
+        for (titles, why) in &self.reasons {
+            let mut named = titles[..titles.len().min(MAX_TITLES)].join(", ");
+            if titles.len() > MAX_TITLES {
+                named += &format!(" and {} more", titles.len() - MAX_TITLES);
             }
+            error = error.note(format!("{named}: {}; {}", why.message(), advice(why)));
+            left -= titles.len();
         }
+        if left > 0 {
+            error = error.note(format!("and {left} more, for other reasons"));
+        }
+        Err(error.help("docs/reference/models.md lists what is supported"))
     }
 }
 
@@ -78,9 +87,7 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
     let (why, help) = match node.op_type {
         _ if !matches!(node.domain, "" | "ai.onnx.ml") => {
             return Diagnostic::new(format!("it is from the domain {}, not from ONNX's own", quoted(node.domain)))
-                .help(
-                    "export without custom or fused ops, and expand functions with onnx.inliner.inline_local_functions",
-                );
+                .help("export without custom or fused ops");
         }
         "LpPool" => (UNSUPPORTED, "write it with Abs, Pow, AveragePool and Mul"),
         "GlobalLpPool" => (UNSUPPORTED, "write it with ReduceL1 or ReduceL2, or with Abs, Pow and ReduceSum"),
@@ -92,7 +99,7 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
             "it compares or rounds encrypted values",
             "do it before encryption or after decryption, or retrain with a continuous function",
         ),
-        "Loop" | "Scan" => ("it is a loop", "unroll it for a fixed length before export"),
+        "Scan" => ("it is a loop", "unroll it for a fixed length before export"),
         "QuantizeLinear"
         | "DequantizeLinear"
         | "DynamicQuantizeLinear"
@@ -106,7 +113,6 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
         "CategoryMapper" | "DictVectorizer" | "TfIdfVectorizer" => {
             ("it looks up encrypted values", "encode the features before encryption")
         }
-        "Einsum" => (UNSUPPORTED, "write it with MatMul, Mul and ReduceSum"),
         _ => (UNSUPPORTED, "rewrite the layer with supported ops"),
     };
     Diagnostic::new(why).help(help)

@@ -81,11 +81,29 @@ pub(super) enum Item {
     Tensor(Tensor),
     /// Constant strings, which serve only to name classes.
     Texts(Rc<[String]>),
+    Sequence(Rc<[Tensor]>),
     Lost(Lost),
 }
 
 impl Item {
     pub fn is_secret(&self) -> bool {
-        matches!(self, Self::Tensor(Tensor::Secret { .. }) | Self::Lost(Lost::Secret))
+        matches!(self, Self::Lost(Lost::Secret)) || self.tensors().iter().any(|tensor| tensor.known().is_none())
+    }
+
+    pub fn tensors(&self) -> &[Tensor] {
+        match self {
+            Self::Tensor(tensor) => std::slice::from_ref(tensor),
+            Self::Sequence(members) => members,
+            Self::Texts(_) | Self::Lost(_) => &[],
+        }
+    }
+
+    /// The item with each of its tensors changed.
+    pub fn map(&self, change: impl Fn(&Tensor) -> Tensor) -> Self {
+        match self {
+            Self::Tensor(tensor) => Self::Tensor(change(tensor)),
+            Self::Sequence(members) => Self::Sequence(members.iter().map(change).collect()),
+            Self::Texts(_) | Self::Lost(_) => self.clone(),
+        }
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use chet_dialects::ctensor::{Kernel, Schedule};
 use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Term, Tier};
 use chet_dialects::tensor::{Function, TensorOp};
-use chet_dialects::{Categories, FinishOp, Header, Kind, Module, Notes, OneHot, Optional, Port, Step, Units};
+use chet_dialects::{Categories, FinishOp, Fixed, Header, Kind, Module, Notes, OneHot, Optional, Port, Step, Units};
 use chet_ir::{FieldInfo, OpInfo, Record};
 use chet_passes::{Bootstrapping, LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
 
@@ -91,6 +91,7 @@ fn the_page_of_ops_is_current() {
         format!("\n### `keys`\n{}", fields(Keys::FIELDS)),
         format!("\n## Attributes of an input or output\n{}", fields(Port::FIELDS)),
         format!("\n### `finish`\n{}{}", fields(Step::FIELDS), words("Step", FinishOp::WORDS)),
+        format!("\n### `fixed`\n{}", fields(Fixed::FIELDS)),
         format!("\n### `one_hot`\n{}", fields(OneHot::FIELDS)),
         format!("\n### Groups of `one_hot`\n{}", fields(Categories::FIELDS)),
         format!("\n### Optional elements of `one_hot`\n{}", fields(Optional::FIELDS)),

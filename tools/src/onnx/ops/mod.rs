@@ -4,8 +4,10 @@ mod activation;
 mod arithmetic;
 mod attention;
 mod cast;
+mod class;
 mod classic;
 mod decision;
+mod einsum;
 mod encoders;
 mod folding;
 mod linear;
@@ -18,6 +20,7 @@ mod recurrent;
 mod reduce;
 mod resize;
 mod selection;
+mod sequence;
 mod shape;
 mod softmax;
 mod svm;
@@ -26,6 +29,10 @@ mod window;
 use chet_ir::Result;
 
 pub(super) use arithmetic::exponent_of;
+pub(super) use class::{is_elementwise, moves};
+pub(super) use einsum::kept_axes as einsum_axes;
+pub(super) use norm::mean_variance_axes;
+pub(super) use sequence::stack_steps;
 
 use super::builder::Builder;
 use super::node::Node;
@@ -52,7 +59,7 @@ impl Import {
 /// The import of a node, judged only by its type and by whether an input is secret.
 pub(super) fn find(node: &Node<'_>) -> Result<Import> {
     let import = match node.proto.domain {
-        "" if node.inputs.iter().flatten().any(Item::is_secret) => of_any_input(node.op()),
+        "" if node.reads_secret() => of_any_input(node.op()),
         "" => of_any_input(node.op()).or_else(|| of_public_inputs(node.op())),
         "ai.onnx.ml" => of_classic_model(node.op()),
         _ => None,
@@ -69,6 +76,7 @@ fn of_any_input(op: &str) -> Option<Import> {
         "GlobalAveragePool" | "GlobalMaxPool" => One(window::global_pool),
         "Gemm" => One(linear::gemm),
         "MatMul" => One(linear::matmul),
+        "Einsum" => One(einsum::einsum),
         "BatchNormalization" => One(linear::batch_norm),
         "ReduceSum" | "ReduceMean" | "ReduceSumSquare" | "ReduceL1" | "ReduceProd" | "ReduceMax" | "ReduceMin"
         | "ReduceL2" | "ReduceLogSum" | "ReduceLogSumExp" => One(reduce::reduce),
@@ -109,6 +117,11 @@ fn of_any_input(op: &str) -> Option<Import> {
         "GatherND" => One(lookup::gather_nd),
         "OneHot" => One(lookup::one_hot),
         "RNN" | "GRU" | "LSTM" => Any(recurrent::unroll),
+        "SequenceEmpty" | "SequenceConstruct" | "SequenceInsert" | "SequenceErase" => Any(sequence::edit),
+        "SequenceAt" => One(sequence::member),
+        "SequenceLength" => One(sequence::length),
+        "SplitToSequence" => Any(sequence::split),
+        "ConcatFromSequence" => One(sequence::join),
         "Pad" => One(selection::pad),
         "Trilu" => One(selection::triangle),
         "Tile" => One(selection::tile),
@@ -156,6 +169,5 @@ fn of_classic_model(op: &str) -> Option<Import> {
 
 /// What the results of a node are, if an earlier refusal keeps them from being known.
 pub(super) fn lost(node: &Node<'_>) -> Lost {
-    let is_secret = node.inputs.iter().flatten().any(Item::is_secret);
-    if is_secret && !matches!(node.op(), "Shape" | "Size") { Lost::Secret } else { Lost::Public }
+    if node.reads_secret() && !matches!(node.op(), "Shape" | "Size") { Lost::Secret } else { Lost::Public }
 }

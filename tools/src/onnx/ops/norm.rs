@@ -82,12 +82,23 @@ pub(super) fn group(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor
     rescaled(builder, &normal, &gain, Some(&bias))
 }
 
+/// The axes of `MeanVarianceNormalization`. An empty list means all.
+pub(in crate::onnx) fn mean_variance_axes(node: &Node<'_>, rank: usize) -> Result<Vec<usize>> {
+    let listed = axes(node.ints("axes")?.unwrap_or(&[0, 2, 3]), rank)?;
+    Ok(if listed.is_empty() { (0..rank).collect() } else { listed })
+}
+
+/// Its `epsilon` is added to the deviation, and not under the root.
 pub(super) fn mean_variance(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    /// The square of what the specification adds to the deviation.
-    const EPSILON: f64 = 1e-18;
     let x = node.input(0)?;
-    let axes = axes(node.ints("axes")?.unwrap_or(&[0, 2, 3]), x.rank())?;
-    normalized(builder, x, &axes, EPSILON, true)
+    let axes = mean_variance_axes(node, x.rank())?;
+    let average = mean(builder, x, &axes)?;
+    let centred = apply(builder, "Sub", x, &average)?;
+    let squares = apply(builder, "Mul", &centred, &centred)?;
+    let variance = mean(builder, &squares, &axes)?;
+    let deviation = power(builder, &variance, 0.5)?;
+    let divisor = apply(builder, "Add", &deviation, &Tensor::scalar(node.float("epsilon", 1e-9)?))?;
+    apply(builder, "Div", &centred, &divisor)
 }
 
 /// `LpNormalization`.

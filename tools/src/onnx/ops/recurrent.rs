@@ -8,6 +8,7 @@ use chet_ir::{Result, bail, ensure};
 use super::activation;
 use super::arithmetic::{activate, apply, scale};
 use super::linear::product;
+use super::sequence::stack;
 use crate::data::quoted;
 use crate::onnx::builder::Builder;
 use crate::onnx::node::{Node, required};
@@ -83,14 +84,6 @@ fn activations(node: &Node<'_>, directions: usize) -> Result<Vec<Activation>> {
 fn entry(builder: &mut Builder<'_>, x: &Tensor, axis: usize, index: usize) -> Result<Tensor> {
     let picked = builder.gather(x, axis, 1, |_| index)?;
     builder.reshape(&picked, &[&x.shape()[..axis], &x.shape()[axis + 1..]].concat())
-}
-
-/// Tensors of one shape, along a new axis.
-fn stack(builder: &mut Builder<'_>, parts: &[Tensor], axis: usize) -> Result<Tensor> {
-    let mut shape = parts[0].shape().to_vec();
-    shape.insert(axis, 1);
-    let parts = parts.iter().map(|part| builder.reshape(part, &shape)).collect::<Result<Vec<_>>>()?;
-    builder.concat(&parts.iter().collect::<Vec<_>>(), axis)
 }
 
 fn unless_zero(x: Tensor) -> Option<Tensor> {

@@ -1,9 +1,12 @@
 //! The fixtures come from scripts/export_test_models.py and `scripts/onnx_differential.py --count 20 --save`.
 
+mod batches;
+mod control;
 mod files;
 mod graphs;
 mod inputs;
 mod last_steps;
+mod ports;
 mod tables;
 mod writer;
 

@@ -29,6 +29,19 @@ impl Message {
         self.bytes(5, Self::default().bytes(1, name).ints(8, values).0)
     }
 
+    pub fn with_float(self, name: &str, value: f32) -> Self {
+        self.bytes(5, Self::default().bytes(1, name).bytes(7, value.to_le_bytes()).0)
+    }
+
+    pub fn with_text(self, name: &str, text: &str) -> Self {
+        self.bytes(5, Self::default().bytes(1, name).bytes(4, text).0)
+    }
+
+    /// Gives a graph a further output.
+    pub fn output(self, name: &str) -> Self {
+        self.bytes(12, Self::default().bytes(1, name).0)
+    }
+
     /// Gives a node a graph as an attribute.
     pub fn with_graph(self, name: &str, graph: Self) -> Self {
         self.bytes(5, Self::default().bytes(1, name).bytes(6, graph.0).0)
@@ -82,7 +95,7 @@ pub(super) fn node(text: &str) -> Message {
 
 pub(super) fn graph(nodes: impl IntoIterator<Item = Message>, output: &str) -> Message {
     let graph = nodes.into_iter().fold(Message::default(), |graph, node| graph.bytes(1, node.0));
-    graph.bytes(12, Message::default().bytes(1, output).0)
+    graph.output(output)
 }
 
 #[track_caller]
@@ -100,4 +113,10 @@ pub(super) fn assert_refused(model: &[u8], cause: &str) {
 #[track_caller]
 pub(super) fn result(model: &[u8], input: &[f64]) -> Vec<f64> {
     super::run(&super::import_bytes(model).unwrap().module, &[vec![input.into()]]).concat().concat()
+}
+
+#[track_caller]
+pub(super) fn assert_close(actual: &[f64], expected: &[f64], error: f64) {
+    let is_close = actual.len() == expected.len() && actual.iter().zip(expected).all(|(a, b)| (a - b).abs() <= error);
+    assert!(is_close, "{actual:?} is not {expected:?}");
 }
