@@ -6,4 +6,5 @@ mod networks;
 mod plans;
 mod reference;
 mod release_1;
+mod release_2;
 mod retraining;

@@ -11,10 +11,10 @@ macro_rules! has {
         $(check::<$ty>();)+
     }};
 }
-use has;
+pub(crate) use has;
 
 #[track_caller]
-fn assert_near(got: &[f64], wanted: &[f64]) {
+pub(crate) fn assert_near(got: &[f64], wanted: &[f64]) {
     assert!(got.len() >= wanted.len(), "{got:?}");
     assert!(got.iter().zip(wanted).all(|(got, wanted)| (got - wanted).abs() <= 0.01), "{:?}", &got[..wanted.len()]);
 }
