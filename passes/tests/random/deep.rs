@@ -122,14 +122,19 @@ fn a_value_that_a_bootstrap_folds_back_is_refused() {
     builder.module.results.push((x, Port::default()));
     let compiled = compile(&builder.module, &[("slots", "8")]).unwrap();
     let session = Session::load(&compiled, &chet_runtime::Options::new(Backend::Noise)).unwrap();
+    let mut refused_by_the_check = 0;
     for step in 0..100 {
         let input = vec![vec![vec![0.9 + f64::from(step) / 170.0, 0.5, 0.1, -0.9, 0.0, 0.7]]];
         let want = outputs_unchecked(&builder.module, &input);
         match session.run(&input) {
             Ok(run) => assert_close(&run.outputs[0][0], &want, ERROR, &format!("step {step}")),
-            Err(error) => assert!(want[0] > 2.0, "step {step}: {error}"),
+            Err(error) => {
+                assert!(want[0] > 2.0, "step {step}: {error}");
+                refused_by_the_check += usize::from(error.to_string().contains("bootstrap check"));
+            }
         }
     }
+    assert!(refused_by_the_check > 0, "no value was folded, or another check than the bootstraps' refused them all");
 }
 
 /// The simulator holds one repeat of the program's slots, so only real encryption shows noise that differs between them.

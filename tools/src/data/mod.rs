@@ -27,7 +27,6 @@ use chet_runtime::unknown_categories;
 
 pub use array::Array;
 pub(crate) use array::{LIST_BYTES, split};
-pub(crate) use npy::half_to_f64;
 pub(crate) use results::join;
 pub use results::{check_destination, render, write};
 pub(crate) use words::{UNKNOWN, Vocabulary};

@@ -13,18 +13,6 @@ const MAX_HEADER_BYTES: u64 = 1 << 20;
 /// Characters in an element of text.
 const MAX_WORD_LENGTH: usize = 1 << 16;
 
-/// The value of an IEEE 754 binary16 number.
-pub(crate) fn half_to_f64(bits: u16) -> f64 {
-    let fraction = f64::from(bits & 0x3ff);
-    let magnitude = match i32::from(bits >> 10 & 0x1f) {
-        0 => fraction * 2f64.powi(-24),
-        31 if fraction == 0.0 => f64::INFINITY,
-        31 => f64::NAN,
-        exponent => (1024.0 + fraction) * 2f64.powi(exponent - 25),
-    };
-    if bits >> 15 == 1 { -magnitude } else { magnitude }
-}
-
 /// The value of an x87 extended number, if the bits are one that an `f64` can hold.
 fn extended_to_f64(bits: u128) -> Option<f64> {
     let (mantissa, exponent) = (bits as u64, (bits >> 64) as i32 & 0x7fff);
@@ -79,7 +67,7 @@ impl Header {
             (b'b', _) => f64::from(bits != 0),
             (b'u', _) => bits as u64 as f64,
             (b'i', width) => ((bits as i64) << (64 - 8 * width) >> (64 - 8 * width)) as f64,
-            (_, 2) => half_to_f64(bits as u16),
+            (_, 2) => half::f16::from_bits(bits as u16).into(),
             (_, 4) => f32::from_bits(bits as u32).into(),
             (_, 8) => f64::from_bits(bits as u64),
             _ => extended_to_f64(bits)?,

@@ -8,7 +8,6 @@ use super::constant::{Budget, Constant, Data, Element, element_count};
 use super::external::Location;
 use super::value::Item;
 use super::wire::{Decoded, Field, field, fields};
-use crate::data::half_to_f64;
 
 const TEXT: i64 = 8;
 
@@ -53,8 +52,8 @@ impl<'a> Header<'a> {
 /// Values from the low bits of each word.
 fn from_bits(element: Element, words: impl Iterator<Item = u64>) -> Data {
     let float = |bits: u64| match element {
-        Element::Half => half_to_f64(bits as u16),
-        Element::Brain => f32::from_bits((bits as u32) << 16).into(),
+        Element::Half => half::f16::from_bits(bits as u16).into(),
+        Element::Brain => half::bf16::from_bits(bits as u16).into(),
         Element::Single => f32::from_bits(bits as u32).into(),
         _ => f64::from_bits(bits),
     };
