@@ -45,7 +45,7 @@ def test_the_deployment_page() -> None:
     assert_near(np.load("y.npy"), y, 0.1)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "python/README.md", "docs/guide/python.md"])
 def test_the_python_of_a_page(page: str) -> None:
     Path("page.py").write_text(blocks(page, "python"))
     assert "setosa" in run(sys.executable, "page.py")

@@ -4,6 +4,8 @@ mod binaries;
 mod check;
 #[cfg(test)]
 mod layering;
+#[cfg(test)]
+mod links;
 mod page;
 mod pattern;
 mod run;

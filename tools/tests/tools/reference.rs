@@ -7,11 +7,13 @@ use std::path::{Path, PathBuf};
 use chet_dialects::ctensor::{Kernel, Schedule};
 use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Term, Tier};
 use chet_dialects::tensor::{Function, TensorOp};
-use chet_dialects::{Categories, FinishOp, Fixed, Header, Kind, Module, Notes, OneHot, Optional, Port, Step, Units};
-use chet_ir::{FieldInfo, OpInfo, Record};
+use chet_dialects::{
+    Categories, Chet, FinishOp, Fixed, Header, Kind, Module, Notes, OneHot, Optional, Port, Step, Units,
+};
+use chet_ir::{Attrs, Dialect, FieldInfo, OpInfo, Record};
 use chet_passes::{Bootstrapping, LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
 
-const BLESS: &str = "CHET_BLESS=1 cargo test --release -p chet --test tools reference";
+const BLESS: &str = "CHET_BLESS=1 cargo test --workspace --test tools reference";
 
 fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
@@ -68,6 +70,19 @@ fn op(dialect: &str, info: &OpInfo) -> String {
     format!("\n### `{}`\n\n{}{facts} [Example](../../{test}).\n{}", form.trim(), prose(info.doc), fields(info.fields))
 }
 
+/// The `tensor` ops whose `ctensor` form the parser does not know.
+fn without_encrypted_form() -> Vec<String> {
+    let lacks_form = |name: &&str| {
+        let module = Module::load(&root().join(format!("test/dialects/tensor/{name}.chet"))).unwrap();
+        let op = module.ops.iter().find(|op| Chet::op_info(&op.kind).name == *name).expect("the test uses its op");
+        let mut attrs = Attrs::default();
+        Chet::write_op(&op.kind, &mut attrs);
+        Chet::read_op(&format!("ctensor.{name}"), &mut attrs).is_err()
+    };
+    let names = TensorOp::ALL.iter().map(|info| info.name).filter(|&name| name != "identity");
+    names.filter(lacks_form).map(|name| format!("`{name}`")).collect()
+}
+
 #[test]
 fn the_page_of_ops_is_current() {
     let ops = |dialect, all: &[OpInfo]| all.iter().map(|info| op(dialect, info)).collect::<String>();
@@ -76,9 +91,10 @@ fn the_page_of_ops_is_current() {
         format!("\n## tensor\n{}", ops("tensor", TensorOp::ALL)),
         format!("\n### Functions of `tensor.activation`\n{}", words("Function", Function::WORDS)),
         format!(
-            "\n## ctensor\n\nEach `tensor` op but `constant` and `activation` has a `ctensor` form with the same operands and \
-             attributes. `identity` is spelled `ctensor.relayout`. The result's type must be written, as it gives the \
+            "\n## ctensor\n\nA `tensor` op has a `ctensor` form with the same operands and attributes, unless it is one of \
+             {}. `identity` is spelled `ctensor.relayout`. The result's type must be written, as it gives the \
              layout. Any of them also takes these:\n{}{}",
+            without_encrypted_form().join(", "),
             fields(Schedule::FIELDS),
             words("Kernel", Kernel::WORDS)
         ),
