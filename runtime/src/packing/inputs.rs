@@ -6,6 +6,7 @@ use chet_dialects::{Endpoint, Interface, OneHot, Port, ShapeText};
 use chet_ir::{Result, ensure, error};
 
 use super::one_hot::check_encodable;
+use super::refusal::place;
 use super::{Cause, Refusal, Sample};
 use crate::contract::Contract;
 
@@ -40,14 +41,6 @@ pub(crate) fn check_shapes(
 fn given_element(port: &Port, encoded: usize) -> usize {
     let given = |one_hot: &OneHot| one_hot.numbers.get(encoded.checked_sub(one_hot.indicators())?).copied();
     port.one_hot.as_ref().and_then(given).unwrap_or(encoded)
-}
-
-/// What the user calls an element of an input.
-pub(super) fn place(port: &Port, element: usize) -> String {
-    match element.checked_rem(port.columns.len()) {
-        Some(column) => format!("column `{}`", port.columns[column].escape_debug()),
-        None => format!("element {element}"),
-    }
 }
 
 fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {

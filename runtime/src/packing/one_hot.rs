@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use chet_dialects::{Endpoint, Need, Stranger, is_missing};
 use chet_ir::error;
 
-use super::inputs::place;
+use super::refusal::place;
 use super::{Cause, Refusal, Sample};
 
 /// How many categories, columns or samples a message lists.

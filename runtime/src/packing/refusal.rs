@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use chet_dialects::Interface;
+use chet_dialects::{Interface, Port};
 use chet_ir::{Diagnostic, ErrorKind, Result};
 
 use super::Sample;
@@ -78,6 +78,14 @@ pub struct Refusal {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)
+    }
+}
+
+/// What the user calls an element of an input.
+pub(super) fn place(port: &Port, element: usize) -> String {
+    match element.checked_rem(port.columns.len()) {
+        Some(column) => format!("column `{}`", port.columns[column].escape_debug()),
+        None => format!("element {element}"),
     }
 }
 
