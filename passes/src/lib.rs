@@ -20,7 +20,8 @@
 //! | `registry` | The table of passes, and the pipeline. |
 //! | `keep` | Compiles new weights for an older client file. |
 //! | `microbench` | Measures the rates of the cost model. |
-//! | `tests` | Checks the `tensor` passes against the dialect's evaluator. |
+//!
+//! Tests that run passes are in `tests/`. As unit tests they would compile the whole crate a second time.
 //!
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
@@ -38,9 +39,8 @@ mod model;
 mod options;
 mod registry;
 mod tensor;
-#[cfg(test)]
-mod tests;
 
+pub use calibrate::calibration_sample_count;
 pub use context::{Context, Pass, PassManager, Samples};
 pub use keep::compile_for_client;
 pub use model::noise::flooding_cost_bits;

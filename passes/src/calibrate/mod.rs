@@ -21,3 +21,15 @@ mod synthetic;
 pub(crate) mod tails;
 pub(crate) mod tolerance;
 mod variants;
+
+use calibration::Calibration;
+use chet_dialects::Module;
+use chet_ir::Result;
+use network::Network;
+
+use crate::context::Context;
+
+/// How many samples calibration runs a `tensor` module on: those that it is given, and those that it makes.
+pub fn calibration_sample_count(module: &Module, context: &Context) -> Result<usize> {
+    Ok(Calibration::new(module, &Network::new(module)?, false, context)?.samples.len())
+}

@@ -8,6 +8,7 @@ mod instructions;
 mod networks;
 mod orders;
 mod simulator;
+mod tensor;
 
 use chet_dialects::{Module, Stage};
 use chet_ir::{Source, parse_pipeline};

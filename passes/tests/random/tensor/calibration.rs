@@ -1,11 +1,9 @@
 use chet_dialects::tensor::{Batch, TensorOp, evaluate};
 use chet_dialects::{Module, Range};
+use chet_passes::{Samples, calibration_sample_count};
 
 use super::random::{self, Builder};
 use super::{context, largest, run};
-use crate::Samples;
-use crate::calibrate::calibration::Calibration;
-use crate::calibrate::network::Network;
 
 fn analyze(module: &Module, options: &[(&str, &str)], samples: Samples) -> (Module, Vec<String>) {
     let context = context(options, samples);
@@ -48,8 +46,8 @@ fn notes_match_the_evaluator_and_finite_differences() {
         let options = [("max-error", "0.01"), ("input-range", &range)];
         let (noted, _) = analyze(&module, &options, samples.clone());
         let context = context(&options, samples);
-        let calibration = Calibration::new(&module, &Network::new(&module).unwrap(), false, &context).unwrap();
-        if calibration.samples.len() > context.samples.len() || largest(&random::outputs(&module, &distinct)) > 1e4 {
+        let has_made_rows = calibration_sample_count(&module, &context).unwrap() > context.samples.len();
+        if has_made_rows || largest(&random::outputs(&module, &distinct)) > 1e4 {
             continue;
         }
         let observe = |op: &chet_dialects::Op, batch: &Batch| {

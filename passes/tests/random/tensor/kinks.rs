@@ -3,12 +3,12 @@
 use chet_dialects::Module;
 use chet_dialects::tensor::{Function, TensorOp, evaluate};
 use chet_ir::Dense;
+use chet_passes::{Context, Samples};
 use rand::Rng;
 
 use super::calibration::network;
 use super::random::{self, Builder};
 use super::{context, distance, run};
-use crate::{Context, Samples};
 
 const KINKED: [(Function, f64, f64); 11] = [
     (Function::Relu, 0.0, 0.0),

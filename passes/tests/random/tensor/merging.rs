@@ -5,11 +5,11 @@ use std::fmt::Write;
 
 use chet_dialects::Module;
 use chet_ir::Source;
+use chet_passes::Context;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::run;
-use crate::Context;
 
 #[test]
 fn ops_are_merged_when_they_are_equal_and_only_then() {

@@ -10,8 +10,7 @@ mod rare;
 use chet_dialects::Module;
 use chet_dialects::tensor::TensorOp;
 use chet_ir::{PassCall, Result};
-
-use crate::{Context, Options, PASSES, PassManager, Samples};
+use chet_passes::{Context, Options, PASSES, PassManager, Samples};
 
 fn context(options: &[(&str, &str)], samples: Samples) -> Context {
     let mut parsed = Options::default();

@@ -3,11 +3,10 @@
 use chet_dialects::tensor::{Batch, Function, TensorOp, evaluate};
 use chet_dialects::{Module, Port, Type};
 use chet_ir::{Dense, Loc, Value};
+use chet_passes::Samples;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
-
-use crate::Samples;
 
 pub struct Builder {
     pub module: Module,

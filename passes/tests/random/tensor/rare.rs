@@ -3,13 +3,13 @@
 use chet_dialects::Module;
 use chet_dialects::tensor::{Function, TensorOp};
 use chet_ir::{Dense, Value};
+use chet_passes::{PASSES, PassManager, Samples, compile_pipeline};
 use chet_runtime::{Backend, Options, Session};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::random::{self, Builder};
 use super::{context, distance, run};
-use crate::{PASSES, PassManager, Samples, compile_pipeline};
 
 const ERROR: f64 = 0.01;
 const OPTIONS: &[(&str, &str)] = &[("max-error", "0.01"), ("batch", "256")];
