@@ -39,7 +39,8 @@ def test_the_deployment_page() -> None:
     shutil.copy(LENET, "model.onnx")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    shell(blocks("docs/guide/deployment.md", "sh").replace(":8080", f":{port}"))
+    commands = blocks("docs/guide/deployment.md", "sh") + blocks("docs/reference/server.md", "sh")
+    shell(commands.replace(":8080", f":{port}"))
     y = chet.Client("client.chet", "my.sk").decrypt("y.ct")
     assert_near(y, chet.load("model.onnx").run("digit.png", backend="plain"), 0.1)
     assert_near(np.load("y.npy"), y, 0.1)

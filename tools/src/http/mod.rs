@@ -1,4 +1,4 @@
-//! A server behind HTTP, and the client that queries it. docs/guide/deployment.md gives the routes.
+//! A server behind HTTP, and the client that queries it. docs/reference/server.md gives the routes.
 //!
 //! One thread of the server moves all bytes, through hyper. Whatever computes runs on others, and is cancelled when its
 //! client leaves.
