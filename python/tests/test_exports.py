@@ -1,6 +1,8 @@
 """PyTorch modules and scikit-learn estimators, each against its own answers."""
 
+import json
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
-from support import SAMPLES, assert_near, run
+from support import SAMPLES, assert_near, run, tool
 from torch import nn
 
 import chet
@@ -109,10 +111,29 @@ def test_labels_of_each_kind_are_those_of_predict(classifier: Any, labels: Any) 
 def test_a_refused_row_has_no_label() -> None:
     x = IRIS.data[:3].copy()
     x.iloc[1, 0] = np.nan
-    for labels, wanted in [(IRIS.target, [0, -1, 0]), (SPECIES, ["setosa", None, "setosa"])]:
+    kinds = [(IRIS.target, [0, -1, 0]), (3 * IRIS.target - 2, [-2, -1, -2]), (IRIS.target - 1, [-1, None, -1])]
+    for labels, wanted in [*kinds, (SPECIES, ["setosa", None, "setosa"])]:
         program = chet.compile(LogisticRegression().fit(IRIS.data, labels), IRIS.data, max_error=0.01)
         with pytest.warns(chet.RefusalWarning):
-            assert list(program.run(x, keep_going=True)["label"]) == wanted
+            assert program.run(x, keep_going=True)["label"].tolist() == wanted
+
+
+@pytest.mark.parametrize(
+    ("labels", "cell", "entry", "number"),
+    [
+        (IRIS.target, "-1", -1, -1),
+        (IRIS.target - 1, "NaN", None, -(2**63)),
+        ((IRIS.target - 1).astype(str), "NaN", None, -1),
+    ],
+)
+def test_nor_has_it_in_the_files_of_the_tools(labels: Any, cell: str, entry: Any, number: int) -> None:
+    chet.compile(LogisticRegression().fit(IRIS.data, labels), IRIS.data, max_error=0.01).save("model.chet")
+    np.save("x.npy", [[5, 3, 1, 0.2], [1e6, 3, 1, 0.2]])
+    for kind in ["csv", "json", "npz"]:
+        tool(f"chet-run model.chet --input x.npy --backend noise --keep-going --output y.{kind}")
+    assert Path("y.csv").read_text().splitlines()[2].split(",")[0] == cell
+    assert json.loads(Path("y.json").read_text())["label"][1] == entry
+    assert np.load("y.npz")["label"][1] == number
 
 
 @pytest.mark.parametrize(

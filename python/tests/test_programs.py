@@ -40,6 +40,19 @@ def test_a_program_survives_a_file_and_a_pickle() -> None:
         assert_near(again.run(X), X @ weights)
 
 
+def test_a_loaded_model_is_read_anew_for_other_last_steps() -> None:
+    onnx.save(model_of([helper.make_node("Sigmoid", ["x"], ["y"])], {"x": 3}, {"y": 3}), "model.onnx")
+    model = chet.load("model.onnx")
+    program = chet.compile(model, SAMPLES, max_error=0.01, last_step_on_server=True)
+    assert_near(program.run(X), 1 / (1 + np.exp(-X)))
+    program.client().save("client.chet")
+    assert "finish" not in Path("client.chet").read_text()
+    model.save("model.chet")
+    for cut_already in ["model.chet", chet.load("model.chet")]:
+        with pytest.raises(chet.UsageError, match="last_step_on_server"):
+            chet.compile(cut_already, SAMPLES, last_step_on_server=True)
+
+
 def test_python_and_the_tools_compile_alike() -> None:
     onnx.save(dense_model(), "model.onnx")
     np.save("samples.npy", SAMPLES)

@@ -240,6 +240,7 @@ def chain(graph: Graph, step: Any, x: Features) -> Prediction:
     def gathered(method: str) -> Value | None:
         if not hasattr(step, method):
             return None
-        return graph.concat([_method(graph, *links[at], method) for at in np.argsort(step.order_)])
+        parts = [_method(graph, estimator, member, method) for estimator, member in links]
+        return graph.concat([parts[at] for at in np.argsort(step.order_)])
 
     return Prediction(gathered("predict"), gathered("predict_proba"), gathered("decision_function"))

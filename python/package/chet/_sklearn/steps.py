@@ -47,7 +47,7 @@ def needed(value: Value | None, what: str) -> Value:
 
 def for_each_class(scores: Value) -> Value:
     """The one score of two classes is that of the second, and its opposite that of the first."""
-    return scores @ [[-1, 1]] if scores.width == 1 else scores
+    return scores.graph.concat([-scores, scores]) if scores.width == 1 else scores
 
 
 Transformer: TypeAlias = Callable[[Graph, Any, Features], Features]
