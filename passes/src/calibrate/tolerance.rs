@@ -50,9 +50,13 @@ fn cheap_share(module: &Module) -> f64 {
         let is_function = matches!(op.kind.tensor(), Some(TensorOp::Activation { .. } | TensorOp::Chebyshev { .. }));
         is_function || OpKind::of(module, op) == Some(OpKind::Decomposed)
     };
-    match module.ops.iter().filter(|op| OpKind::of(module, op) != Some(OpKind::Linear)).count() {
+    let is_product = |op: &&Op| OpKind::of(module, op) != Some(OpKind::Linear);
+    // Weighted products cancel, as a kernel machine's do, and are then far larger than the scores.
+    let mut after_product = module.ops.iter().skip_while(|op| !is_product(op)).skip(1);
+    let are_weighted = after_product.any(|op| matches!(op.kind.tensor(), Some(TensorOp::MatMul)));
+    match module.ops.iter().filter(is_product).count() {
         _ if module.ops.iter().any(is_fitted) => CHEAP_WHEN_FITTED,
-        0 | 1 => CHEAP_WHEN_SHALLOW,
+        0 | 1 if !are_weighted => CHEAP_WHEN_SHALLOW,
         _ => CHEAP_WHEN_EXACT,
     }
 }
