@@ -52,6 +52,16 @@ pub(in crate::onnx) fn exponent_of(op: &TensorOp) -> Option<f64> {
     }
 }
 
+/// The `z` of `1 + exp(z)`, whose reciprocal is a sigmoid that an exporter has spelled out.
+fn exponent_in_one_plus_exp(builder: &Builder<'_>, x: &Tensor) -> Option<Tensor> {
+    let sum = builder.definition(x.value()?).filter(|op| op.kind.tensor() == Some(&TensorOp::Add))?;
+    let (power, added) = builder.with_number(sum)?;
+    let power = builder.definition(power)?;
+    let is_exp = matches!(power.kind.tensor()?, TensorOp::Activation { function: Function::Exp, .. });
+    let z = builder.tensor(power.operands[0]).typed(x.element());
+    (is_exp && added == 1.0 && z.shape() == x.shape()).then_some(z)
+}
+
 /// `x` to a constant power.
 pub(super) fn power(builder: &mut Builder<'_>, x: &Tensor, exponent: f64) -> Result<Tensor> {
     ensure!(exponent.is_finite(), "its exponent is {exponent}");
@@ -65,6 +75,10 @@ pub(super) fn power(builder: &mut Builder<'_>, x: &Tensor, exponent: f64) -> Res
         return builder.emit(TensorOp::Poly { coefficients }, &[x]);
     }
     check_float(x)?;
+    if let Some(z) = exponent_in_one_plus_exp(builder, x).filter(|_| exponent == -1.0) {
+        let opposite = scale(builder, &z, -1.0)?;
+        return activate(builder, &opposite, Function::Sigmoid, [0.0; 2]);
+    }
     // A power of a root is one power, and is approximated once.
     let definition = x.value().and_then(|value| builder.definition(value));
     let root = definition.and_then(|op| Some((op.operands[0], exponent_of(op.kind.tensor()?)?)));
