@@ -191,8 +191,9 @@ impl OneHot {
     /// The indicator that a value of an element sets in a group.
     fn indicator(&self, group: &Categories, element: usize, value: f64) -> Option<usize> {
         let spelled = |word: &&str| group.indicator(self.words.iter().position(|own| own == word)? as f64);
-        let needs_word = is_missing(value) && !self.is_flagged(element, value);
-        group.indicator(value).or_else(|| MISSING_WORDS.iter().filter(|_| needs_word).find_map(spelled))
+        // A model that has a flag for missing values may well mean something else by a word such as `None`.
+        let words = if self.is_flagged(element, value) { &MISSING_WORDS[..1] } else { &MISSING_WORDS[..] };
+        group.indicator(value).or_else(|| words.iter().filter(|_| is_missing(value)).find_map(spelled))
     }
 
     /// Whether a group lets an element have this value.

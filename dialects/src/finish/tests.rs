@@ -107,3 +107,24 @@ fn a_flat_function_is_judged_by_its_steepest_slope() {
     let tolerance = exp.tolerance(&SHAPE, &[&[-30.0; 6]], 0.01, 1e-8);
     assert!(exp.apply(&SHAPE, &[0.0; 6], tolerance).unwrap().error < 0.01);
 }
+
+#[test]
+fn minus_one_is_told_from_the_whole_numbers_that_can_be_given() {
+    let label = |labels: &[f64]| Step { labels: labels.into(), ..Step::along(FinishOp::ArgMax, 1, &[2]) };
+    let holds = || vec![step(FinishOp::Sign, 0.0), activation(Function::Relu, 0.0)];
+    let then_affine = |alpha, beta| [holds(), vec![Step { beta, ..step(FinishOp::Affine, alpha) }]].concat();
+    let cases = [
+        (vec![label(&[])], false),
+        (vec![label(&[-2.0, 0.0, 7.0])], false),
+        (vec![label(&[-1.0, 0.0, 1.0])], true),
+        (vec![step(FinishOp::Sign, 0.0)], true),
+        (holds(), false),
+        (then_affine(-1.0, 1.0), false),
+        (then_affine(2.0, -1.0), true),
+    ];
+    for (steps, wanted) in cases {
+        let finish = Finish { steps };
+        assert!(finish.is_whole(), "{finish:?}");
+        assert_eq!(finish.may_give_minus_one(), wanted, "{finish:?}");
+    }
+}
