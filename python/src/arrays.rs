@@ -10,19 +10,22 @@ use pyo3::pybacked::PyBackedBytes;
 
 use crate::failure::{Outcome, Refused, refused};
 
+/// An array as Python gives it.
+pub type Given = (Vec<usize>, PyBackedBytes);
+
+pub fn array((shape, bytes): Given) -> Array {
+    Array { shape, data: bytes.as_chunks().0.iter().map(|&value| f64::from_ne_bytes(value)).collect() }
+}
+
 /// Samples as Python gives them: one array for each input, or a data file.
 #[derive(FromPyObject)]
 pub enum Samples {
-    Arrays(Vec<(Vec<usize>, PyBackedBytes)>),
+    Arrays(Vec<Given>),
     File(PathBuf),
 }
 
 impl Samples {
     pub fn read(self, program: &chet::Program, keep_going: bool) -> Outcome<Inputs> {
-        let array = |(shape, bytes): (Vec<usize>, PyBackedBytes)| Array {
-            shape,
-            data: bytes.as_chunks().0.iter().map(|&value| f64::from_ne_bytes(value)).collect(),
-        };
         Ok(match self {
             Self::Arrays(arrays) => program.split_inputs(&arrays.into_iter().map(array).collect::<Vec<_>>())?,
             Self::File(path) if keep_going => program.read_inputs_keep_going(path)?,

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use chet::{Backend, CompileOptions, CostModel, ErrorKind, ImportOptions, RunOptions, TensorInfo};
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
 
-use crate::arrays::{Outputs, Samples, Told, outputs};
+use crate::arrays::{Given, Outputs, Samples, Told, array, outputs};
 use crate::failure::{Failure, Outcome};
 use crate::files::Source;
 use crate::job;
@@ -23,11 +24,12 @@ struct Tensor {
     categories: Vec<String>,
     classes: Vec<String>,
     whole: bool,
+    unread: Vec<usize>,
 }
 
 impl From<TensorInfo> for Tensor {
-    fn from(TensorInfo { name, shape, columns, categories, classes, whole, .. }: TensorInfo) -> Self {
-        Self { name, shape, columns, categories, classes, whole }
+    fn from(TensorInfo { name, shape, columns, categories, classes, whole, unread, .. }: TensorInfo) -> Self {
+        Self { name, shape, columns, categories, classes, whole, unread }
     }
 }
 
@@ -36,13 +38,17 @@ impl From<TensorInfo> for Tensor {
 #[pyo3(from_item_all)]
 struct Importing {
     sizes: Vec<(String, usize)>,
+    fix: Vec<(String, Given)>,
+    only_output: Vec<String>,
     last_step_on_server: bool,
 }
 
 impl From<Importing> for ImportOptions {
     fn from(given: Importing) -> Self {
         let options = Self::new().last_step_on_server(given.last_step_on_server);
-        given.sizes.iter().fold(options, |options, (name, size)| options.size(name, *size))
+        let options = given.sizes.iter().fold(options, |options, (name, size)| options.size(name, *size));
+        let options = given.only_output.iter().fold(options, |options, name| options.only_output(name));
+        given.fix.into_iter().fold(options, |options, (name, value)| options.fix(&name, array(value)))
     }
 }
 
@@ -123,6 +129,18 @@ impl Program {
 
     fn match_columns(&self, names: Vec<String>) -> Outcome<Option<Vec<usize>>> {
         Ok(self.0.match_columns(&names)?)
+    }
+
+    fn category_values(&self, input: usize, cells: Vec<Option<PyBackedBytes>>) -> Vec<f64> {
+        self.0.category_values(input, &cells.iter().map(Option::as_deref).collect::<Vec<_>>())
+    }
+
+    fn fixed_inputs(&self) -> Vec<String> {
+        self.0.fixed_inputs()
+    }
+
+    fn check_fixed(&self, name: &str, values: Given) -> Outcome<()> {
+        Ok(self.0.check_fixed(name, &array(values).data)?)
     }
 
     fn report(&self, py: Python<'_>, rates: Option<&str>) -> Outcome<String> {

@@ -121,10 +121,23 @@ def test_the_default_svm_under_encryption() -> None:
     check(make_pipeline(StandardScaler(), svm.SVC()), "three", "ckks")
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_iteration_of_libsvm_is_counted_against_the_error() -> None:
+    model = svm.SVC(kernel="linear", probability=True, random_state=0)
+    check(model, "two")
+    with pytest.raises(chet.ModelError, match="max_error of 0.01"):
+        chet.compile(model, SEEN, max_error=0.009)
+
+
 @pytest.mark.parametrize("target", ["two", "three"])
 def test_the_decryptor_takes_the_mean_of_calibrated_probabilities(target: str) -> None:
-    program = check(make_pipeline(StandardScaler(), CalibratedClassifierCV(svm.LinearSVC())), target, "ckks")
-    assert "proved" in program.explain()
+    model = make_pipeline(StandardScaler(), CalibratedClassifierCV(svm.LinearSVC()))
+    assert "proved" in check(model, target, "ckks").explain()
+    model.fit(SEEN, np.unique(TARGETS[target], return_inverse=True)[1][:110])
+    program = chet.compile(to_onnx(model, np.float32(SEEN), options={"zipmap": False}), SEEN, max_error=0.01)
+    assert_agrees(model, program, "noise")
+    # Approximated sigmoids would take many times these.
+    assert program.report()["key_bytes"] < 5e6
 
 
 def test_a_scaler_clips_rows_beyond_the_samples() -> None:

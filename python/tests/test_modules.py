@@ -108,6 +108,22 @@ def test_samples_that_cannot_be_read_are_a_data_error(samples: Any) -> None:
         chet.compile(nn.Linear(4, 2), samples)
 
 
+class Tempered(nn.Module):
+    def forward(self, x: torch.Tensor, power: int, gain: torch.Tensor) -> dict[str, torch.Tensor]:
+        return {"raised": x**power * gain, "loss": x.sum(), "order": x.argsort()}
+
+
+def test_fixed_arguments_are_constants_and_other_outputs_are_dropped() -> None:
+    rows = {"x": X, "gain": torch.full((100, 1), 0.5)}
+    fix = {"power": 2, "gain": 0.5}
+    program = chet.compile(Tempered(), rows, max_error=0.01, fix=fix, only_output="raised")
+    assert [tensor.name for tensor in program.inputs] == ["x"]
+    for x in [X, rows, {**rows, "power": 2}]:
+        assert_near(program.run(x, backend="noise"), X**2 / 2)
+    with pytest.raises(chet.DataError, match="power.*fixed at 2"):
+        program.run({"x": X, "power": 3}, backend="noise")
+
+
 class Pooler(nn.Module):
     """Takes and gives what a model of transformers does."""
 

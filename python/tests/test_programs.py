@@ -132,6 +132,20 @@ def test_several_inputs_and_outputs_go_by_name() -> None:
         program.run(SAMPLES[:, :2])
 
 
+def test_an_input_is_fixed_and_an_output_chosen() -> None:
+    nodes = [helper.make_node("Mul", ["x", "gain"], ["y"]), helper.make_node("Floor", ["x"], ["floor"])]
+    model = model_of(nodes, {"x": 3, "gain": 3}, {"y": 3, "floor": 3})
+    np.save("gain.npy", [1, 2, 3])
+    for value, gain in [(2, 2), ([1, 2, 3], [1, 2, 3]), (Path("gain.npy"), [1, 2, 3])]:
+        program = chet.compile(model, SAMPLES, max_error=0.01, fix={"gain": value}, only_output=["y"])
+        assert_near(program.run({"x": X, "gain": np.broadcast_to(gain, X.shape)}, backend="noise"), X * gain)
+        with pytest.raises(chet.DataError, match="gain.*fixed"):
+            program.run({"x": X, "gain": 5 * np.ones_like(X)}, backend="noise")
+    for wrong in [{"fix": {"rate": 1}}, {"fix": 3}, {"only_output": "z"}, {"only_output": []}]:
+        with pytest.raises(chet.UsageError):
+            chet.compile(model, SAMPLES, **wrong)  # type: ignore[arg-type]
+
+
 def test_each_bad_sample_is_named_and_the_rest_can_be_kept(program: chet.Program) -> None:
     x: Any = np.ma.masked_array(X.copy())
     x[1, 0], x[3, 2], x[4, 1] = 1e6, np.nan, np.ma.masked

@@ -36,7 +36,9 @@ def compiled(table: Any, *steps: Any) -> tuple[Any, chet.Program]:
     return model, chet.compile(model, table[:100], max_error=0.01)
 
 
-@pytest.mark.parametrize("table", [HOMES, GAPS, GAPS.astype({"city": "category"})], ids=["whole", "gaps", "category"])
+@pytest.mark.parametrize(
+    "table", [HOMES, GAPS, GAPS.astype({"city": "category", "owner": object})], ids=["whole", "gaps", "category"]
+)
 @pytest.mark.parametrize(
     "encoder",
     [
@@ -85,6 +87,11 @@ def test_each_mark_of_a_missing_value_is_one() -> None:
     wanted = model.predict(GAPS[GAPS.age.isna() & GAPS.city.isna()][:1])
     for age, city in [(np.nan, np.nan), (None, None), (pd.NA, pd.NA), (np.ma.masked, "")]:
         assert_near(program.run({"age": [age], "city": [city]}), wanted)
+
+
+def test_a_missing_value_that_was_made_text_in_training() -> None:
+    model, program = compiled(GAPS.fillna({"city": "nan"}), (OneHotEncoder(handle_unknown="ignore"), ["city"]))
+    assert_near(program.run(GAPS[100:], backend="noise"), model.predict(GAPS.fillna({"city": "nan"})[100:]))
 
 
 def test_an_imputer_may_have_a_marker_of_its_own() -> None:

@@ -4,7 +4,7 @@ import contextlib
 import math
 import numbers
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +13,10 @@ from . import _arguments, _loaders, _native, _sklearn, _torch
 from ._arguments import Path, is_a
 from ._errors import CompileError, Error, ModelError, UsageError, tell
 from ._exported import Exported
+from ._importing import Importing
 from ._program import Program, is_onnx, native_of
 from ._tables import Table
 from ._tensors import Samples, to_inputs
-
-_MAX_SIZE = 2**31
 
 
 def compile(
@@ -33,6 +32,8 @@ def compile(
     cost_model: Path | None = None,
     sizes: dict[str, int] | None = None,
     last_step_on_server: bool = False,
+    fix: Mapping[str, Any] | None = None,
+    only_output: str | Sequence[str] | None = None,
     **options: object,
 ) -> Program:
     """Compiles a model so that it runs on encrypted inputs.
@@ -53,19 +54,19 @@ def compile(
         cost_model: A file from `measure_cost_model`, by which layouts and parameters are priced.
         sizes: The size of each symbolic axis of an ONNX model, by its name.
         last_step_on_server: Computes a last sigmoid or the like under encryption, so the client never sees the scores.
+        fix: Makes these inputs public constants: each a number, an array, or the path of an .npy file. Data may still
+            hold such an input, and is refused if it has another value there.
+        only_output: Keeps the outputs of these names, and drops what only the others need.
         **options: Any other option of `chet-opt --help`, as in `bootstrap="never"` or `key_budget="500MB"`.
     """
     options.update(max_error=max_error, input_range=input_range, security=security, batch=None if batch == 1 else batch)
     options.update(flood=flood)
     rates = None if cost_model is None else _read(_arguments.path(cost_model, "cost_model"))
     client = None if keep_client is None else native_of(keep_client)
-    named = _arguments.instance(sizes or {}, dict, "sizes")
-    axes = [(str(name), _arguments.whole(size, "a size", 1, _MAX_SIZE)) for name, size in named.items()]
-
-    import_options = {"sizes": axes, "last_step_on_server": bool(last_step_on_server)}
+    importing = Importing.of(sizes, fix, only_output, last_step_on_server)
 
     def compiled_from(exported: Exported) -> Program:
-        imported = _import(exported, import_options)
+        imported = _import(exported, importing)
         own = dict(options)
         if exported.check is not None:
             is_given = isinstance(max_error, numbers.Real) and 0 < float(max_error) < math.inf
@@ -84,7 +85,7 @@ def compile(
         return Program(compiled, rates)
 
     try:
-        return compiled_from(_export(model, samples))
+        return compiled_from(_export(model, samples, importing))
     except CompileError:
         if client is not None and _is_estimator(model):
             with contextlib.suppress(Error):
@@ -103,7 +104,8 @@ def _naming(title: str) -> Iterator[None]:
         raise type(why)(f"cannot compile the {title}: {why}") from None
 
 
-def _import(exported: Exported, options: dict[str, Any]) -> _native.Program:
+def _import(exported: Exported, importing: Importing) -> _native.Program:
+    options = importing.for_native()
     source = exported.model
     asked = [name for name, value in options.items() if value]
     if isinstance(source, Program):
@@ -112,7 +114,7 @@ def _import(exported: Exported, options: dict[str, Any]) -> _native.Program:
         source = source._model_file() or ""
     if asked and isinstance(source, str) and not is_onnx(source):
         raise UsageError(
-            f"{' and '.join(asked)} tells how to read a model, and this program is read already: "
+            f"this program is imported already, so it is too late for {' and '.join(asked)}: "
             "give the module, the estimator or the .onnx file instead"
         )
     with _naming(exported.title):
@@ -144,7 +146,7 @@ def _is_estimator(model: object) -> bool:
     return is_a(model, "sklearn.base", "BaseEstimator")
 
 
-def _export(model: Any, samples: Samples) -> Exported:
+def _export(model: Any, samples: Samples, importing: Importing) -> Exported:
     if isinstance(model, Program):
         return Exported(model, samples)
     if isinstance(model, str | os.PathLike | bytes):
@@ -152,8 +154,10 @@ def _export(model: Any, samples: Samples) -> Exported:
     if is_a(model, "onnx", "ModelProto"):
         return Exported(model.SerializeToString(), samples)
     if is_a(model, "torch.nn", "Module"):
-        return _torch.export(model, samples)
+        return _torch.export(model, samples, importing)
     if _is_estimator(model):
+        if importing.fix:
+            raise UsageError("fix names inputs of a module or of an ONNX model, and an estimator has only columns")
         return _sklearn.export(model, samples)
     raise UsageError(
         f"cannot compile a {type(model).__name__}: "

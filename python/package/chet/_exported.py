@@ -21,7 +21,7 @@ FLOAT32_ROUNDING = 1e-4
 # The same for a model that computes in float64, some of whose weights are kept in float32.
 FLOAT64_ROUNDING = 1e-6
 # The share of the error that an export may take, which leaves the rest for encryption.
-_EXPORT_SHARE = 0.5
+EXPORT_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Allowance:
             rounding = FLOAT64_ROUNDING if is_exact else FLOAT32_ROUNDING
         self._size = float(_magnitudes(typical).max(initial=0)) or 1.0
         self._rounding = rounding * self._size
-        self._most = self._rounding + _EXPORT_SHARE * (max_error or 0)
+        self._most = self._rounding + EXPORT_SHARE * (max_error or 0)
         self.spent = 0.0
         """The largest gap so far that is allowed, and that rounding does not explain."""
 

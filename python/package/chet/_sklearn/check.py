@@ -11,7 +11,7 @@ import numpy as np
 from .. import _native
 from .._cells import to_numpy
 from .._errors import Error, ModelError
-from .._exported import Allowance, InTheClear, model_errors, quietly
+from .._exported import EXPORT_SHARE, Allowance, InTheClear, model_errors, quietly
 from .graph import Declined, Graph
 from .inputs import Inputs
 from .outputs import LABEL, Output, scores_of
@@ -38,6 +38,12 @@ class Check:
         """Gives the part of the error that the export has used up."""
         program = InTheClear(imported)
         outputs = [output for output in self.outputs if output.name in program.outputs and output.truth is not None]
+        departure = self.graph.departure if any(output.name != LABEL for output in outputs) else 0
+        if departure > EXPORT_SHARE * (max_error or 0):
+            raise ModelError(
+                f"cannot compile the {self.last_step}: its probabilities can be followed only to within {departure}\n"
+                f"  = help: give a max_error of {departure / EXPORT_SHARE} or more, or only_output={LABEL!r}"
+            )
         with quietly():
             with model_errors(f"run the {type(self.estimator).__name__} on the samples"):
                 truths = self._truths(outputs, self.samples)
@@ -49,7 +55,7 @@ class Check:
                     for places, wanted in self._answered(outputs, some, np.flatnonzero(is_answered), _HALVINGS):
                         got = {name: answers[name][places] for name in wanted}
                         self._compare(kind, some.take(places), got, wanted, allowances)
-        return max((allowance.spent for allowance in allowances.values()), default=0)
+        return max([departure, *(allowance.spent for allowance in allowances.values())])
 
     def _ask(self, method: Callable[[Any, Any], Any], rows: Rows) -> Any:
         given = rows.for_estimator(self.estimator, self.graph)

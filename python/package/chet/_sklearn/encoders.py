@@ -46,12 +46,18 @@ class _Encoding:
         if listed.dtype.kind in "Mm":
             raise Declined("its categories are dates", "give them as text or as numbers")
         known = [cell for cell in listed.tolist() if not is_missing(cell)]
+        if any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in known):
+            raise Declined("a category is past 2^53, where floats run together", "give such numbers as text")
         blanks = [cell for cell in listed.tolist() if is_missing(cell)]
         if len(blanks) > 1:
             raise Declined("it tells None from NaN", "train with one of them for all missing values")
         if column.origin is not None and blanks == [None]:
             graph.missing_cells[column.origin] = None
         others = self.takes(stranger(known))
+        if column.source is not None and not blanks and "nan" in known:
+            # `astype(str)` has made a word of what was missing.
+            graph.missing_cells[column.source] = "nan"
+            return Categories(tuple(known), missing=False, others=others)
         missing = bool(blanks) or (others and not _WORDS_FOR_MISSING.isdisjoint(known))
         return graph.categories_of(column, known, others=others, missing=missing)
 
@@ -76,6 +82,10 @@ def _encoded(graph: Graph, origin: int, categories: Categories, table: Any) -> V
 def encoder(graph: Graph, step: Any, x: Features) -> Features:
     result = []
     for column, encoding in zip(x, _encodings(step), strict=True):
+        if column.is_flag:
+            when_off, when_on = encoding.table(np.array([0, 1], object)).toarray()
+            result += (graph.matrix([column]) @ (when_on - when_off) + when_off).columns()
+            continue
         categories = encoding.categories(graph, column)
         assert column.origin is not None and column.function is not None
         table = encoding.table(column.function(graph.probes(column.origin, categories)))

@@ -73,6 +73,13 @@ def _method(graph: Graph, estimator: Any, prediction: Prediction, method: str) -
     return probabilities.apply("Log") if method == "predict_log_proba" else probabilities
 
 
+def _is_logistic(estimator: Any) -> bool:
+    """Whether its probability is the sigmoid of its score."""
+    kinds = ["LogisticRegression", "LogisticRegressionCV", "LinearDiscriminantAnalysis"]
+    name = type(estimator).__name__
+    return name in kinds or (name == "SGDClassifier" and estimator.loss == "log_loss")
+
+
 @predictor("sklearn.multiclass.OneVsRestClassifier")
 def one_against_rest(graph: Graph, step: Any, x: Features) -> Prediction:
     members = [_member(graph, estimator, x) for estimator in step.estimators_]
@@ -86,7 +93,7 @@ def one_against_rest(graph: Graph, step: Any, x: Features) -> Prediction:
     if step.multilabel_:
         return Prediction(confidences > (0.5 if scores is None else 0), probabilities, scores)
     if probabilities is not None:
-        is_logistic = all(type(estimator).__name__.startswith("LogisticRegression") for estimator in step.estimators_)
+        is_logistic = all(map(_is_logistic, step.estimators_))
         probabilities = shares_of_sigmoids(confidences) if is_logistic else probabilities / probabilities.sums()
     return Prediction(probabilities=probabilities, scores=scores, ranking=confidences)
 
@@ -120,7 +127,12 @@ def _calibrated(graph: Graph, fold: Any, x: Features) -> Value:
         return from_logits(logits * fold.calibrators[0].beta_)
     slopes = np.array([calibrator.a_ for calibrator in fold.calibrators])
     offsets = np.array([calibrator.b_ for calibrator in fold.calibrators])
-    return shares_of_sigmoids(response.take(range(len(slopes))) * -slopes - offsets)
+    if has_scores:
+        return shares_of_sigmoids(response.take(range(len(slopes))) * -slopes - offsets)
+    # With single numbers, the decryptor can take the estimator's own softmax too.
+    return shares_of_sigmoids(
+        graph.concat([response.take([at]) * -slopes[at] - offsets[at] for at in range(len(slopes))])
+    )
 
 
 @predictor("sklearn.calibration.CalibratedClassifierCV")

@@ -142,6 +142,8 @@ class Value:
 
     def sums(self, count: int = 1) -> "Value":
         """The sum of each of `count` runs of equal length."""
+        if count == 1:
+            return self.graph.op("ReduceSum", self, np.array([1]), width=1)
         runs = self.graph.op("Reshape", self, np.array([1, count, -1]))
         return self.graph.op("ReduceSum", runs, np.array([2]), keepdims=0, width=count)
 
@@ -175,6 +177,8 @@ class Column:
     """Those of `origin`, once an encoder has read it."""
     markers: tuple[Any, ...] | None = None
     """If it is the user's column but for what imputers have replaced: the values that they replace."""
+    is_flag: bool = False
+    """Whether `value` holds it as 0 or 1."""
 
     @property
     def source(self) -> int | None:
@@ -202,7 +206,7 @@ class Graph:
     def __init__(self, names: Sequence[str], is_text: Sequence[bool]) -> None:
         self.onnx = require("onnx", "exporting a scikit-learn estimator", "skl2onnx")
         self.names = names
-        self.is_text = is_text
+        self.is_text = list(is_text)
         self.nodes: list[Any] = []
         self.constants: dict[str, Any] = {}
         self.reads: dict[str, list[int]] = {}
@@ -210,11 +214,13 @@ class Graph:
         self.categories: dict[int, Categories] = {}
         """For each of the user's columns that is looked up."""
         self.missing_cells: dict[int, object] = {}
-        """For columns in which the estimator knows a missing value as None, and not as NaN."""
+        """For columns in which the estimator knows a missing value as something else than NaN: that value."""
         self.path: list[str] = []
         """The classes of the steps that are being converted, the outermost first."""
         self.transformed: list[tuple[Any, str, Features]] = []
         """Each transformer, what messages call it, and its result, in the order in which they end."""
+        self.departure = 0.0
+        """The most by which the graph's probabilities are known to differ from the estimator's, on any row."""
         self._numbers = itertools.count()
 
     def fresh(self, stem: str) -> str:
@@ -315,10 +321,17 @@ class Graph:
         self.categories[origin] = categories
         keys = [*categories.known, *([np.nan] if categories.missing else [])]
         column = self.read([origin])
+        # Samples in which every value of a column is missing do not show its type.
+        self.is_text[origin] = any(isinstance(key, str | bytes) for key in keys)
         if self.is_text[origin]:
             listed: dict[str, Any] = {"cats_strings": [key if isinstance(key, bytes) else str(key) for key in keys]}
         else:
-            listed = {"cats_floats": [float(key) for key in keys]}
+            # OneHotEncoder would take 2.5 for 2.
+            places = list(range(len(keys)))
+            default: dict[str, Any] = {"default_int64": -1} if categories.others else {}
+            floats = np.array(keys, np.float64)
+            column = self.op("LabelEncoder", column, domain=ML, keys_tensor=floats, values_int64s=places, **default)
+            listed = {"cats_int64s": places}
         encoded = self.op("OneHotEncoder", column, domain=ML, zeros=int(categories.others), **listed)
         return self.real(self.op("Reshape", encoded, np.array([1, -1]), width=len(keys)))
 

@@ -7,7 +7,11 @@ import numpy as np
 
 from .._cells import to_numpy
 from .graph import Declined, Features, Graph, Value
+from .linear import from_logits
 from .steps import Prediction, predictor, transformer
+
+# libsvm iterates towards Platt's sigmoid, and stops once its gap times the larger probability is under 0.0025.
+_LIBSVM_SLACK = 0.005
 
 
 def _squared_distances(rows: Value, points: Any) -> Value:
@@ -53,13 +57,18 @@ def vote(decisions: Value, confidences: Value, classes: int) -> tuple[Value, Val
 
 @predictor("sklearn.svm.SVC", "sklearn.svm.NuSVC")
 def classifier(graph: Graph, step: Any, x: Features) -> Prediction:
-    if hasattr(step, "predict_proba"):
-        way_out = "train without probability=True, and inside CalibratedClassifierCV if you need probabilities"
-        raise Declined("it finds its probabilities by iteration", way_out)
     classes = len(step.classes_)
     dual = to_numpy(step.dual_coef_)
+    has_probabilities = hasattr(step, "predict_proba")
     if classes == 2:
-        return Prediction(scores=_decisions(graph, step, x, dual.T))
+        score = _decisions(graph, step, x, dual.T)
+        if not has_probabilities:
+            return Prediction(scores=score)
+        graph.departure = _LIBSVM_SLACK
+        return Prediction(probabilities=from_logits(score * -step._probA + step._probB), scores=score)
+    if has_probabilities:
+        way_out = "train without probability=True, and inside CalibratedClassifierCV if you need probabilities"
+        raise Declined("it finds the probabilities of more than two classes by iteration", way_out)
     # Each vector has a coefficient for each other class.
     owners = np.repeat(np.arange(classes), step.n_support_)
     pairs = itertools.combinations(range(classes), 2)

@@ -14,6 +14,11 @@ _PROBE = 2.0**60
 # Rows of the identity that are held at once.
 _PROBES_AT_ONCE = 1024
 
+# The sigmoid of a score below this is zero in float64.
+_UNDERFLOW = -np.log(np.finfo(np.float64).max)
+# A logit that is larger by this leaves another no share that float64 can show.
+_OUTWEIGHS = -np.log(np.finfo(np.float64).eps)
+
 _ACTIVATIONS = {"identity": "Identity", "logistic": "Sigmoid", "tanh": "Tanh", "relu": "Relu", "exp": "Exp"}
 
 
@@ -80,8 +85,12 @@ def from_logits(scores: Value) -> Value:
 
 
 def shares_of_sigmoids(scores: Value) -> Value:
-    """Each score's sigmoid over their sum. As a softmax of logarithms it is accurate where all of them are tiny."""
-    return from_logits(scores if scores.width == 1 else -(-scores).apply("Softplus"))
+    """Each score's sigmoid over their sum. As a softmax of logarithms it magnifies no error where all are tiny."""
+    if scores.width == 1:
+        return from_logits(scores)
+    # In scikit-learn a sigmoid that underflows has no share, unless all do, and then they share alike.
+    logarithms = -(-scores.clip(_UNDERFLOW)).apply("Softplus")
+    return from_logits(logarithms + (scores > _UNDERFLOW) * _OUTWEIGHS)
 
 
 @predictor(

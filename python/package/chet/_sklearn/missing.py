@@ -69,5 +69,6 @@ def missing_indicator(graph: Graph, step: Any, x: Features) -> Features:
             flag = _filled(graph, rows, marker, 1) - _filled(graph, rows, marker, 0)
         else:
             flag = graph.indicators(column, [marker], others=True, missing=False)
-        result.append(column.then(functools.partial(_holds, marker), flag))
+        own = column.then(functools.partial(_holds, marker), flag)
+        result.append(dataclasses.replace(own, is_flag=flag is not None))
     return result

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Cells, Declined, Features, Graph, Value
+from .graph import Cells, Column, Declined, Features, Graph, Value
 from .steps import inverse, transformer
 
 _SCALERS = [f"sklearn.preprocessing.{kind}Scaler" for kind in ["Standard", "Robust", "MinMax", "MaxAbs"]]
@@ -135,7 +135,8 @@ def inverted_power_transformer(graph: Graph, step: Any, x: Features) -> Features
 
 @transformer("sklearn.preprocessing.Binarizer")
 def binarizer(graph: Graph, step: Any, x: Features) -> Features:
-    return (graph.matrix(x) > step.threshold).columns()
+    flags = graph.matrix(x) > step.threshold
+    return [Column(flags, at, is_flag=True) for at in range(len(x))]
 
 
 @transformer("sklearn.preprocessing.KBinsDiscretizer")

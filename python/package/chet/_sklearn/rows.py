@@ -28,6 +28,8 @@ class Rows:
     absent: frozenset[int] = frozenset()
     kinds: Mapping[int, Any] = dataclasses.field(default_factory=dict)
     """pandas's type of each categorical column, by which some estimators know them."""
+    objects: frozenset[int] = frozenset()
+    """Columns that were given as objects. An encoder that was trained on such takes no floats."""
 
     @staticmethod
     def of(estimator: Any, samples: Any) -> "Rows":
@@ -36,24 +38,29 @@ class Rows:
             samples = samples[MATRIX]
         table = Table.of_mapping(samples) if isinstance(samples, Mapping) else Table.of(samples)
         trained = [str(name) for name in getattr(estimator, "feature_names_in_", [])]
+        first_step = estimator
+        while hasattr(first_step, "steps"):
+            first_step = first_step.steps[0][1]
+        title = type(first_step).__name__
         if table is None:
-            rows = Rows._of_array(samples, trained)
+            rows = Rows._of_array(samples, trained, title)
         else:
             rows = Rows._of_table(table, trained or table.names)
         width = getattr(estimator, "n_features_in_", None)
         if width not in (None, len(rows.names)) or len(rows) == 0:
             shape = (len(rows), len(rows.names))
-            raise DataError(f"the samples have shape {shape}, and the estimator takes rows of {width} values")
+            raise DataError(f"the samples have shape {shape}, and the {title} takes rows of {width} values")
         return rows
 
     @staticmethod
-    def _of_array(samples: Any, names: list[str]) -> "Rows":
+    def _of_array(samples: Any, names: list[str], title: str) -> "Rows":
         matrix = to_numpy(samples, "the samples")
         if matrix.ndim != 2 or matrix.shape[1] == 0 or len(names) not in (0, matrix.shape[1]):
-            wanted = f"rows of {len(names)} values" if names else "a row of values for each"
-            raise DataError(f"the samples have shape {matrix.shape}, and the estimator takes {wanted}")
+            wanted = f"rows of {len(names)} values" if names else "a table, with a row for each sample"
+            raise DataError(f"the samples have shape {matrix.shape}, and to be compiled the {title} needs {wanted}")
         numbered = [f"x{at}" for at in range(matrix.shape[1])]
-        return Rows(names or numbered, [_cells(column) for column in matrix.T], bool(names))
+        objects = frozenset(range(matrix.shape[1]) if matrix.dtype == object else [])
+        return Rows(names or numbered, [_cells(column) for column in matrix.T], bool(names), objects=objects)
 
     @staticmethod
     def _of_table(table: Table, names: list[str]) -> "Rows":
@@ -64,7 +71,10 @@ class Rows:
         columns = [given.get(name, blank) for name in names]
         absent = frozenset(at for at, name in enumerate(names) if name not in given)
         kinds = {at: column.dtype for at, column in enumerate(columns) if hasattr(column, "cat")}
-        return Rows(names, list(map(_cells, columns)), True, absent, kinds)
+        objects = frozenset(
+            at for at, column in enumerate(columns) if getattr(column, "dtype", None) == np.dtype(object)
+        )
+        return Rows(names, list(map(_cells, columns)), True, absent, kinds, objects)
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -80,10 +90,12 @@ class Rows:
 
     def for_estimator(self, estimator: Any, graph: Graph) -> Any:
         """A new table in the form in which the estimator was trained."""
-        columns = list(self.columns)
+        columns = [column.astype(object) if at in self.objects else column for at, column in enumerate(self.columns)]
         for at, cell in graph.missing_cells.items():
-            columns[at] = np.where(missing_cells(columns[at]), np.array(cell), columns[at].astype(object))
-        if not (self.is_named and hasattr(estimator, "feature_names_in_")):
+            columns[at] = np.where(missing_cells(columns[at]), np.array(cell, object), columns[at].astype(object))
+        # A pipeline that starts with "passthrough" tells neither.
+        takes_names = hasattr(estimator, "feature_names_in_") or not hasattr(estimator, "n_features_in_")
+        if not (self.is_named and takes_names):
             are_numbers = all(column.dtype == np.float64 for column in columns)
             return np.column_stack([column if are_numbers else column.astype(object) for column in columns])
         pandas = require("pandas", "an estimator that takes columns by name", "pandas")
@@ -118,7 +130,10 @@ def made_rows(samples: Rows, graph: Graph, read: list[int]) -> Iterator[tuple[st
     numbers = [at for at in read if at not in graph.categories and samples.is_number(at)]
 
     def drawn(count: int = _MADE) -> Rows:
-        return samples.take(random.integers(len(samples), size=count))
+        rows = samples.take(random.integers(len(samples), size=count))
+        for at in filter(graph.is_text.__getitem__, read):
+            rows.columns[at] = rows.columns[at].astype(object)
+        return rows
 
     def own_rows(place: int, among: int) -> slice:
         """Columns take turns. Where there are more of them than rows, several share one."""

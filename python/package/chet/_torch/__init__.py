@@ -9,17 +9,21 @@ from .. import _loaders
 from .._cells import doubles, to_numpy
 from .._errors import DataError, require
 from .._exported import Exported, model_errors, need_samples, quietly
+from .._importing import Importing
 from .._tables import Table
 from .._tensors import Samples
 from .check import Check
 from .module import Arrays, Module, Signature
 
 
-def export(model: Any, samples: Samples) -> Exported:
+def export(model: Any, samples: Samples, importing: Importing) -> Exported:
     need_samples(samples, "a PyTorch module")
     torch = require("torch", "a PyTorch module", "torch")
-    require("onnx", "exporting a PyTorch module", "onnx onnxscript")
+    onnx = require("onnx", "exporting a PyTorch module", "onnx onnxscript")
     signature = Signature.of(model)
+    given_names = set(samples) if isinstance(samples, Mapping) else {"input"}
+    constants = {name: value for name, value in importing.fix.items() if name not in given_names}
+    signature = signature.without(constants)
     if _loaders.is_loader(samples):
         batches = _loaders.read(samples, signature.required or ["input"], _loaders.MOST_SAMPLES)
         samples = signature.without_targets(batches)
@@ -28,13 +32,20 @@ def export(model: Any, samples: Samples) -> Exported:
 
     title = type(model).__name__
     with model_errors(f"run the {title} on the samples"), quietly():
-        module = Module(torch, model, arrays, signature.keywords(list(arrays)))
-        check = Check(module, arrays, title)
+        module = Module(torch, model, arrays, signature.keywords(list(arrays)), constants)
+        module.keep_outputs(importing.only_output)
+        check = Check(module, arrays, title, frozenset(importing.fix))
         check.forbid_mixing()
     with model_errors(f"export the {title} to ONNX"), quietly():
-        onnx = _to_onnx(torch, module, arrays)
+        exported = _to_onnx(torch, module, arrays)
+        # As inputs that nothing reads they stay on record, so that data with other values is refused.
+        fixed = [onnx.helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, None) for name in constants]
+        if fixed:
+            proto = onnx.load_from_string(exported)
+            proto.graph.input.extend(fixed)
+            exported = proto.SerializeToString()
     table = Table.of(next(iter(given.values()))) if len(given) == 1 else None
-    return Exported(onnx, arrays, [] if table is None else table.distinct_names(), check, title)
+    return Exported(exported, arrays, [] if table is None else table.distinct_names(), check, title)
 
 
 def _arrays(given: Mapping[str, Any]) -> Arrays:

@@ -73,6 +73,8 @@ class Check:
     module: Module
     samples: Arrays
     title: str
+    fixed: frozenset[str]
+    """Inputs that must stay as the samples have them."""
 
     def forbid_mixing(self) -> None:
         """A program answers each sample alone, so the module must."""
@@ -95,7 +97,8 @@ class Check:
                 trials = [("one of the samples", rows, self.module.together(rows)) for rows in batches]
             typical = {name: np.concatenate([truth[name] for _, _, truth in trials]) for name in program.outputs}
             allowances = {name: Allowance(values, max_error, FLOAT32_ROUNDING) for name, values in typical.items()}
-            for kind, rows in made_rows(self.samples):
+            for kind, made in made_rows(self.samples):
+                rows = made | {name: self.samples[name][[0] * _MADE] for name in self.fixed & made.keys()}
                 # A module may raise anything on such rows, and then has no answer to compare with.
                 with contextlib.suppress(Exception):
                     trials.append((kind, rows, self.module.together(rows)))

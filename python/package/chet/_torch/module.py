@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -9,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cells import Doubles, doubles
-from .._errors import DataError, ModelError
+from .._cells import Doubles, doubles, to_numpy
+from .._errors import DataError, ModelError, UsageError
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
@@ -37,6 +38,12 @@ class Signature:
         named = [one for one in parameters if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
         required = [one.name for one in named if one.default is one.empty]
         return Signature([one.name for one in named], required, any(one.kind == one.VAR_KEYWORD for one in parameters))
+
+    def without(self, constants: Mapping[str, Any]) -> "Signature":
+        """What is left for the samples to give."""
+        if unknown := [name for name in constants if name not in self.names and not self.takes_any]:
+            raise UsageError(f"the module has no argument {unknown} to fix: it takes {self.names}")
+        return Signature(self.names, [name for name in self.required if name not in constants], self.takes_any)
 
     def without_targets(self, batches: dict[Any, Any]) -> Any:
         if len(batches) == 1:
@@ -96,7 +103,9 @@ def _outputs(result: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 class Module:
     """A copy of a module in evaluation mode, with what the first samples show of its inputs and outputs."""
 
-    def __init__(self, torch: Any, model: Any, samples: Arrays, keywords: list[str]) -> None:
+    def __init__(
+        self, torch: Any, model: Any, samples: Arrays, keywords: list[str], constants: Mapping[str, Any]
+    ) -> None:
         self._torch = torch
         self._keywords = keywords
         self.model = _copy(model)
@@ -104,6 +113,7 @@ class Module:
         is_double = any(parameter.dtype == torch.float64 for parameter in self.model.parameters())
         self.real = torch.float64 if is_double else torch.float32
         self.model.to(self.real)
+        self._constants = {name: self._constant(value) for name, value in constants.items()}
 
         self._keeps_integers = any(isinstance(part, torch.nn.Embedding) for part in self.model.modules())
         first = {name: array[:1] for name, array in samples.items()}
@@ -119,6 +129,18 @@ class Module:
         self.shapes = {name: result.shape for name, result in single.items()}
         """Of each output for one sample."""
         self._axes = self._find_batch_axes(first)
+
+    def _constant(self, value: Any) -> Any:
+        """A number stays one, as the module may count or branch by it."""
+        if isinstance(value, numbers.Number):
+            return value
+        tensor = self._torch.tensor(to_numpy(value, "a fixed input"))
+        return tensor.to(self.real) if tensor.is_floating_point() else tensor
+
+    def keep_outputs(self, names: list[str]) -> None:
+        """Drops the others, if it has all of these."""
+        if names and set(names) <= set(self.shapes):
+            self.shapes = {name: shape for name, shape in self.shapes.items() if name in names}
 
     def _find_batch_axes(self, first: Arrays) -> dict[str, int | None] | None:
         """The axis of each output that grows with the batch. None for a module that takes one sample only."""
@@ -149,7 +171,8 @@ class Module:
 
     def _call(self, model: Any, tensors: tuple[Any, ...]) -> dict[str, Any]:
         split = len(tensors) - len(self._keywords)
-        return dict(_outputs(model(*tensors[:split], **dict(zip(self._keywords, tensors[split:], strict=True)))))
+        named = dict(zip(self._keywords, tensors[split:], strict=True))
+        return dict(_outputs(model(*tensors[:split], **named, **self._constants)))
 
     def _run(self, arrays: Arrays) -> dict[str, Doubles]:
         with self._torch.no_grad():
@@ -168,7 +191,9 @@ class Module:
         if self._axes is None or count == 1:
             return self.alone(arrays)
         rows = {}
-        for name, result in self._run(arrays).items():
+        results = self._run(arrays)
+        for name in self.shapes:
+            result = results[name]
             axis = self._axes[name]
             parts = [result] * count if axis is None else np.split(result, count, axis)
             rows[name] = np.stack([part.reshape(-1) for part in parts])
