@@ -144,6 +144,9 @@ record! {
         /// For an output: the decryptor adds normal noise, whose deviation is a sixty-fourth of `tolerance`. That is 2 to
         /// this power times the deviation of encryption's error.
         flooding: Option<usize> = None,
+        /// For an output of a quantised model: how far it moves, after any `finish`, for want of the model's rounding.
+        /// `tolerance` is what that leaves of the error that was asked for.
+        rounding_error: Option<f64> = None,
         /// For an output: `tolerance` is proved for every input that the client accepts, and not only measured.
         proved: bool = false,
         /// For an output: the decryptor's last step, or a list of them.
@@ -158,6 +161,8 @@ record! {
         whole: bool = false,
         /// For an input with token numbers, categories, missing values or unread columns: how the client turns it into the argument.
         one_hot: Option<OneHot> = None,
+        /// For a mask of zeros and ones: the value that hides a token. The compiler then also calibrates on padded rows.
+        padding: Option<f64> = None,
         /// For the first input: the model's inputs that are constants. Data that gives them other values is refused.
         fixed: Vec<Fixed> = Vec::new(),
         /// For an input: the units in which the argument holds it. `gain` and `bits` are in those, and all else is not.

@@ -182,7 +182,7 @@ pub(crate) fn check_packing(module: &Module, packing: Option<&CipherTensor>) -> 
 fn verify_endpoint(module: &Module, endpoint: &Endpoint) -> Result<()> {
     let Endpoint { shape, port, .. } = endpoint;
     check_packing(module, port.packing.as_ref())?;
-    check_notes(&[port.bits], &[port.gain, port.approximation_error, port.magnification])?;
+    check_notes(&[port.bits], &[port.gain, port.approximation_error, port.rounding_error, port.magnification])?;
     ensure!(port.tolerance.is_none_or(|tolerance| tolerance > 0.0), "a tolerance must be above zero");
     ensure!(port.limit.is_none_or(|limit| limit > 0.0 && limit.is_finite()), "a limit must be finite and above zero");
     ensure!(

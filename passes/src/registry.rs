@@ -8,6 +8,7 @@ use crate::{batch, generic, hisa, lower, tensor};
 
 /// Every pass.
 pub const PASSES: &[Pass] = &[
+    tensor::rounding::PASS,
     tensor::canonicalize::PASS,
     generic::cse::PASS,
     generic::dce::PASS,
@@ -91,6 +92,9 @@ pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
     let is_fresh = module.args.iter().all(|(_, port)| port.probes.is_none());
     if is_fresh && tensor::approximate::activations(module) >= MANY_ACTIVATIONS {
         passes.retain(|&pass| pass != tensor::ranges::PASS.name);
+    }
+    if tensor::rounding::has_rounding(module) {
+        passes.insert(0, tensor::rounding::PASS.name);
     }
     passes.into_iter().map(PassCall::new).collect()
 }

@@ -158,6 +158,7 @@ pub(crate) fn context(
         }
         encoded.push(interface.encode(sample).into_owned());
     }
+    encoded.extend(crate::padding::rows(inputs, samples).iter().map(|row| interface.encode(row).into_owned()));
     Ok(Context::new(options, encoded))
 }
 

@@ -35,6 +35,7 @@ mod explain;
 mod http;
 mod inspect;
 mod onnx;
+mod padding;
 mod program;
 mod progress;
 mod query;

@@ -136,6 +136,7 @@ impl Step {
             }
             Sign => x.map(Estimate::sign),
             Activation => x.map(|x| self.function.map_or(x, |function| x.activation(function, self.alpha, self.beta))),
+            Round => x.map(Estimate::round),
             Log => x.map(Estimate::log),
             Power => x.map(|x| x.power(self.alpha)),
             Affine => x.map(|x| x.affine(self.alpha, self.beta)),

@@ -76,6 +76,10 @@ impl Estimate {
         }
     }
 
+    pub fn round(self) -> Self {
+        self.through(f64::round_ties_even, f64::INFINITY)
+    }
+
     pub fn log(self) -> Self {
         self.through(f64::ln, f64::INFINITY)
     }

@@ -36,6 +36,8 @@ words! {
         TopKIndices = "top_k_indices",
         /// -1, 0 or 1. A value that is within its error of zero counts as zero.
         Sign = "sign",
+        /// The nearest whole number, in a quantised model. `--drop-rounding` removes it.
+        Round = "round",
         /// `function` of each element, with the parameters `alpha` and `beta`.
         Activation = "activation",
         /// The natural logarithm.

@@ -26,7 +26,7 @@ impl Step {
             Softmax => error / 2.0,
             LogSoftmax => 2.0 * error,
             Activation => error * self.function.map_or(1.0, |function| slope(function, self.alpha, self.beta)),
-            Log | Mul => f64::INFINITY,
+            Log | Mul | Round => f64::INFINITY,
             Power => error_of_root(error, self.alpha),
             Affine => error * self.alpha.abs(),
             Add => errors.iter().sum(),

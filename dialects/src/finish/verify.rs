@@ -37,7 +37,7 @@ impl Step {
         let elements: usize = shape.iter().product();
         let runs = || self.size_along(shape).map(|size| elements / size);
         Ok(match self.op {
-            Sign | Log | Power | Affine => elements,
+            Sign | Round | Log | Power | Affine => elements,
             Activation if self.function.is_none_or(Function::is_singular) => {
                 bail!("`activation` needs a `function`, and one that is no `power` or `log`")
             }

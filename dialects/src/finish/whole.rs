@@ -61,7 +61,7 @@ impl Step {
                 skips_minus_one: !inputs.iter().any(|input| input.has_minus_one()),
                 ..Span::around(inputs.iter().flat_map(|input| [input.low, input.high]))
             },
-            (Softmax | LogSoftmax | Log | Power | Activation | Affine, _) => return None,
+            (Softmax | LogSoftmax | Round | Log | Power | Activation | Affine, _) => return None,
             (ArgMax | ArgMaxLast | TopKIndices | Sign, _) => return self.choices(),
         })
     }

@@ -22,7 +22,9 @@ pub(super) fn evaluate(module: &Module, op: &Op, operands: &[Vec<f64>]) -> Resul
             let mut scores = x.clone();
             if let Some(mask) = operands.get(1) {
                 let read = broadcast_indices(module, op);
-                elements.filter(|&at| mask[read(1, at)] == 0.0).for_each(|at| scores[at] = f64::NEG_INFINITY);
+                for at in elements.filter(|&at| mask[read(1, at)] == 0.0) {
+                    scores[at] = operands.get(2).map_or(f64::NEG_INFINITY, |fill| x[at] + fill[read(2, at)]);
+                }
             }
             by_group(&scores, shape, &[axis], |scores| softmax(scores, log))
         }
@@ -43,10 +45,11 @@ pub(super) fn evaluate(module: &Module, op: &Op, operands: &[Vec<f64>]) -> Resul
         Some(&TensorOp::Norm { ref axes, p }) => {
             groups(shape, axes).map(|group| norm(&Vec::from_iter(group.iter().map(|&at| x[at])), p)).collect()
         }
-        Some(&TensorOp::LpNormalize { ref axes, p }) => by_group(x, shape, axes, |group| {
-            let norm = norm(group, p);
+        Some(&TensorOp::LpNormalize { ref axes, p, floor }) => by_group(x, shape, axes, |group| {
+            let norm = norm(group, p).max(floor);
             group.iter_mut().filter(|_| norm != 0.0).for_each(|x| *x /= norm);
         }),
+        Some(&TensorOp::Round { steps }) => round(x, steps),
         _ => bail!("{} has no meaning of its own", op.kind),
     })
 }
@@ -94,6 +97,16 @@ fn normalize(group: &mut [f64], epsilon: f64, center: bool) {
     let mean = if center { group.iter().sum::<f64>() / count } else { 0.0 };
     let variance = group.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / count;
     group.iter_mut().for_each(|x| *x = (*x - mean) / (variance + epsilon).sqrt());
+}
+
+fn round(x: &[f64], steps: usize) -> Vec<f64> {
+    let least = x.iter().copied().fold(0.0, f64::min);
+    let step = (x.iter().copied().fold(0.0, f64::max) - least) / steps as f64;
+    if steps == 0 || step == 0.0 {
+        return x.iter().map(|x| x.round_ties_even()).collect();
+    }
+    let first = (least / step).round_ties_even();
+    x.iter().map(|x| step * (x / step).round_ties_even().clamp(first, first + steps as f64)).collect()
 }
 
 fn norm(group: &[f64], p: f64) -> f64 {

@@ -45,6 +45,7 @@ impl TensorOp {
             Compare { .. } | Trees { .. } => OpKind::Comparison,
             Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => OpKind::Decomposed,
             Div | Softmax { .. } | Normalize { .. } | Norm { .. } | LpNormalize { .. } => OpKind::Decomposed,
+            Round { .. } => OpKind::Decomposed,
             Mul | Poly { .. } | Chebyshev { .. } => OpKind::Linear,
             Constant { .. } | Identity | Add | Sub | Sum { .. } | BatchNorm { .. } => OpKind::Linear,
             Conv { .. } | ConvTranspose { .. } | AvgPool { .. } | MatMul => OpKind::Linear,

@@ -129,7 +129,7 @@ impl LinearMap {
             }
             Constant { .. } | Poly { .. } | Chebyshev { .. } | Activation { .. } => return None,
             Compare { .. } | Trees { .. } => return None,
-            Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } => return None,
+            Max | MaxPool { .. } | ReduceMax { .. } | ReduceMin { .. } | Round { .. } => return None,
             Div | Softmax { .. } | Normalize { .. } | Norm { .. } | LpNormalize { .. } => return None,
             Broadcast { .. } => Form::Pointwise { terms: vec![(spread(0), 1.0)], offset: 0.0 },
             Add => Form::Pointwise { terms: vec![(spread(0), 1.0), (spread(1), 1.0)], offset: 0.0 },
@@ -288,9 +288,10 @@ impl LinearMap {
     }
 }
 
-/// For an op of two operands that broadcast: from an operand and an index of the result, to the index that is read.
+/// For an op whose operands broadcast: from an operand and an index of the result, to the index that is read.
 pub fn broadcast_indices(module: &Module, op: &Op) -> impl Fn(usize, usize) -> usize + use<> {
     let result = module.ty(op.results[0]).shape();
-    let walks = [0, 1].map(|at| Walk::broadcast(module.ty(op.operands[at]).shape(), result));
+    let walks: Vec<Walk> =
+        op.operands.iter().map(|&operand| Walk::broadcast(module.ty(operand).shape(), result)).collect();
     move |operand, index| walks[operand].at(index)
 }

@@ -23,7 +23,7 @@ pub use eval::{Batch, constants, evaluate, evaluate_op};
 pub use function::{Function, GELU_CUBIC};
 pub use kind::OpKind;
 pub use linear::{Entry, LinearMap, broadcast_indices};
-pub use ops::{MAX_DEGREE, TensorOp};
+pub use ops::{ABSORBING, MAX_DEGREE, TensorOp};
 pub use rules::broadcast_shapes;
 pub(crate) use rules::{infer, result_shape};
 pub use window::Window;

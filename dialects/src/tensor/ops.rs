@@ -9,6 +9,9 @@ use crate::{Float, Range};
 /// The highest degree of a polynomial.
 pub const MAX_DEGREE: usize = 1023;
 
+/// An addend this low absorbs any score of a softmax: beside it, float32 cannot tell two scores under 10^22 apart.
+pub const ABSORBING: f64 = -1e30;
+
 /// The step over which a slope is taken at zero, where a function has a branch point there.
 const ROOT_STEP: f64 = 1e-6;
 
@@ -96,9 +99,9 @@ ops! {
         Max = "max" ("a, b", 2, 2),
         /// `a / b`, broadcast as in NumPy. `--decompose` writes it with a reciprocal.
         Div = "div" ("a, b", 2, 2),
-        /// `exp(x) / sum(exp(x))` along an axis. Where the public `mask`, which broadcasts to `x`, is zero, the result
-        /// is zero and `x` does not count.
-        Softmax = "softmax" ("x[, mask]", 1, 2) {
+        /// `exp(x) / sum(exp(x))` along an axis. Where `mask` is zero, the result is zero and `x` does not count. With a
+        /// public `fill`, that is added to `x` there instead. Both broadcast to `x`. A secret mask holds zeros and ones.
+        Softmax = "softmax" ("x[, mask[, fill]]", 1, 3) {
             /// The axis.
             axis: usize,
             /// Gives the logarithm of that. It then takes no mask.
@@ -127,6 +130,13 @@ ops! {
             axes: Vec<usize>,
             /// The order, at least 1.
             p: f64 = 2.0,
+            /// Takes the place of a norm that is less.
+            floor: f64 = 0.0,
+        },
+        /// The nearest whole number, or the even one of two. It has no encrypted form: `--drop-rounding` removes it.
+        Round = "round" ("x", 1, 1) {
+            /// If given, it rounds to one of this many equal steps instead, which span zero and all elements of `x`.
+            steps: usize = 0,
         },
         /// A polynomial of each element.
         Poly = "poly" ("x", 1, 1) {

@@ -39,6 +39,7 @@ pub(crate) fn infer(op: &TensorOp, operands: Operands<'_>) -> Result<Type> {
 pub(crate) fn result_shape(op: &TensorOp, operands: Operands<'_>) -> Result<Shape> {
     use TensorOp::*;
     let first_public = match op {
+        Softmax { .. } if operands.ty(0).is_secret() => 2,
         ConvTranspose { .. } | BatchNorm { .. } | Softmax { .. } => 1,
         MatMul => 2,
         _ => usize::MAX,
@@ -79,7 +80,7 @@ fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {
     let mut shape = x.to_vec();
     match op {
         Constant { value } => shape = value.shape().to_vec(),
-        Identity | Activation { .. } => {}
+        Identity | Activation { .. } | Round { .. } => {}
         Conv { .. } | ConvTranspose { .. } | AvgPool { .. } => shape = windowed_shape(op, shapes)?,
         MaxPool { .. } => {
             shape = windowed_shape(op, shapes)?;
@@ -103,16 +104,19 @@ fn shape_of(op: &TensorOp, shapes: &[&[usize]]) -> Result<Vec<usize>> {
         }
         &Softmax { axis, log } => {
             check_axis(axis)?;
-            if let Some(mask) = shapes.get(1) {
+            for (name, mask) in ["mask", "fill"].into_iter().zip(&shapes[1..]) {
                 ensure!(!log, "a softmax with `log` takes no mask, as the logarithm of zero is not finite");
-                ensure!(broadcast_shapes(mask, x).as_deref() == Some(x), "the mask does not broadcast to {x:?}");
+                ensure!(broadcast_shapes(mask, x).as_deref() == Some(x), "the {name} does not broadcast to {x:?}");
             }
         }
         Normalize { axes, epsilon, .. } => {
             axes.iter().try_for_each(|&axis| check_axis(axis))?;
             ensure!((0.0..f64::INFINITY).contains(epsilon), "`epsilon` must be finite, and not below zero");
         }
-        Norm { axes, p } | LpNormalize { axes, p } => {
+        LpNormalize { floor, .. } if !(0.0..f64::INFINITY).contains(floor) => {
+            bail!("`floor` must be finite, and not below zero")
+        }
+        Norm { axes, p } | LpNormalize { axes, p, .. } => {
             axes.iter().try_for_each(|&axis| check_axis(axis))?;
             ensure!((1.0..f64::INFINITY).contains(p), "`p` must be finite, and at least 1");
             axes.iter().filter(|_| matches!(op, Norm { .. })).for_each(|&axis| shape[axis] = 1);

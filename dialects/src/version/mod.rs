@@ -53,6 +53,7 @@ fn of_meaning(module: &Module, op: &Op) -> i64 {
     match op.kind.tensor() {
         Some(TensorOp::MatMul) if is_secret(0) && is_secret(1) => 2,
         Some(TensorOp::Conv { .. }) if (1..op.operands.len()).any(is_secret) => 2,
+        Some(TensorOp::Softmax { .. }) if op.operands.len() > 2 || (1..op.operands.len()).any(is_secret) => 3,
         _ => FIRST,
     }
 }

@@ -21,11 +21,12 @@ const CHEAP_WHEN_FITTED: f64 = 1.0 / (1u64 << 13) as f64;
 
 /// The error that the user may be given, where an output's scores of this shape are off by `error`.
 pub(crate) fn given_error(port: &Port, shape: &[usize], error: f64) -> f64 {
-    match (port.magnification, &port.finish) {
+    let own = match (port.magnification, &port.finish) {
         (Some(magnification), _) => magnification * error,
         (None, Some(finish)) => finish.worst_error(shape, error),
         (None, None) => error,
-    }
+    };
+    own + port.rounding_error.unwrap_or(0.0)
 }
 
 /// The runs of a row-major tensor along one axis.
@@ -94,7 +95,7 @@ pub(crate) fn tolerance(port: &mut Port, scores: &Scores<'_>, default: f64, max_
     if let Some(written) = port.tolerance.filter(|_| port.guard || max_error.is_none()) {
         return written;
     }
-    let asked = max_error.unwrap_or(default);
+    let asked = max_error.map_or(default, |error| error - port.rounding_error.unwrap_or(0.0));
     let Some(finish) = &port.finish else { return asked };
     if let Some(magnification) = port.magnification.filter(|_| scores.samples.is_empty()) {
         return asked / magnification;

@@ -19,6 +19,9 @@ pub(crate) const PASS: Pass = Pass {
 pub(crate) fn remove_dead_ops(module: &mut Module) {
     let mut live = vec![false; module.value_count()];
     module.args.iter().chain(&module.results).for_each(|(value, _)| live[value.index()] = true);
+    // A guard that is still to be written will read these.
+    let guarded = module.ops.iter().filter(|op| op.notes.guard.is_some());
+    guarded.flat_map(|op| &op.results).for_each(|value| live[value.index()] = true);
     let mut all_live = true;
     for op in module.ops.iter_mut().rev() {
         if op.results.iter().any(|result| live[result.index()]) {

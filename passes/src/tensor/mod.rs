@@ -8,6 +8,7 @@ mod exact;
 pub(crate) mod layouts;
 pub(crate) mod precision;
 pub(crate) mod ranges;
+pub(crate) mod rounding;
 pub(crate) mod units;
 
 use chet_dialects::Module;

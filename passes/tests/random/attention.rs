@@ -129,7 +129,7 @@ impl Builder<'_> {
             }
             kind @ 3..5 => self.op(Normalize { axes, epsilon: 0.01, center: kind == 3 }, &[x]),
             5 => self.op(Norm { axes, p: 3.0 }, &[positive]),
-            6 => self.op(LpNormalize { axes, p: 2.0 }, &[positive]),
+            6 => self.op(LpNormalize { axes, p: 2.0, floor: 0.0 }, &[positive]),
             7 => {
                 let sign = if self.rng.random() { 1.0 } else { -1.0 };
                 let divisor = self.op(Poly { coefficients: vec![0.0, sign] }, &[positive])?;

@@ -9,6 +9,8 @@ use chet_dialects::{Categories, Module, Step};
 use chet_ir::{Dense, Diagnostic, Loc, Result, Value, bail, ensure};
 
 use super::constant::{Budget, Constant, Data, element_count};
+use super::masks::{Findings, Switch};
+use super::ops::Scaled;
 use super::refusal;
 use super::trace::Origins;
 use super::value::Tensor;
@@ -40,6 +42,17 @@ pub(super) struct Builder<'a> {
     pub provisional: HashMap<Value, (Rc<str>, Diagnostic)>,
     /// For a classifier's scores: the class of each column.
     pub classes: HashMap<Value, Rc<[String]>>,
+    /// The values whose elements each hang on one flag of a mask.
+    pub switches: HashMap<Value, Switch>,
+    pub masks: Findings,
+    /// For a softmax whose mask is a finite constant: its scores with that added, which the decryptor can take.
+    pub biased: HashMap<Value, Value>,
+    /// The values that only stand in for the results of a dynamic quantisation.
+    pub scaled: HashMap<Value, Scaled>,
+    /// The weights that the module has, by the address of their elements. Each step of a recurrence reads them again.
+    weights: HashMap<*const f64, Value>,
+    /// Weights that have been transposed, by that address and the permutation: they, and the result.
+    transposed: HashMap<(*const f64, Vec<usize>), [Constant; 2]>,
 }
 
 /// A step that only the decryptor can take.
@@ -115,6 +128,12 @@ impl<'a> Builder<'a> {
             assumed_present: Vec::new(),
             provisional: HashMap::new(),
             classes: HashMap::new(),
+            switches: HashMap::new(),
+            masks: Findings::default(),
+            biased: HashMap::new(),
+            scaled: HashMap::new(),
+            weights: HashMap::new(),
+            transposed: HashMap::new(),
         }
     }
 
@@ -130,15 +149,28 @@ impl<'a> Builder<'a> {
         self.budget.spend(element_count(shape)?)
     }
 
+    /// The value of the module that holds these very elements, if one does.
+    fn lifted(&self, constant: &Constant) -> Option<Value> {
+        let address = constant.address()?;
+        let value = *self.weights.get(&address)?;
+        let TensorOp::Constant { value: held } = self.definition(value)?.kind.tensor()? else { return None };
+        (held.data().as_ptr() == address && held.shape() == constant.shape).then_some(value)
+    }
+
     /// A tensor as a value of the module.
     pub fn lift(&mut self, tensor: &Tensor) -> Result<Value> {
         match tensor {
             Tensor::Secret { value, .. } => Ok(*value),
             Tensor::Known(constant) => {
+                if let Some(value) = self.lifted(constant) {
+                    return Ok(value);
+                }
                 self.budget.spend(constant.count())?;
                 let values = constant.to_floats();
                 if !values.contains(&f64::NEG_INFINITY) {
-                    return push_constant(&mut self.module, constant, &self.loc);
+                    let value = push_constant(&mut self.module, constant, &self.loc)?;
+                    self.weights.extend(constant.address().map(|address| (address, value)));
+                    return Ok(value);
                 }
                 // The dialect's constants are finite, so the least number stands in until a softmax takes the mask.
                 let finite: Vec<f64> =
@@ -202,8 +234,15 @@ impl<'a> Builder<'a> {
         match x {
             _ if permutation.is_sorted() => Ok(x.clone()),
             Tensor::Known(constant) => {
+                let key = constant.address().map(|address| (address, permutation.to_vec()));
+                let earlier = key.as_ref().and_then(|key| self.transposed.get(key));
+                if let Some([_, result]) = earlier.filter(|[own, _]| own.shape == constant.shape) {
+                    return Ok(Constant { element: constant.element, ..result.clone() }.into());
+                }
                 self.reserve(&shape)?;
-                Ok(constant.select(shape.clone(), |index| offset(index, &shape, &steps)).into())
+                let result = constant.select(shape.clone(), |index| offset(index, &shape, &steps));
+                self.transposed.extend(key.map(|key| (key, [constant.clone(), result.clone()])));
+                Ok(result.into())
             }
             Tensor::Secret { .. } => self.emit(TensorOp::Transpose { permutation: permutation.to_vec() }, &[x]),
         }

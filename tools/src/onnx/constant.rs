@@ -123,6 +123,11 @@ impl Constant {
         }
     }
 
+    /// Where its elements are in memory, if it holds floats. Copies of it share them.
+    pub fn address(&self) -> Option<*const f64> {
+        if let Data::Floats(floats) = &self.data { Some(floats.as_ptr()) } else { None }
+    }
+
     /// The value that all elements have, if there is one.
     pub fn uniform(&self) -> Option<f64> {
         let values = self.to_floats();
@@ -143,6 +148,7 @@ impl Constant {
     pub fn cast(&self, element: Element) -> Self {
         let whole = |x: f64| if element == Element::Bool { i64::from(x != 0.0) } else { element.wrap(x as i64) };
         let data = match &self.data {
+            _ if element == Element::Double => Data::Floats(self.to_floats()),
             _ if element.is_float() => Data::Floats(self.to_floats().iter().map(|&x| element.round(x)).collect()),
             Data::Ints(ints) => Data::Ints(ints.iter().map(|&int| element.wrap(int)).collect()),
             Data::Floats(floats) => Data::Ints(floats.iter().map(|&x| whole(x)).collect()),
@@ -192,7 +198,7 @@ impl Budget {
         ensure!(values <= self.left,
             "the constants that the model computes are past the limit of {} values, plus {} for each weight",
             Self::BASE, Self::PER_STORED;
-            help: "export the model with its constants folded");
+            help: "fold them before export, or give the model smaller sizes; docs/reference/limits.md lists the limits");
         self.left -= values;
         Ok(())
     }

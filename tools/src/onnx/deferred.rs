@@ -42,14 +42,9 @@ impl Builder<'_> {
         Some((secret, self.constant(public).filter(|_| !self.provisional.contains_key(&public))?.uniform()?))
     }
 
-    /// A value that is the sum or the product of a secret tensor and a constant: the op, and those two.
-    pub fn with_constant(&self, value: Value) -> Option<(TensorOp, Tensor, Constant)> {
-        let op = self.definition(value)?;
-        let (kind @ (TensorOp::Add | TensorOp::Mul), &[a, b]) = (op.kind.tensor()?, &op.operands[..]) else {
-            return None;
-        };
-        let (secret, public) = if self.module.ty(a).is_secret() { (a, b) } else { (b, a) };
-        Some((kind.clone(), self.tensor(secret), self.constant(public)?))
+    /// The scores whose softmax with no mask is what a softmax gives, if the module has them.
+    pub fn plain_scores(&self, softmax: &Op) -> Option<Value> {
+        if let [scores] = softmax.operands[..] { Some(scores) } else { self.biased.get(&softmax.results[0]).copied() }
     }
 
     /// A value before any reshapes.

@@ -7,6 +7,7 @@ use chet_ir::Result;
 
 use super::builder::Builder;
 use super::decryptor::Decryptor;
+use super::masks::Masks;
 use super::options::ImportOptions;
 use super::ports::Ports;
 use super::proto::Model;
@@ -29,8 +30,11 @@ pub(super) fn import<'a>(
     options: &'a ImportOptions,
 ) -> Result<Imported> {
     let ports = Ports::of(&model.graph, options)?;
-    let job = Job { model, folder, options, ports: &ports };
+    let mut job = Job { model, folder, options, ports: &ports, masks: Masks::of(&model.graph, &ports)? };
     let mut walk = Walk::through(&job, 1)?;
+    while walk.refusals.is_empty() && !job.masks.confirm(&walk.builder.masks) {
+        walk = Walk::through(&job, 1)?;
+    }
     if let Some(batch) = symbolic::batch_name(&ports.inputs, options).filter(|_| walk.refusals.is_empty())
         && let Some(title) = batch::mixing_node(&job, &walk)?
     {
@@ -43,6 +47,9 @@ pub(super) fn import<'a>(
     for (name, output) in ports.outputs.iter().zip(outputs) {
         let result = decryptor.output(&mut builder, name, output.item);
         builder.module.results.push(result.map_err(|why| why.context(&format!("output {}", quoted(name))))?);
+    }
+    for (&input, &padding) in &builder.masks.paddings {
+        builder.module.args[input].1.padding = Some(padding);
     }
     encoding::encode_inputs(&mut builder, &ports.texts())?;
     builder.module.args[0].1.fixed = ports.records();

@@ -15,6 +15,7 @@ mod external;
 mod functions;
 mod graph;
 mod mapping;
+mod masks;
 mod names;
 mod node;
 mod ops;

@@ -100,13 +100,6 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
             "do it before encryption or after decryption, or retrain with a continuous function",
         ),
         "Scan" => ("it is a loop", "unroll it for a fixed length before export"),
-        "QuantizeLinear"
-        | "DequantizeLinear"
-        | "DynamicQuantizeLinear"
-        | "QLinearConv"
-        | "QLinearMatMul"
-        | "ConvInteger"
-        | "MatMulInteger" => ("it rounds encrypted values", "export the model before quantization"),
         "TreeEnsemble" | "TreeEnsembleClassifier" | "TreeEnsembleRegressor" => {
             ("trees are not supported", "train a linear model or a small neural network")
         }

@@ -6,6 +6,7 @@ use std::path::Path;
 use chet_ir::{Loc, Result, ensure};
 
 use super::builder::Builder;
+use super::masks::{self, Masks};
 use super::node::Node;
 use super::options::ImportOptions;
 use super::ports::{self, Ports};
@@ -25,6 +26,7 @@ pub(super) struct Job<'a> {
     pub folder: Option<&'a Path>,
     pub options: &'a ImportOptions,
     pub ports: &'a Ports<'a>,
+    pub masks: Masks<'a>,
 }
 
 /// An item, and a number that no other of its walk has. A name is not enough, as a loop uses its names again.
@@ -53,6 +55,7 @@ pub(super) struct Walk<'a> {
     /// The nodes of subgraphs that have been imported.
     pub unrolled: usize,
     opset: i64,
+    masks: Masks<'a>,
     items: HashMap<&'a str, Numbered>,
     /// Initializers that nothing has used yet.
     stored: HashMap<&'a str, &'a [u8]>,
@@ -63,8 +66,15 @@ impl<'a> Walk<'a> {
     /// Imports the model's graph, with `batch` on each symbolic first axis.
     pub fn through(job: &Job<'a>, batch: usize) -> Result<Self> {
         let mut walk = Self::new(job.model, job.folder)?;
-        for input in &job.ports.inputs {
-            let argument = ports::argument(&mut walk.builder, input, job.options, batch);
+        walk.masks = job.masks.clone();
+        let add = |input| ports::argument(&mut walk.builder, input, job.options, batch);
+        let arguments: Vec<Result<Tensor>> = job.ports.inputs.iter().copied().map(add).collect();
+        let are_sound = arguments.iter().all(Result::is_ok);
+        for (at, (input, mut argument)) in job.ports.inputs.iter().zip(arguments).enumerate() {
+            if are_sound && job.masks.inputs.contains(&at) {
+                walk.builder.loc = Loc::layer(input.name);
+                argument = argument.and_then(|given| masks::argument(&mut walk.builder, at, &given));
+            }
             let argument = walk.define_input(input.name, argument, Lost::Secret)?;
             walk.arguments.push(argument);
         }
@@ -96,6 +106,7 @@ impl<'a> Walk<'a> {
             outputs: Vec::new(),
             unrolled: 0,
             opset,
+            masks: Masks::default(),
             items: HashMap::new(),
             stored: HashMap::new(),
             numbered: 0,
@@ -191,7 +202,11 @@ impl<'a> Walk<'a> {
                 if is_lost {
                     return Ok(Vec::new());
                 }
-                let results = import.run(&mut self.builder, node)?;
+                let results = match masks::import(&mut self.builder, node)? {
+                    Some(results) => results,
+                    None => import.run(&mut self.builder, node)?,
+                };
+                self.masks.note_flags(&mut self.builder, node, &results)?;
                 self.record(node, inputs, results)
             }
         };

@@ -6,8 +6,8 @@ use chet_dialects::tensor::{Function, GELU_CUBIC, TensorOp};
 
 use super::polynomial::Polynomial;
 
-/// Exporters round constants such as √2 to single precision.
-const ROUNDING: f64 = 1e-6;
+/// Exporters round constants such as √2 to single precision, and up to four such roundings meet in one coefficient.
+const ROUNDING: f64 = 2.0 * f32::EPSILON as f64;
 /// The width over which HardSwish's gate rises from 0 to 1, about zero.
 const RAMP: f64 = 6.0;
 

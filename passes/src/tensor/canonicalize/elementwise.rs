@@ -195,7 +195,7 @@ fn is_tame(polynomial: &Polynomial) -> bool {
 
 fn multiplies_out(p: &Polynomial, q: &Polynomial) -> bool {
     let degree = p.degree() + q.degree();
-    degree <= 2
+    (degree <= 2 && (p.has_small_roots() || q.has_small_roots()))
         || (degree <= MAX_GATHERED && (p.is_monomial() || q.is_monomial()))
         || (degree <= MAX_CONVOLVED && is_tame(p) && is_tame(q))
 }

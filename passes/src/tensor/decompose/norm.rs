@@ -1,5 +1,6 @@
 //! Norms and quotients, from sums, products and the functions of one element.
 
+use chet_dialects::Op;
 use chet_dialects::tensor::{Function, TensorOp};
 use chet_ir::{Result, Value};
 
@@ -33,11 +34,43 @@ pub(super) fn norm(writer: &mut Writer<'_>, x: Value, axes: &[usize], p: f64) ->
     power(writer, sum, p.recip())
 }
 
-pub(super) fn lp_normalize(writer: &mut Writer<'_>, x: Value, axes: &[usize], p: f64) -> Result<Value> {
+/// `x` over its norm, with no floor, and the sum under that norm's root.
+pub(super) fn lp_normalize(writer: &mut Writer<'_>, x: Value, axes: &[usize], p: f64) -> Result<(Value, Value)> {
     let powers = absolute_power(writer, x, p)?;
     let total = writer.total(powers, axes, 1.0)?;
     let factor = power(writer, total, -p.recip())?;
-    writer.mul(x, factor)
+    Ok((writer.mul(x, factor)?, total))
+}
+
+/// The floor of an `lp_normalize` that was written without it.
+pub(super) struct Floor {
+    /// The op's result, as it was.
+    pub result: Value,
+    /// The sum under the root.
+    pub total: Value,
+    /// That sum, at the floor.
+    pub least: f64,
+}
+
+impl Floor {
+    /// Whether sums from `lowest` on come near it. The domain of a root spans a ratio of ten million at most, so its
+    /// guard refuses any input that would reach a floor which lies further below.
+    pub fn is_reached_by(&self, lowest: f64) -> bool {
+        const DISTANCE: f64 = 1e8;
+        lowest < DISTANCE * self.least
+    }
+}
+
+/// An `lp_normalize` with a floor, in ops that keep the floor.
+pub(super) fn with_floor(writer: &mut Writer<'_>, op: &Op) -> Result<Option<Value>> {
+    let Some(&TensorOp::LpNormalize { ref axes, p, floor }) = op.kind.tensor() else { return Ok(None) };
+    if floor == 0.0 {
+        return Ok(None);
+    }
+    let length = writer.op(TensorOp::Norm { axes: axes.clone(), p }, &op.operands)?;
+    let floor = writer.constant(Vec::new(), vec![floor])?;
+    let divisor = writer.op(TensorOp::Max, &[length, floor])?;
+    writer.op(TensorOp::Div, &[op.operands[0], divisor]).map(Some)
 }
 
 /// `|x|^p`

@@ -3,7 +3,7 @@
 use chet_dialects::tensor::{TensorOp, broadcast_indices, groups};
 use chet_dialects::{Module, Op, Range};
 use chet_ir::{Dense, Diagnostic, Result, Value};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::calibrate::annotate::rounded;
 use crate::calibrate::calibration::Calibration;
@@ -30,7 +30,7 @@ const EMPTY: Range = Range { low: f64::INFINITY, high: f64::NEG_INFINITY };
 pub(super) struct Rows {
     pub shape: Vec<usize>,
     pub axis: usize,
-    /// By element: whether the mask lets it count.
+    /// By element: whether a constant mask lets it count.
     pub is_kept: Vec<bool>,
     /// For each row, those of its elements.
     pub kept: Vec<Vec<usize>>,
@@ -43,14 +43,24 @@ pub(super) struct Plan {
     pub shifts: Vec<f64>,
     /// Where the first totals lie, once that is measured.
     pub totals: Option<Range>,
+    /// The size of scores up to which a finite fill hides them, if a guard must see to that.
+    pub limit: Option<f64>,
+}
+
+/// The secret values that a softmax reads.
+#[derive(Clone, Copy)]
+pub(super) struct Operands {
+    pub scores: Value,
+    /// A secret mask. It has the shape of the scores, and is computed after them.
+    pub mask: Option<Value>,
 }
 
 /// A softmax whose scores are to be measured.
 pub(super) struct Site<'a> {
     pub op: &'a Op,
     pub rows: &'a Rows,
-    /// Its scores, in the network.
-    pub scores: Value,
+    /// In the network.
+    pub operands: Operands,
 }
 
 impl Rows {
@@ -85,7 +95,7 @@ impl Rows {
 impl Plan {
     /// One that is right in doubles, whatever the samples are.
     pub fn provisional(rows: &Rows) -> Self {
-        Self { halvings: PROVISIONAL_HALVINGS, shifts: vec![0.0; rows.kept.len()], totals: None }
+        Self { halvings: PROVISIONAL_HALVINGS, shifts: vec![0.0; rows.kept.len()], totals: None, limit: None }
     }
 }
 
@@ -108,7 +118,8 @@ pub(super) fn plans(
             let error = Diagnostic::new(format!(
                 "the scores of this softmax span {span:.1e} on the samples, which is too wide"
             ));
-            return Err(module.error_at(&site.op.loc, error.help("scale them down, and give a mask as a constant")));
+            return Err(module
+                .error_at(&site.op.loc, error.help("scale them down, and give a mask as an input of zeros and ones")));
         }
         halvings.push(needed);
     }
@@ -118,7 +129,8 @@ pub(super) fn plans(
         let span = calibration.widening * widest(&logs);
         let reach = |share: f64| rounded((span / 2.0 + (share * span).max(LEAST_MARGIN)).exp(), f64::ceil);
         let shifts = logs.iter().map(|log| f64::from(((log.low + log.high) / 2.0) as f32)).collect();
-        Plan { halvings, shifts, totals: Some(Range { low: reach(MARGINS.low).recip(), high: reach(MARGINS.high) }) }
+        let totals = Range { low: reach(MARGINS.low).recip(), high: reach(MARGINS.high) };
+        Plan { halvings, shifts, totals: Some(totals), limit: None }
     };
     Ok(halvings.into_iter().zip(logs).map(plan).collect())
 }
@@ -143,16 +155,28 @@ fn measure<const N: usize>(
     statistics: impl Fn(usize, &[f64]) -> [f64; N] + Sync,
 ) -> Vec<Vec<[Range; N]>> {
     let mut readers: FxHashMap<Value, Vec<usize>> = FxHashMap::default();
-    sites.iter().enumerate().for_each(|(at, site)| readers.entry(site.scores).or_default().push(at));
+    for (at, Site { operands, .. }) in sites.iter().enumerate() {
+        readers.entry(operands.mask.unwrap_or(operands.scores)).or_default().push(at);
+    }
+    let masked = sites.iter().filter(|site| site.operands.mask.is_some());
+    let masked: FxHashSet<Value> = masked.map(|site| site.operands.scores).collect();
     let start = || Vec::from_iter(sites.iter().map(|site| vec![[EMPTY; N]; site.rows.kept.len()]));
     let parts = network.share(&calibration.samples, start, |ranges, run, _, chunk| {
         let mut row = Vec::new();
+        // The scores that wait for their mask.
+        let mut waiting = FxHashMap::default();
         run.forward(chunk, |value, tensor| {
+            if masked.contains(&value) {
+                waiting.insert(value, tensor.to_vec());
+            }
             for &site in readers.get(&value).into_iter().flatten() {
+                let Operands { scores, mask } = sites[site].operands;
+                let scores = if mask.is_some() { &waiting[&scores][..] } else { tensor };
                 for (ranges, kept) in ranges[site].iter_mut().zip(&sites[site].rows.kept) {
                     for lane in 0..chunk.len() {
+                        let is_seen = |at: &&usize| mask.is_none() || tensor[**at].0[lane] > 0.5;
                         row.clear();
-                        row.extend(kept.iter().map(|&at| tensor[at].0[lane]));
+                        row.extend(kept.iter().filter(is_seen).map(|&at| scores[at].0[lane]));
                         for (range, seen) in ranges.iter_mut().zip(statistics(site, &row)) {
                             *range = range.join(Range { low: seen, high: seen });
                         }

@@ -3,12 +3,16 @@
 //! Scores may span hundreds, and no polynomial follows exp that far. But softmax(2x) is softmax(x) squared, and
 //! normalised again. So this takes exp(x / 2^k), and then normalises and squares k times. A factor that is common to a
 //! row cancels at the next normalisation, so all but the last may be rough, and the whole is still exact.
+//!
+//! A mask clears each hidden score before exp, and takes the one that exp then gives off again. So a hidden score is in
+//! no range, and an encrypted mask costs one product.
 
 use chet_dialects::tensor::{Function, TensorOp};
 use chet_dialects::{Module, Range};
 use chet_ir::{Result, Value};
 
-use super::scores::{Plan, Rows};
+use super::fills;
+use super::scores::{Operands, Plan, Rows};
 use super::writer::Writer;
 
 /// A rough normalisation leaves the largest total at most this many times the least.
@@ -21,23 +25,30 @@ const GUARD_SLACK: f64 = 2.0;
 struct Softmax<'a, 'w> {
     writer: &'a mut Writer<'w>,
     rows: &'a Rows,
+    /// A secret mask, in the shape of the scores.
+    mask: Option<Value>,
 }
 
-/// Writes each softmax of a module by its rows and its plan, which are in the ops' order. Returns the scores of each.
-pub(super) fn write_all(module: &mut Module, rows: &[Rows], plans: &[Plan]) -> Result<Vec<Value>> {
-    let mut scores = Vec::new();
+/// Writes each softmax of a module by its rows and its plan, which are in the ops' order. Returns what each reads.
+pub(super) fn write_all(module: &mut Module, rows: &[Rows], plans: &[Plan]) -> Result<Vec<Operands>> {
+    let mut operands = Vec::new();
     module.replace_ops(|module, op| {
         let Some(&TensorOp::Softmax { log, .. }) = op.kind.tensor() else { return Ok(None) };
-        let (rows, plan) = (&rows[scores.len()], &plans[scores.len()]);
-        scores.push(op.operands[0]);
+        let (rows, plan) = (&rows[operands.len()], &plans[operands.len()]);
+        let writer = &mut Writer { module, loc: &op.loc };
+        let scores = op.operands[0];
+        let secret = op.operands.get(1).filter(|&&mask| writer.module.ty(mask).is_secret());
+        let mask =
+            secret.map(|&mask| writer.op(TensorOp::Broadcast { shape: rows.shape.clone() }, &[mask])).transpose()?;
+        operands.push(Operands { scores, mask });
+        plan.limit.map_or(Ok(()), |limit| fills::guard(writer, scores, limit))?;
         let write = if log { log_softmax } else { softmax };
-        Ok(Some(vec![write(&mut Writer { module, loc: &op.loc }, op.operands[0], rows, plan)?]))
+        Ok(Some(vec![write(Softmax { writer, rows, mask }, scores, plan)?]))
     })?;
-    Ok(scores)
+    Ok(operands)
 }
 
-fn softmax(writer: &mut Writer<'_>, x: Value, rows: &Rows, plan: &Plan) -> Result<Value> {
-    let mut this = Softmax { writer, rows };
+fn softmax(mut this: Softmax<'_, '_>, x: Value, plan: &Plan) -> Result<Value> {
     let scores = this.scores(x, plan)?;
     let mut shares = this.exponentials(scores)?;
     let Some(mut totals) = plan.totals else {
@@ -56,14 +67,13 @@ fn softmax(writer: &mut Writer<'_>, x: Value, rows: &Rows, plan: &Plan) -> Resul
         let (normalized, Range { low, high }) = this.normalize_roughly(shares, total, totals)?;
         shares = this.writer.square(normalized)?;
         // The squares add up to the square of the total if one share is all of it, and to least if all are equal.
-        totals = Range { low: low * low / rows.longest() as f64, high: high * high };
+        totals = Range { low: low * low / this.rows.longest() as f64, high: high * high };
     }
     Ok(this.normalize(shares)?.0)
 }
 
 /// Each exact normalisation takes the logarithm of its total off the scores, and each squaring doubles them.
-fn log_softmax(writer: &mut Writer<'_>, x: Value, rows: &Rows, plan: &Plan) -> Result<Value> {
-    let mut this = Softmax { writer, rows };
+fn log_softmax(mut this: Softmax<'_, '_>, x: Value, plan: &Plan) -> Result<Value> {
     let mut logs = this.scores(x, plan)?;
     let mut shares = this.exponentials(logs)?;
     for _ in 0..plan.halvings {
@@ -87,12 +97,17 @@ impl Softmax<'_, '_> {
             self.writer.affine(x, 0.0, factor)?
         };
         let shifts = self.by_element(|row, is_kept| if is_kept { -plan.shifts[row] } else { 0.0 })?;
-        self.writer.add(scaled, shifts)
+        let shifted = self.writer.add(scaled, shifts)?;
+        self.mask.map_or(Ok(shifted), |mask| self.writer.mul(shifted, mask))
     }
 
     /// A masked score gives zero.
     fn exponentials(&mut self, scores: Value) -> Result<Value> {
         let all = self.writer.apply(Function::Exp, scores)?;
+        if let Some(mask) = self.mask {
+            let masked = self.writer.affine(mask, -1.0, 1.0)?;
+            return self.writer.add(all, masked);
+        }
         if !self.rows.is_masked() {
             return Ok(all);
         }

@@ -6,7 +6,7 @@ use crate::onnx::node::{self, Node};
 use crate::onnx::ops;
 
 /// For each axis of an operand, the axis of the result that it runs along. The node combines the entries of any other.
-type Kept = Vec<Option<usize>>;
+pub(super) type Kept = Vec<Option<usize>>;
 
 /// The axes of its first input whose entries a node combines, if it treats all others alike.
 fn combined(node: &Node<'_>, rank: usize) -> Result<Option<Vec<usize>>> {
@@ -64,6 +64,7 @@ pub(super) fn kept(node: &Node<'_>, at: usize, result: usize, shape: &[usize]) -
     let whole = vec![None; rank];
     Some(match (node.op(), at) {
         ("Resize" | "Upsample" | "CastLike", 1..) => return None,
+        (op, 1..) if op.starts_with("Reduce") => return None,
         // Its scale does depend on the whole batch, but only the rounding shows that.
         ("DynamicQuantizeLinear", _) if result > 0 => return None,
         ("PRelu", 1) if node.opset < 7 => whole,
@@ -78,9 +79,7 @@ pub(super) fn kept(node: &Node<'_>, at: usize, result: usize, shape: &[usize]) -
         ("Attention", 3) => whole,
         ("Attention", _) | ("RotaryEmbedding", 3) => only(rank, 0, 0),
         ("RotaryEmbedding", _) if rank >= 3 => only(rank, 0, 0),
-        ("MatMul" | "MatMulInteger" | "MatMulIntegerToFloat" | "DynamicQuantizeMatMul", 0 | 1) => {
-            factor(at == 0, rank, rank_of(1 - at), to)
-        }
+        ("MatMul" | "MatMulInteger", 0 | 1) => factor(at == 0, rank, rank_of(1 - at), to),
         ("QLinearMatMul", 0 | 3) => factor(at == 0, rank, rank_of(3 - at), to),
         ("Gemm" | "QGemm", 0) => only(rank, usize::from(is_set("transA")), 0),
         ("Gemm", 1) => only(rank, usize::from(!is_set("transB")), 1),

@@ -6,11 +6,12 @@ use std::rc::Rc;
 use chet_dialects::tensor::strides;
 use chet_ir::{Result, ensure};
 
-use super::axes;
+use super::axes::{self, Kept};
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::{Budget, Constant, Data};
 use crate::onnx::node::Node;
 use crate::onnx::ops;
+use crate::onnx::proto::Attribute;
 use crate::onnx::value::{Item, Tensor};
 use crate::onnx::walk::{Step, Walk};
 
@@ -83,19 +84,53 @@ fn add_operand(prints: &mut [i64], shape: &[usize], operand: &Tensor, kept: &[Op
     });
 }
 
+fn of_bytes(hash: i64, bytes: &[u8]) -> i64 {
+    bytes.iter().fold(hash, |hash, &byte| mix(hash, byte.into()))
+}
+
+/// A hash of what a node does. The axes of a reduction show in the parts that it reads, however they are given.
+fn of_work(node: &Node<'_>) -> i64 {
+    let op = if node.op() == "ReduceMean" { "ReduceSum" } else { node.op() };
+    let attributes = node.proto.attributes.iter().filter(|_| !op.starts_with("Reduce"));
+    attributes.fold(of_bytes(0, op.as_bytes()), |hash, (name, value)| {
+        let hash = of_bytes(hash, name.as_bytes());
+        match value {
+            Attribute::Ints(ints) => ints.iter().copied().fold(hash, mix),
+            Attribute::Floats(floats) => floats.iter().map(|x| x.to_bits() as i64).fold(hash, mix),
+            Attribute::Texts(texts) => texts.iter().copied().fold(hash, of_bytes),
+            Attribute::Tensor(bytes) => of_bytes(hash, bytes),
+            Attribute::Graph(_) | Attribute::Reference(_) | Attribute::Other => hash,
+        }
+    })
+}
+
 /// The fingerprints of one result of a node that computes. `operands` has those of its inputs.
 fn computed(node: &Node<'_>, operands: &[Option<Item>], result: usize, shape: &[usize]) -> Tensor {
-    let name = node.proto.outputs.get(result).copied().unwrap_or_default();
-    let mut prints = vec![name.bytes().fold(0, |hash, byte| mix(hash, byte.into())); shape.iter().product()];
+    let part = |(at, operand): (usize, &Option<Item>)| {
+        let Some(Item::Tensor(operand)) = operand else { return None };
+        Some((operand.clone(), axes::kept(node, at, result, shape).filter(|_| operand.count() > 0)?))
+    };
+    let prints = hashed(mix(of_work(node), result as i64), operands.iter().enumerate().filter_map(part), shape);
+    if node.op() != "ReduceMean" {
+        return prints;
+    }
+    // PyTorch's `EmbeddingBag` takes the mean of the last bag as a sum and a quotient, and of the others at once.
+    let count = node.operand(0).map_or(0, Tensor::count) / prints.count().max(1);
+    let parts =
+        [(prints, (0..shape.len()).map(Some).collect()), (of_constant(&Tensor::scalar(count as f64)), Vec::new())];
+    hashed(mix(of_bytes(0, b"Div"), 0), parts, shape)
+}
+
+/// The fingerprints of a result of this shape, from a hash of its work and from its operands with their kept axes.
+fn hashed(work: i64, operands: impl IntoIterator<Item = (Tensor, Kept)>, shape: &[usize]) -> Tensor {
+    let mut prints = vec![work; shape.iter().product()];
     let mut is_kept = vec![false; shape.len()];
-    for (at, operand) in operands.iter().enumerate() {
-        let Some(Item::Tensor(operand)) = operand else { continue };
-        let Some(mut kept) = axes::kept(node, at, result, shape).filter(|_| operand.count() > 0) else { continue };
+    for (operand, mut kept) in operands {
         for (kept, &size) in kept.iter_mut().zip(operand.shape()) {
             kept.take_if(|&mut axis| shape.get(axis).is_none_or(|&own| size != 1 && size != own));
             kept.iter().filter(|&&axis| shape[axis] == size).for_each(|&axis| is_kept[axis] = true);
         }
-        add_operand(&mut prints, shape, operand, &kept);
+        add_operand(&mut prints, shape, &operand, &kept);
     }
     // Elements that read the same parts differ by their position on the other axes.
     let others: Vec<usize> =
@@ -118,7 +153,8 @@ fn replay(step: &Step<'_>, known: &HashMap<usize, Item>) -> Result<Vec<Item>> {
         own.or_else(|| Some(node.item(at)?.map(of_constant)))
     };
     let positions = 0..node.inputs.len();
-    let mut scratch = Builder { budget: Budget::of(MAX_ELEMENTS), ..Builder::new(None) };
+    let mut scratch = Builder::new(None);
+    scratch.budget = Budget::of(MAX_ELEMENTS);
     if node.op() == "Loop" {
         return Ok(vec![Item::Tensor(ops::stack_steps(&mut scratch, &node.reading(positions.map(print).collect()))?)]);
     }

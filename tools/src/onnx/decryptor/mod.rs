@@ -132,6 +132,7 @@ fn notice(output: &str, finish: &Finish, can_stay: bool) -> String {
     for step in &finish.steps {
         let name = match (step.op, step.function) {
             (_, Some(Function::Relu | Function::Abs)) if finish.decides() => continue,
+            (_, Some(Function::Clip)) if step.beta == f64::MAX => continue,
             (_, Some(function)) => function.word(),
             (FinishOp::Softmax | FinishOp::LogSoftmax, _) => "softmax",
             (FinishOp::ArgMax | FinishOp::ArgMaxLast, _) => "argmax",

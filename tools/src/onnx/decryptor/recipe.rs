@@ -46,7 +46,11 @@ impl Recipe {
         let operand = |at: usize| builder.module.ty(op.operands[at]).shape();
         Some(match kind {
             TensorOp::Add | TensorOp::Sub | TensorOp::Mul if !all_secret => return Self::with_number(builder, op),
+            &TensorOp::Softmax { axis, log } => Self::on(&[builder.plain_scores(op)?])
+                .then(Step::along(if log { FinishOp::LogSoftmax } else { FinishOp::Softmax }, axis, shape))
+                .approximated(),
             _ if !all_secret => return None,
+            TensorOp::Round { steps: 0 } => recipe.then(step(FinishOp::Round)),
             TensorOp::Add => recipe.reading(&[0, 1], step(FinishOp::Add)),
             TensorOp::Mul => recipe.reading(&[0, 1], step(FinishOp::Mul)),
             TensorOp::Sub => {
@@ -54,15 +58,14 @@ impl Recipe {
                 negated.reading(&[0, 2], step(FinishOp::Add))
             }
             TensorOp::Div => recipe.then(power(-1.0, operand(1))).reading(&[0, 2], step(FinishOp::Mul)).approximated(),
-            &TensorOp::Softmax { axis, log } => recipe
-                .then(Step::along(if log { FinishOp::LogSoftmax } else { FinishOp::Softmax }, axis, shape))
-                .approximated(),
             TensorOp::Normalize { axes, epsilon, center } => {
                 let share = axes.iter().map(|&axis| shape[axis] as f64).product::<f64>().recip();
                 let recipe = if *center { recipe.centred(shape, axes, share) } else { recipe };
-                recipe.over_length(shape, axes, 2.0, [share, *epsilon])
+                recipe.over_length(shape, axes, 2.0, [share, *epsilon], 0.0)
             }
-            TensorOp::LpNormalize { axes, p } => recipe.over_length(shape, axes, *p, [1.0, LEAST_LENGTH]),
+            TensorOp::LpNormalize { axes, p, floor } => {
+                recipe.over_length(shape, axes, *p, [1.0, LEAST_LENGTH], *floor)
+            }
             TensorOp::ReduceMax { axes } => recipe.reduced(FinishOp::TopK, operand(0), axes).approximated(),
             TensorOp::ReduceMin { axes } => {
                 let largest = recipe.then(affine(-1.0, 0.0, operand(0))).reduced(FinishOp::TopK, operand(0), axes);
@@ -147,8 +150,9 @@ impl Recipe {
         opposite.reading(&[0, mean], Step::new(FinishOp::Add, shape))
     }
 
-    /// Divides the latest result by its length of an order along axes. The sum under the root is `scaled` first.
-    fn over_length(self, shape: &[usize], axes: &[usize], order: f64, scaling: [f64; 2]) -> Self {
+    /// Divides the latest result by its length of an order along axes, or by `floor` if that is more. The sum under the
+    /// root is `scaled` first.
+    fn over_length(self, shape: &[usize], axes: &[usize], order: f64, scaling: [f64; 2], floor: f64) -> Self {
         let x = self.latest();
         let size = Step { function: Some(Function::Abs), ..Step::new(FinishOp::Activation, shape) };
         // The importer writes only the orders one and two.
@@ -156,10 +160,22 @@ impl Recipe {
             .then(if order == 1.0 { size } else { power(order, shape) })
             .reduced(FinishOp::Sum, shape, axes)
             .scaled(scaling);
+        let sum = if floor > 0.0 { sum.at_least(floor.powf(order)) } else { sum };
         let root = power(-order.recip(), &sum.steps[sum.steps.len() - 1].shape);
         let inverse = sum.then(root);
         let factor = inverse.latest();
         inverse.reading(&[x, factor], Step::new(FinishOp::Mul, shape)).approximated()
+    }
+
+    /// Raises the latest result to `least`, wherever it is below.
+    fn at_least(self, least: f64) -> Self {
+        let shape = self.steps[self.steps.len() - 1].shape.clone();
+        self.then(Step {
+            function: Some(Function::Clip),
+            alpha: least,
+            beta: f64::MAX,
+            ..Step::new(FinishOp::Activation, &shape)
+        })
     }
 
     fn approximated(self) -> Self {

@@ -4,13 +4,19 @@ use chet_dialects::tensor::{Function, MAX_DEGREE, TensorOp};
 use chet_ir::{Result, bail, ensure};
 
 use super::folding;
+use super::masking::hides;
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::Constant;
+use crate::onnx::masks::Switch;
 use crate::onnx::node::Node;
 use crate::onnx::value::Tensor;
 
-/// A score to which this much or less is added is masked: its exponential is nothing beside the others'.
-pub(super) const MASKED: f64 = -1e4;
+/// A constant past this is never added to a value and taken off again, which would cost the value 20 bits.
+const LARGE: f64 = (1u64 << 20) as f64;
+
+fn is_large(x: &Tensor) -> bool {
+    x.known().is_some_and(|constant| constant.to_floats().iter().any(|x| x.abs() > LARGE))
+}
 
 /// Refuses arithmetic that the model expects to wrap around.
 pub(super) fn check_wide(x: &Tensor) -> Result<()> {
@@ -173,6 +179,11 @@ pub(super) fn apply(builder: &mut Builder<'_>, op: &str, a: &Tensor, b: &Tensor)
             if level.is_some_and(|level| if op == "Max" { level <= -3e38 } else { level >= 3e38 }) {
                 return builder.broadcast(x, &shape);
             }
+            if op == "Max" && is_large(bound) {
+                let lack = apply(builder, "Sub", &bound.as_real(), x)?;
+                let lack = activate(builder, &lack, Function::Relu, [0.0; 2])?;
+                return apply(builder, "Add", x, &lack);
+            }
             let is_zero = level == Some(0.0);
             let excess = if is_zero { builder.broadcast(x, &shape)? } else { apply(builder, "Sub", x, bound)? };
             let excess = activate(builder, &excess, Function::Relu, [0.0; 2])?;
@@ -218,29 +229,44 @@ pub(super) fn negate(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tenso
     apply(builder, "Mul", node.input(0)?, &Constant::ints(Vec::new(), [-1]).into())
 }
 
+/// `a` where a flag is one, and `b` where it is zero.
+pub(in crate::onnx) fn blend(builder: &mut Builder<'_>, flags: &Tensor, a: &Tensor, b: &Tensor) -> Result<Tensor> {
+    let uniform = |x: &Tensor| x.known().filter(|own| own.count() == 1).and_then(Constant::uniform);
+    if is_large(a) || is_large(b) {
+        let others = apply(builder, "Sub", &Tensor::scalar(1.0), flags)?;
+        let first = apply(builder, "Mul", flags, a)?;
+        let second = apply(builder, "Mul", &others, b)?;
+        return apply(builder, "Add", &first, &second);
+    }
+    let difference = apply(builder, "Sub", a, b)?;
+    let chosen =
+        if uniform(&difference) == Some(1.0) { flags.clone() } else { apply(builder, "Mul", flags, &difference)? };
+    let sum = if uniform(b) == Some(0.0) { chosen } else { apply(builder, "Add", &chosen, b)? };
+    builder.broadcast(&sum, difference.shape())
+}
+
 /// `Where`.
 pub(super) fn choose(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let (condition, a, b) = (node.input(0)?, node.input(1)?, node.input(2)?);
-    let Some(condition) = condition.known() else {
-        let difference = apply(builder, "Sub", &a.as_real(), &b.as_real())?;
-        let chosen = apply(builder, "Mul", &condition.as_real(), &difference)?;
-        return Ok(apply(builder, "Add", &chosen, &b.as_real())?.typed(a.element()));
-    };
-    let shape = Builder::common_shape(&[&condition.shape, a.shape(), b.shape()])?;
+    let shape = Builder::common_shape(&[condition.shape(), a.shape(), b.shape()])?;
     for (scores, fill, fills_when) in [(a, b, false), (b, a, true)] {
-        let is_mask = |fill: &f64| *fill <= MASKED && scores.known().is_none();
-        if let Some(fill) = fill.known().and_then(Constant::uniform).filter(is_mask) {
+        let is_mask = |fill: &f64| hides(*fill) && scores.known().is_none();
+        if let Some(fill) = fill.known().and_then(Constant::uniform).filter(is_mask)
+            && let Some(flags) = Switch::of(builder, condition)
+        {
             // This is exact, and a softmax finds its mask in it.
-            let by_flag = |filled: f64, kept: f64| {
-                let pick = |&flag: &f64| if (flag != 0.0) == fills_when { filled } else { kept };
-                Constant::floats(condition.shape.clone(), condition.to_floats().iter().map(pick).collect::<Vec<_>>())
-                    .into()
-            };
-            let scores = builder.broadcast(scores, &shape)?;
-            let cleared = apply(builder, "Mul", &scores, &by_flag(0.0, 1.0))?;
-            return apply(builder, "Add", &cleared, &by_flag(fill, 0.0));
+            let by_flag =
+                |filled: f64, kept: f64| flags.map(|flag| if (flag != 0.0) == fills_when { filled } else { kept });
+            let factors = by_flag(0.0, 1.0).tensor(builder)?;
+            let addends = by_flag(fill, 0.0).tensor(builder)?;
+            let whole = builder.broadcast(&scores.as_real(), &shape)?;
+            let cleared = apply(builder, "Mul", &whole, &factors)?;
+            return Ok(apply(builder, "Add", &cleared, &addends)?.typed(scores.element()));
         }
     }
+    let Some(condition) = condition.known() else {
+        return Ok(blend(builder, &condition.as_real(), &a.as_real(), &b.as_real())?.typed(a.element()));
+    };
     if let Some(flag) = condition.uniform() {
         return builder.broadcast(if flag == 0.0 { b } else { a }, &shape);
     }

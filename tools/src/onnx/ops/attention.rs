@@ -8,6 +8,7 @@ use super::linear::product;
 use super::{selection, softmax};
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::{Constant, Element};
+use crate::onnx::masks::Switch;
 use crate::onnx::node::{Node, required};
 use crate::onnx::value::{Item, Tensor};
 
@@ -46,19 +47,24 @@ fn blinds(builder: &mut Builder<'_>, shape: &[usize], is_seen: impl Fn(usize) ->
 
 /// What `attn_mask` adds to the scores of `keys` keys. Keys past its end are masked.
 fn given_mask(builder: &mut Builder<'_>, mask: &Tensor, keys: usize) -> Result<Tensor> {
-    let mask = match mask.known() {
-        _ if mask.element() != Element::Bool => mask.as_real(),
-        Some(seen) => {
-            let flags = seen.to_floats();
-            blinds(builder, &seen.shape, |at| flags[at] != 0.0)?
+    let missing = mask.shape().last().map_or(0, |&given| keys.saturating_sub(given));
+    let Some(switch) = Switch::of(builder, mask) else {
+        ensure!(mask.element() != Element::Bool && missing == 0, "its mask is computed from encrypted values";
+            help: "give the model its mask as an input of zeros and ones");
+        return Ok(mask.as_real());
+    };
+    let is_truth = mask.element() == Element::Bool;
+    let added = switch.map(|x| {
+        if !is_truth {
+            x
+        } else if x == 0.0 {
+            f64::NEG_INFINITY
+        } else {
+            0.0
         }
-        None => bail!("its mask is encrypted"; help: "export the model with a constant mask, or with none"),
-    };
-    let Some((&given, outer)) = mask.shape().split_last().filter(|(given, _)| (2..keys).contains(*given)) else {
-        return Ok(mask);
-    };
-    let rest = blinds(builder, &[outer, &[keys - given]].concat(), |_| false)?;
-    builder.concat(&[&mask, &rest], outer.len())
+    });
+    let whole = if missing > 0 { added.padded(builder, missing, f64::NEG_INFINITY)? } else { added };
+    whole.tensor(builder)
 }
 
 /// What the positions of queries and keys add to scores of this shape. `past` keys come before the first query.
@@ -103,7 +109,7 @@ pub(super) fn attention(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Ve
     let columns = builder.transpose(&all_keys, &[0, 1, 3, 2])?;
     let scores = product(builder, &scaled, &columns, None)?;
     let capped = match node.float("softcap", 0.0)? {
-        0.0 => scores.clone(),
+        ..=0.0 => scores.clone(),
         cap => {
             let shrunk = scale(builder, &scores, cap.recip())?;
             let bent = activate(builder, &shrunk, Function::Tanh, [0.0; 2])?;

@@ -5,7 +5,7 @@ use chet_dialects::{FinishOp, Step};
 use chet_ir::{Result, bail, ensure};
 
 use super::arithmetic::{activate, apply, scale};
-use super::{folding, softmax};
+use super::{constant_only, folding, lookup, softmax};
 use crate::onnx::builder::Builder;
 use crate::onnx::constant::Element;
 use crate::onnx::node::{Node, required};
@@ -24,10 +24,14 @@ pub(super) fn best_of_rows(builder: &mut Builder<'_>, scores: &Tensor) -> Result
 
 pub(super) fn argmax(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let x = node.input(0)?;
-    check_secret(x)?;
     let (axis, mut shape) = (node.axis(0, x.rank())?, x.shape().to_vec());
     shape.splice(axis..=axis, node.flag("keepdims", true)?.then_some(1));
     let op = if node.flag("select_last_index", false)? { FinishOp::ArgMaxLast } else { FinishOp::ArgMax };
+    if let Some(constant) = x.known() {
+        let [_, indices] =
+            constant_only::ranked(builder, constant, axis, 1, node.op() == "ArgMax", op == FinishOp::ArgMaxLast)?;
+        return builder.reshape(&indices, &shape);
+    }
     // A softmax keeps the order along its own axis, and its scores need less precision to show it.
     let x = softmax::scores_of(builder, x).filter(|(_, own)| *own == axis).map_or(x.clone(), |(scores, _)| scores);
     let scores = scale(builder, &x.as_real(), if node.op() == "ArgMin" { -1.0 } else { 1.0 })?;
@@ -36,12 +40,15 @@ pub(super) fn argmax(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tenso
 
 pub(super) fn top_k(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
     let x = node.input(0)?;
-    check_secret(x)?;
     let (axis, mut shape) = (node.axis(-1, x.rank())?, x.shape().to_vec());
     let count = match required(node.list(1, "k")?, "k")? {
         &[count] if (1..=shape[axis] as i64).contains(&count) => count as usize,
         other => bail!("`k` is {other:?}, but must be one number from 1 to {}", shape[axis]),
     };
+    if let Some(constant) = x.known() {
+        let ranked = constant_only::ranked(builder, constant, axis, count, node.flag("largest", true)?, false)?;
+        return Ok(ranked.map(Item::Tensor).into());
+    }
     shape[axis] = count;
     let sign = if node.flag("largest", true)? { 1.0 } else { -1.0 };
     let scores = scale(builder, &x.as_real(), sign)?;
@@ -97,6 +104,11 @@ pub(super) fn not(builder: &mut Builder<'_>, x: &Tensor) -> Result<Tensor> {
 pub(super) fn compare(builder: &mut Builder<'_>, op: &str, a: &Tensor, b: &Tensor) -> Result<Tensor> {
     if let (Some(a), Some(b)) = (a.known(), b.known()) {
         return folding::binary(builder, op, a, b).map(Tensor::Known);
+    }
+    if matches!(op, "Equal" | "Unequal")
+        && let Some(is_equal) = lookup::equals(builder, a, b)?
+    {
+        return if op == "Equal" { Ok(is_equal) } else { not(builder, &is_equal) };
     }
     let (a, b) = if matches!(op, "Less" | "GreaterOrEqual") { (b, a) } else { (a, b) };
     let difference = apply(builder, "Sub", &a.as_real(), &b.as_real())?;

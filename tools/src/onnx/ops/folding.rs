@@ -20,6 +20,11 @@ fn on_ints(op: &str, a: i64, b: i64) -> Option<i64> {
         "Fmod" => a.checked_rem(b),
         "Mod" => a.checked_rem(b).map(|rest| if rest != 0 && (rest < 0) != (b < 0) { rest + b } else { rest }),
         "Pow" => a.checked_pow(b.try_into().ok()?),
+        "BitwiseAnd" => Some(a & b),
+        "BitwiseOr" => Some(a | b),
+        "BitwiseXor" => Some(a ^ b),
+        "LEFT" => a.checked_shl(b.try_into().ok()?),
+        "RIGHT" => a.checked_shr(b.try_into().ok()?),
         "Max" => Some(a.max(b)),
         "Min" => Some(a.min(b)),
         _ => compare(op, Some(a.cmp(&b))).map(i64::from),
@@ -84,15 +89,6 @@ pub(super) fn map(builder: &mut Builder<'_>, x: &Constant, f: impl Fn(f64) -> f6
     Ok(Constant { data, ..x.clone() }.into())
 }
 
-pub(super) fn round(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    let f: fn(f64) -> f64 = match node.op() {
-        "Floor" => f64::floor,
-        "Ceil" => f64::ceil,
-        _ => f64::round_ties_even,
-    };
-    map(builder, required(node.public(0, "X")?, "X")?, f)
-}
-
 pub(super) fn constant(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
     let [(name, value)] = &node.proto.attributes[..] else { bail!("it needs exactly one value") };
     let shape = |count: usize| if name.ends_with('s') || count != 1 { vec![count] } else { Vec::new() };
@@ -128,25 +124,4 @@ pub(super) fn range(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor
     builder.reserve(&[count as usize])?;
     let values: Vec<f64> = (0..count as usize).map(|step| start + step as f64 * delta).collect();
     Ok(Constant::floats(vec![values.len()], values).cast(element).into())
-}
-
-/// Weights that are stored as small integers, with one scale for all or one for each position of an axis.
-pub(super) fn dequantize(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
-    ensure!(node.int("block_size")?.unwrap_or(0) == 0, "it has a scale for each block"; help: "export the model in float32");
-    let (x, scale) = (required(node.public(0, "x")?, "x")?, required(node.public(1, "x_scale")?, "x_scale")?);
-    ensure!(scale.count() > 0, "`x_scale` is empty");
-    let mut shape = vec![1; x.shape.len()];
-    if scale.count() > 1 {
-        shape[node.axis(1, x.shape.len())?] = scale.count();
-    }
-    builder.reserve(&x.shape)?;
-    let mut x = x.cast(Element::Double);
-    let along_axis = |constant: &Constant| {
-        ensure!(constant.count() == scale.count(), "`x_zero_point` and `x_scale` differ in size");
-        Ok(Constant { shape: shape.clone(), ..constant.clone() })
-    };
-    if let Some(zero) = node.public(2, "x_zero_point")? {
-        x = binary(builder, "Sub", &x, &along_axis(zero)?)?;
-    }
-    binary(builder, "Mul", &along_axis(scale)?, &x).map(Tensor::Known)
 }

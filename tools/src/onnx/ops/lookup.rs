@@ -1,14 +1,16 @@
 //! Tables that are indexed by an input. The client encrypts the index one-hot, and the lookup is a matrix product.
 
 use chet_dialects::Categories;
+use chet_dialects::tensor::TensorOp;
 use chet_ir::{Result, bail, ensure};
 
 use super::arithmetic::{apply, scale};
 pub(super) use super::encoders::indicators;
 use super::linear::product;
 use crate::onnx::builder::Builder;
-use crate::onnx::constant::Element;
+use crate::onnx::constant::{Constant, Element};
 use crate::onnx::node::{Node, required};
+use crate::onnx::trace::Tracer;
 use crate::onnx::value::Tensor;
 
 /// The indicators of indices into an axis of `count`, which may count from its end.
@@ -83,4 +85,50 @@ pub(super) fn one_hot(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tens
     let mut order: Vec<usize> = (0..indices.rank()).collect();
     order.insert(node.axis(-1, result.rank())?, indices.rank());
     Ok(builder.transpose(&result, &order)?.typed(values.element))
+}
+
+/// An input of which the client accepts only zeros and ones.
+pub(in crate::onnx) fn flags(builder: &mut Builder<'_>, input: &Tensor) -> Result<Tensor> {
+    let both = indicators(builder, input, Categories { count: 2, ..Categories::default() }, [].into())?;
+    let ones = builder.gather(&both, input.rank(), 1, |_| 1)?;
+    builder.reshape(&ones, input.shape())
+}
+
+/// Whether whole numbers of an input equal a constant, if `a` and `b` are those. JAX writes a one-hot vector so.
+pub(super) fn equals(builder: &mut Builder<'_>, a: &Tensor, b: &Tensor) -> Result<Option<Tensor>> {
+    let (x, keys) = if a.known().is_some() { (b, a) } else { (a, b) };
+    let (Some(mut value), Some(keys), Element::Int { .. }) = (x.value(), keys.known(), x.element()) else {
+        return Ok(None);
+    };
+    while let Some(op) =
+        builder.definition(value).filter(|op| matches!(op.kind.tensor(), Some(TensorOp::Broadcast { .. })))
+    {
+        value = op.operands[0];
+    }
+    let origins = Tracer::default().origins(builder, value);
+    let numbers = keys.to_floats();
+    let is_input = origins
+        .is_some_and(|origins| origins.iter().all(|origin| origin.as_ref().is_some_and(|own| own.source().is_some())));
+    if !is_input || numbers.is_empty() || !numbers.iter().all(|key| key.fract() == 0.0 && key.abs() <= i32::MAX.into())
+    {
+        return Ok(None);
+    }
+    let mut values = numbers.to_vec();
+    values.sort_unstable_by(f64::total_cmp);
+    values.dedup();
+    let count = values.len();
+    let is_range = values[count - 1] - values[0] == (count - 1) as f64;
+    let (first, listed) = if is_range { (values[0] as i64, Vec::new()) } else { (0, values.clone()) };
+    let categories = Categories { count, first, values: listed, ignores_others: true, ..Categories::default() };
+    let own = builder.tensor(value).typed(x.element());
+    let all = indicators(builder, &own, categories, [].into())?;
+
+    let shape = Builder::common_shape(&[x.shape(), &keys.shape])?;
+    let starts = Constant::floats(own.shape().to_vec(), Vec::from_iter((0..own.count()).map(|at| (at * count) as f64)));
+    let starts = builder.spread(&starts, &shape)?.to_floats();
+    let wanted = builder.spread(keys, &shape)?.to_floats();
+    let flat = builder.reshape(&all, &[all.count()])?;
+    let indicator = |at: usize| starts[at] as usize + values.partition_point(|&own| own < wanted[at]);
+    let picked = builder.gather(&flat, 0, wanted.len(), indicator)?;
+    Ok(Some(builder.reshape(&picked, &shape)?.typed(Element::Bool)))
 }

@@ -145,6 +145,8 @@ fn nowhere(builder: &mut Builder<'_>, x: &Tensor) -> Result<Tensor> {
 pub(super) fn is_infinite(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> {
     let x = node.input(0)?;
     let Some(constant) = x.known() else {
+        ensure!(!super::masking::may_be_infinite(builder, x)?, "it tests scores to which a mask has added minus infinity";
+            help: "test the mask itself");
         builder.assumed_finite.extend(x.value());
         return nowhere(builder, x);
     };

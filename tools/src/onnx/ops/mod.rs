@@ -6,15 +6,19 @@ mod attention;
 mod cast;
 mod class;
 mod classic;
+mod constant_only;
 mod decision;
 mod einsum;
 mod encoders;
 mod folding;
+mod indexing;
 mod linear;
 mod lookup;
+mod masking;
 mod maxima;
 mod missing;
 mod norm;
+mod quantized;
 mod quotient;
 mod recurrent;
 mod reduce;
@@ -28,10 +32,12 @@ mod window;
 
 use chet_ir::Result;
 
-pub(super) use arithmetic::exponent_of;
+pub(super) use arithmetic::{blend, exponent_of};
 pub(super) use class::{is_elementwise, moves};
 pub(super) use einsum::kept_axes as einsum_axes;
+pub(super) use lookup::flags;
 pub(super) use norm::mean_variance_axes;
+pub(super) use quantized::Scaled;
 pub(super) use sequence::stack_steps;
 
 use super::builder::Builder;
@@ -62,6 +68,7 @@ pub(super) fn find(node: &Node<'_>) -> Result<Import> {
         "" if node.reads_secret() => of_any_input(node.op()),
         "" => of_any_input(node.op()).or_else(|| of_public_inputs(node.op())),
         "ai.onnx.ml" => of_classic_model(node.op()),
+        "com.microsoft" => of_onnx_runtime(node.op()),
         _ => None,
     };
     import.ok_or_else(|| refusal::unsupported(node.proto))
@@ -115,6 +122,17 @@ fn of_any_input(op: &str) -> Option<Import> {
         "Slice" => One(selection::slice),
         "Gather" => One(selection::gather),
         "GatherND" => One(lookup::gather_nd),
+        "GatherElements" => One(indexing::gather_elements),
+        "ScatterND" | "ScatterElements" | "Scatter" => One(indexing::scatter),
+        "Compress" => One(indexing::compress),
+        "ReverseSequence" => One(indexing::reverse_sequence),
+        "CumSum" => One(indexing::running_total),
+        "QuantizeLinear" => One(quantized::quantize),
+        "DequantizeLinear" => One(quantized::dequantize),
+        "DynamicQuantizeLinear" => Any(quantized::dynamic),
+        "QLinearConv" | "QLinearMatMul" => One(quantized::operator),
+        "ConvInteger" | "MatMulInteger" => One(quantized::integer_product),
+        "EyeLike" => One(constant_only::eye_like),
         "OneHot" => One(lookup::one_hot),
         "RNN" | "GRU" | "LSTM" => Any(recurrent::unroll),
         "SequenceEmpty" | "SequenceConstruct" | "SequenceInsert" | "SequenceErase" => Any(sequence::edit),
@@ -141,11 +159,34 @@ fn of_public_inputs(op: &str) -> Option<Import> {
         "Constant" => Any(folding::constant),
         "ConstantOfShape" => One(folding::constant_of_shape),
         "Range" => One(folding::range),
-        "DequantizeLinear" => One(folding::dequantize),
         "Mod" => One(arithmetic::binary),
-        "Floor" | "Ceil" | "Round" => One(folding::round),
+        "BitwiseAnd" | "BitwiseOr" | "BitwiseXor" | "BitwiseNot" | "BitShift" => One(constant_only::bitwise),
+        "CumProd" => One(indexing::running_total),
+        "NonZero" => One(constant_only::non_zero),
+        "Hardmax" => One(constant_only::hardmax),
+        "Unique" => Any(constant_only::unique),
+        "Det" => One(constant_only::determinants),
+        "HannWindow" | "HammingWindow" | "BlackmanWindow" => One(constant_only::window),
+        _ if constant_only::function(op).is_some() => One(constant_only::elementwise),
         _ => return None,
     })
+}
+
+/// The ops that ONNX Runtime's quantiser writes.
+fn of_onnx_runtime(op: &str) -> Option<Import> {
+    match op {
+        "QuantizeLinear" | "DequantizeLinear" => of_any_input(op),
+        "QGemm"
+        | "QLinearAdd"
+        | "QLinearMul"
+        | "QLinearConcat"
+        | "QLinearSigmoid"
+        | "QLinearLeakyRelu"
+        | "QLinearSoftmax"
+        | "QLinearAveragePool"
+        | "QLinearGlobalAveragePool" => Some(Import::One(quantized::operator)),
+        _ => None,
+    }
 }
 
 fn of_classic_model(op: &str) -> Option<Import> {

@@ -31,7 +31,7 @@ fn statistics(builder: &mut Builder<'_>, x: &Tensor, axes: &[usize], epsilon: f6
 /// `x` over its length along an axis: the Euclidean one, or else the sum of the absolute values.
 pub(super) fn to_unit_length(builder: &mut Builder<'_>, x: &Tensor, axis: usize, is_euclidean: bool) -> Result<Tensor> {
     check_float(x)?;
-    builder.emit(TensorOp::LpNormalize { axes: vec![axis], p: if is_euclidean { 2.0 } else { 1.0 } }, &[x])
+    builder.emit(TensorOp::LpNormalize { axes: vec![axis], p: if is_euclidean { 2.0 } else { 1.0 }, floor: 0.0 }, &[x])
 }
 
 /// `x * gain + bias`, which must leave the shape as it is.

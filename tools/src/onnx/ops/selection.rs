@@ -136,6 +136,16 @@ pub(super) fn pad(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Tensor> 
     if pads.iter().all(|&pad| pad == 0) {
         return Ok(x);
     }
+    if x.known().is_some() {
+        let filling = Tensor::scalar(value).typed(x.element());
+        for axis in 0..rank {
+            let [before, after] = [pads[axis], pads[axis + rank]].map(|count| {
+                builder.broadcast(&filling, &[&x.shape()[..axis], &[count], &x.shape()[axis + 1..]].concat())
+            });
+            x = builder.concat(&[&before?, &x, &after?], axis)?;
+        }
+        return Ok(x);
+    }
     ensure!(value.is_finite(), "it pads with {value}");
     builder.emit(TensorOp::Pad { pads, value }, &[&x])
 }

@@ -2,10 +2,12 @@
 
 mod batches;
 mod control;
+mod exactness;
 mod files;
 mod graphs;
 mod inputs;
 mod last_steps;
+mod masks;
 mod ports;
 mod tables;
 mod writer;
