@@ -8,13 +8,22 @@ use chet::Result;
 use chet_fuzz::shown;
 use chet_fuzz::stored::*;
 
-const FILES: [&[u8]; 8] =
-    [SECRET_KEY, PUBLIC_KEY, EVAL_KEYS, REQUEST, PUBLIC_REQUEST, RESPONSE, KEEP_GOING_REQUEST, PREFACED_RESPONSE];
+const FILES: [&[u8]; 9] = [
+    SECRET_KEY,
+    PUBLIC_KEY,
+    EVAL_KEYS,
+    REQUEST,
+    PUBLIC_REQUEST,
+    RESPONSE,
+    KEEP_GOING_REQUEST,
+    PREFACED_RESPONSE,
+    BOUND_SECRET_KEY,
+];
 /// Where a header has its version and its kind.
 const VERSION: usize = 8;
 const KIND: usize = 12;
 
-static SPANS: LazyLock<[Vec<Range<usize>>; 8]> = LazyLock::new(|| FILES.map(checked_spans));
+static SPANS: LazyLock<[Vec<Range<usize>>; 9]> = LazyLock::new(|| FILES.map(checked_spans));
 
 /// The stored file that an input stands for: one of its kind, and if possible of its version.
 fn model_of(bytes: &[u8]) -> usize {

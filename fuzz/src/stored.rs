@@ -21,6 +21,8 @@ pub const RESPONSE: &[u8] = stored!("version-1/response.ct");
 pub const KEEP_GOING_REQUEST: &[u8] = stored!("version-2/request.ct");
 /// Version 2: it has a preface and a refusal list.
 pub const PREFACED_RESPONSE: &[u8] = stored!("version-2/response.ct");
+/// Version 3: it is bound to its parameters.
+pub const BOUND_SECRET_KEY: &[u8] = stored!("version-3/test.sk");
 
 /// The bytes of a header, with its checksum. docs/reference/formats.md has its fields.
 pub const HEADER: usize = 128;
