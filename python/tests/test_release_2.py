@@ -33,7 +33,7 @@ def test_errors_keep_their_families() -> None:
         chet.ServerError: (),
     }
     for error, bases in also.items():
-        assert all(issubclass(error, base) for base in (chet.Error, *bases))
+        assert issubclass(error, chet.Error) and all(issubclass(error, base) for base in bases)
     assert issubclass(chet.RefusalWarning, chet.Notice) and issubclass(chet.Notice, UserWarning)
     assert chet.__version__.count(".") == 2
 
