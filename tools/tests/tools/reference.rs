@@ -155,7 +155,8 @@ fn the_page_of_passes_is_current() {
         .map(|option| [format!("`{}`", format!("--{} {}", option.name, option.value).trim()), option.doc.into()]);
     let mut text = format!(
         "Each pass is a flag of `chet-opt`, and a name in `--pass-pipeline`. On a model, `--compile` runs {}. On a program \
-         that is further on, it starts further on.\n\n## Options\n\nA flag sets an option for every pass. \
+         that is further on, it starts further on. A model with eight activations or more skips `analyze-ranges`, as \
+         `approximate` then notes the same.\n\n## Options\n\nA flag sets an option for every pass. \
          `--pass-pipeline='pass{{option=value}}'` sets it for one.\n{}{}{}{}",
         order.join(", "),
         table(["Option", "Meaning"], options),
