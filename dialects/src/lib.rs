@@ -27,7 +27,7 @@ pub use digits::{Digits, Float, RADIX};
 pub use finish::{Finish, FinishOp, Finished, MAX_STEPS, Step};
 pub use header::{Allowance, Fixed, Header, Notes, Port, Range};
 pub use interface::{Endpoint, Interface, Stage};
-pub use one_hot::{Categories, Need, OneHot, Optional, Stranger, UNREADABLE, is_missing};
+pub use one_hot::{Categories, MISSING_WORDS, Need, OneHot, Optional, Stranger, UNREADABLE, is_missing};
 pub use types::{Shape, ShapeText, Type};
 pub use units::Units;
 

@@ -13,7 +13,7 @@ use crate::digits::Digits;
 pub const UNREADABLE: f64 = f64::from_bits(0x7ff8_0000_0bad_ce11);
 
 /// How exporters spell a missing value among categories of text: as Python's `str` does. The first that is listed counts.
-const MISSING_WORDS: [&str; 5] = ["nan", "None", "<NA>", "NaT", ""];
+pub const MISSING_WORDS: [&str; 5] = ["nan", "None", "<NA>", "NaT", ""];
 
 /// Whether a value of an input is missing.
 pub fn is_missing(value: f64) -> bool {
@@ -156,6 +156,11 @@ impl OneHot {
     pub fn indicators(&self) -> usize {
         let groups = self.groups.iter().map(|group| self.group_size(group));
         groups.chain(self.digits.as_ref().map(Digits::size)).fold(self.optional.len(), usize::saturating_add)
+    }
+
+    /// How many of the argument's elements come before the `digits`.
+    pub fn digits_start(&self) -> usize {
+        self.groups.iter().map(|group| self.group_size(group)).fold(0, usize::saturating_add)
     }
 
     /// The elements of the argument.

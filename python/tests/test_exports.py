@@ -12,7 +12,6 @@ import torch
 from sklearn.compose import make_column_transformer
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.decomposition import PCA
-from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression, Ridge, SGDClassifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.neural_network import MLPClassifier, MLPRegressor
@@ -176,8 +175,6 @@ def test_a_transformer_gives_its_transform() -> None:
 def test_what_cannot_be_exported_is_an_error_of_ours() -> None:
     with pytest.raises(chet.ModelError, match="not fitted"):
         chet.compile(Ridge(), SAMPLES)
-    with pytest.raises(chet.ModelError, match="Tree"):
-        chet.compile(RandomForestClassifier(2).fit(IRIS.data, SPECIES), IRIS.data)
     with pytest.raises(chet.DataError, match="petal width"):
         chet.compile(Ridge().fit(IRIS.data, IRIS.target), pd.DataFrame(IRIS.data.iloc[:, :3]))
     with pytest.raises(chet.ModelError, match="shapes"):

@@ -46,13 +46,13 @@ def test_the_deployment_page() -> None:
     assert_near(np.load("y.npy"), y, 0.1)
 
 
-@pytest.mark.parametrize("page", ["README.md", "python/README.md", "docs/guide/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "python/README.md", "docs/guide/python.md", "docs/guide/trees.md"])
 def test_the_python_of_a_page(page: str) -> None:
     Path("page.py").write_text(blocks(page, "python"))
     assert "setosa" in run(sys.executable, "page.py")
 
 
-@pytest.mark.parametrize("example", ["table.py", "relu.py"])
+@pytest.mark.parametrize("example", ["table.py", "relu.py", "trees.py"])
 def test_an_example(example: str) -> None:
     said = re.search(r"largest error (\S+), of (\S+) allowed", run(sys.executable, ROOT / "examples" / example))
     assert said is not None and float(said[1]) <= float(said[2])

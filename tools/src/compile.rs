@@ -122,6 +122,16 @@ pub(crate) fn name_columns(module: &mut Module, names: &[String]) -> Result<()> 
     Ok(())
 }
 
+/// One sample in this many is kept. Digits make each a hundred times as large, and comparisons need none.
+fn sample_stride(interface: &Interface, values: usize, samples: usize) -> usize {
+    /// As many are kept as have this many values, and never fewer than layers beside the comparisons need.
+    const MOST_VALUES: usize = 1 << 23;
+    const LEAST_SAMPLES: usize = 1024;
+    let mut encodings = interface.inputs.iter().filter_map(|input| input.port.one_hot.as_ref());
+    let kept = LEAST_SAMPLES.max(MOST_VALUES / values.max(1));
+    if encodings.any(|one_hot| one_hot.digits.is_some()) { (samples / kept).max(1) } else { 1 }
+}
+
 /// The context for a module's passes, which take the samples as they are encrypted. That is as `client` does it, if
 /// one is to be kept.
 pub(crate) fn context(
@@ -143,8 +153,10 @@ pub(crate) fn context(
     }
     let wanted: Vec<usize> = inputs.iter().map(|input| input.given_shape().iter().product()).collect();
     let values: usize = inputs.iter().map(|input| input.shape.iter().product::<usize>()).sum();
+    let stride = sample_stride(&interface, values, samples.len());
     check_memory(
-        ((size_of::<f64>() * values + data::LIST_BYTES * (2 * inputs.len() + 1)) * samples.len()) as u64,
+        ((size_of::<f64>() * values + data::LIST_BYTES * (2 * inputs.len() + 1)) * samples.len().div_ceil(stride))
+            as u64,
         "the calibration samples",
     )?;
     let mut encoded = Vec::new();
@@ -156,7 +168,7 @@ pub(crate) fn context(
                 bail!(Data: "calibration {}", refusal.message; help: "{}", refusal.help.unwrap_or_default());
             }
         }
-        encoded.push(interface.encode(sample).into_owned());
+        encoded.extend((at % stride == 0).then(|| interface.encode(sample).into_owned()));
     }
     encoded.extend(crate::padding::rows(inputs, samples).iter().map(|row| interface.encode(row).into_owned()));
     Ok(Context::new(options, encoded))

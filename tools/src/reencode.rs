@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use chet_dialects::tensor::TensorOp;
+use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Categories, Interface, Module, Noted, OneHot, Op, Range, Stage, Type};
 use chet_ir::{Dense, Loc, Result, Value};
 
@@ -108,7 +108,9 @@ fn terms(own: &OneHot, sent: &OneHot) -> Option<Vec<Term>> {
         unread: sent.unread,
         ..own.clone()
     };
-    if *sent != as_sent || own.groups.len() != sent.groups.len() {
+    // Comparisons read their digits in place.
+    let moves_digits = own.digits.is_some() && (own.digits_start(), own.size()) != (sent.digits_start(), sent.size());
+    if *sent != as_sent || moves_digits || own.groups.len() != sent.groups.len() {
         return None;
     }
     let mut terms = Vec::new();
@@ -179,7 +181,9 @@ fn read_through(module: &mut Module, input: usize, shape: &[usize], terms: &[Ter
     let given = module.push(TensorOp::Reshape { shape: old_shape }.into(), &[sum], &loc)?;
     let redirect = |value: &mut Value| *value = if *value == arg { given } else { *value };
     for mut op in users {
-        op.operands.iter_mut().for_each(redirect);
+        if OpKind::of(module, &op) != Some(OpKind::Comparison) {
+            op.operands.iter_mut().for_each(redirect);
+        }
         module.ops.push(Op { notes: Noted::default(), ..op });
     }
     module.results.iter_mut().map(|(value, _)| value).for_each(redirect);

@@ -52,6 +52,16 @@ impl Test {
         (reached % 2 == 1) != self.negated
     }
 
+    /// Whether it holds, if that is the same for all values.
+    pub fn constant(&self) -> Option<bool> {
+        (self.bounds.is_empty() && self.missing == self.negated).then_some(self.negated)
+    }
+
+    /// The test that holds where this one fails.
+    pub fn opposite(&self) -> Self {
+        Self { negated: !self.negated, missing: !self.missing, ..self.clone() }
+    }
+
     pub(crate) fn verify(&self) -> Result<()> {
         let is_sound = self.bounds.iter().all(|bound| bound.0 > f64::NEG_INFINITY);
         ensure!(is_sound && self.bounds.is_sorted_by(|a, b| a < b), "the `bounds` of a test must rise");
@@ -95,7 +105,7 @@ impl Tree {
         depths.into_iter().max().unwrap_or(0)
     }
 
-    fn reached_leaf(&self, holds: impl Fn(&Test) -> bool) -> usize {
+    fn reached_leaf(&self, mut holds: impl FnMut(&Test) -> bool) -> usize {
         let mut node = 0;
         while let Some(test) = self.splits.get(node) {
             node = self.children[2 * node + usize::from(holds(test))];
@@ -158,11 +168,19 @@ impl<'a> Comparisons<'a> {
     /// The result for one sample, whose operands `element(operand, index)` reads.
     pub fn apply(self, element: impl Fn(usize, usize) -> f64) -> Vec<f64> {
         let block = self.float.block();
-        let holds = |test: &Test| test.holds(self.float.decode(|at| element(test.operand, test.column * block + at)));
+        let decode = |test: &Test| self.float.decode(|at| element(test.operand, test.column * block + at));
+        // By operand and column. Many tests read each value.
+        let mut values: Vec<Vec<Option<f64>>> = Vec::new();
+        let mut holds = |test: &Test| {
+            values.resize(values.len().max(test.operand + 1), Vec::new());
+            let own = &mut values[test.operand];
+            own.resize(own.len().max(test.column + 1), None);
+            test.holds(*own[test.column].get_or_insert_with(|| decode(test)))
+        };
         let mut result: Vec<f64> = self.tests.iter().map(|test| f64::from(holds(test))).collect();
         result.extend(self.base);
         for tree in self.trees {
-            let leaf = tree.leaf(tree.reached_leaf(holds));
+            let leaf = tree.leaf(tree.reached_leaf(&mut holds));
             tree.outputs.iter().zip(leaf).for_each(|(&output, value)| result[output] += value);
         }
         result
@@ -200,7 +218,7 @@ impl<'a> Comparisons<'a> {
             help: "a test with several is a sum or a difference of such tests");
         ensure!(self.base.iter().all(|value| value.is_finite()), "`base` must be finite");
         self.trees.iter().try_for_each(|tree| tree.verify(self.base.len()))?;
-        ensure!(self.all_tests().any(|test| !test.bounds.is_empty() || test.missing != test.negated),
+        ensure!(self.all_tests().any(|test| test.constant().is_none()),
             "it has no test that depends on its operands"; help: "use a constant");
         Ok(vec![self.tests.len() + self.base.len()])
     }

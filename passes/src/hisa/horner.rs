@@ -37,27 +37,28 @@ impl LinearKeys {
     }
 }
 
-/// Sets the rule for each `hisa.linear`.
-fn choose(module: &mut Module, wants: impl Fn(&LinearKeys) -> bool) {
+/// Sets the rule for each `hisa.linear`. `wants` is also told whether it is a stage of comparisons.
+fn choose(module: &mut Module, wants: impl Fn(&LinearKeys, bool) -> bool) {
     let slots = module.header.slots.unwrap_or(1);
     for op in &mut module.ops {
         let Kind::Hisa(HisaOp::Linear { terms, horner, .. }) = &mut op.kind else { continue };
-        *horner = wants(&LinearKeys::of(terms, slots));
+        *horner = wants(&LinearKeys::of(terms, slots), op.notes.allowance.is_some());
     }
 }
 
+/// Follows the rule only in the stages of comparisons, whose kernel has chosen their steps for it.
 pub(super) fn nowhere(module: &mut Module) {
-    choose(module, |_| false);
+    choose(module, |keys, compares| compares && keys.by_horner.len() < keys.apart.len());
 }
 
 /// Follows the rule wherever that takes fewer keys.
 pub(super) fn where_fewer(module: &mut Module) {
-    choose(module, |keys| keys.by_horner.len() < keys.apart.len());
+    choose(module, |keys, _| keys.by_horner.len() < keys.apart.len());
 }
 
 /// Follows the rule as the program did that these keys were made for: wherever they reach a higher level so.
 pub(super) fn where_keyed(module: &mut Module, given: &KeyTable) {
     // A missing key is below every level. The giant steps alone decide where a baby step has no key either way.
     let reach = |keys: &LinearKeys, horner| (given.reach(&keys.with_giants(horner)), given.reach(keys.giants(horner)));
-    choose(module, |keys| reach(keys, true) > reach(keys, false));
+    choose(module, |keys, _| reach(keys, true) > reach(keys, false));
 }

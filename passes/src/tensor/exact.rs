@@ -1,7 +1,7 @@
 //! What `analyze-ranges` notes on a module that only compares its inputs, such as a forest. No sample is needed for it.
 
 use chet_dialects::tensor::{Batch, Comparisons, OpKind, TensorOp, evaluate};
-use chet_dialects::{Module, Op, Range};
+use chet_dialects::{Module, Op, Port, Range};
 use chet_ir::{Dense, Result};
 
 use crate::calibrate::tolerance::{DEFAULT_SHARE, Scores, largest, tolerance};
@@ -18,8 +18,7 @@ fn is_reshape(op: &Op) -> bool {
 /// Whether each result is that of a `compare` or a `trees`, and the client encrypts nothing but zeros and ones.
 pub(super) fn covers(module: &Module) -> bool {
     let compares = |op: &Op| OpKind::of(module, op) == Some(OpKind::Comparison);
-    let is_code =
-        |(_, port): &(_, chet_dialects::Port)| port.one_hot.as_ref().is_some_and(|code| code.numbers.is_empty());
+    let is_code = |(_, port): &(_, Port)| port.one_hot.as_ref().is_some_and(|code| code.numbers.is_empty());
     module.ops.iter().any(compares)
         && module.ops.iter().all(|op| compares(op) || is_reshape(op))
         && module.args.iter().all(is_code)

@@ -149,6 +149,8 @@ def _is_estimator(model: object) -> bool:
 def _export(model: Any, samples: Samples, importing: Importing) -> Exported:
     if isinstance(model, Program):
         return Exported(model, samples)
+    if (booster := _sklearn.as_estimator(model)) is not None:
+        return _sklearn.export(booster, samples)
     if isinstance(model, str | os.PathLike | bytes):
         return Exported(_arguments.contents(model, "model"), samples)
     if is_a(model, "onnx", "ModelProto"):

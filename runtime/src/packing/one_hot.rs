@@ -22,14 +22,31 @@ fn listed(items: impl Iterator<Item = String>) -> String {
 /// Checks all of an input of sample `at` that does not depend on calibration. It has the input's given shape.
 pub fn check_encodable(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     check_categories(at, input, tensor)?;
+    check_compared(at, input, tensor)?;
     let Some(element) = input.first_not_finite(tensor) else { return Ok(()) };
     let help = match input.needs()[element] {
-        Need::Optional | Need::Compared => "this value may be missing, but must otherwise be a finite number",
+        Need::Compared => "this value may be missing, but must otherwise be a number",
+        Need::Optional => "this value may be missing, but must otherwise be a finite number",
         _ => "every value must be a finite number",
     };
     let error = error!("sample {at} has {} at element {element} of input `{}`", tensor[element], input.name.escape_debug();
         help: "{help}");
     Err(Refusal::new(at, Cause::NotFinite, error))
+}
+
+/// Refuses a value that is only compared, if the model has no answer for it.
+fn check_compared(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
+    let Some(one_hot) = &input.port.one_hot else { return Ok(()) };
+    let Some(element) = one_hot.digits.as_ref().and_then(|digits| digits.refuses(tensor)) else { return Ok(()) };
+    let (value, cause, help) = match tensor[element] {
+        value if value.is_nan() => ("a missing value".into(), Cause::NotFinite, "fill it in, or train with an imputer"),
+        _ if !one_hot.words.is_empty() => ("an unknown category".into(), Cause::Category, "give one that training had"),
+        value => (value.to_string(), Cause::Category, "give a value that the model's own first steps take"),
+    };
+    let (place, name) = (place(&input.port, element), input.name.escape_debug());
+    let error =
+        error!("sample {at} has {value} in {place} of input `{name}`, which the model does not take"; help: "{help}");
+    Err(Refusal::new(at, cause, error))
 }
 
 fn check_categories(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {

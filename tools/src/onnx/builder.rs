@@ -9,6 +9,7 @@ use chet_dialects::{Categories, Module, Step};
 use chet_ir::{Dense, Diagnostic, Loc, Result, Value, bail, ensure};
 
 use super::constant::{Budget, Constant, Data, element_count};
+use super::exact::Exact;
 use super::masks::{Findings, Switch};
 use super::ops::Scaled;
 use super::refusal;
@@ -40,6 +41,8 @@ pub(super) struct Builder<'a> {
     pub assumed_present: Vec<Value>,
     /// Values that are right only for one use, which leaves them dead, with the node to refuse if they are not.
     pub provisional: HashMap<Value, (Rc<str>, Diagnostic)>,
+    /// The comparisons of inputs, and the values that stand in for their results.
+    pub exact: Exact,
     /// For a classifier's scores: the class of each column.
     pub classes: HashMap<Value, Rc<[String]>>,
     /// The values whose elements each hang on one flag of a mask.
@@ -127,6 +130,7 @@ impl<'a> Builder<'a> {
             assumed_finite: Vec::new(),
             assumed_present: Vec::new(),
             provisional: HashMap::new(),
+            exact: Exact::default(),
             classes: HashMap::new(),
             switches: HashMap::new(),
             masks: Findings::default(),

@@ -26,7 +26,7 @@ impl Builder<'_> {
 
     /// Whether a value stands in for something that the client will send.
     pub fn is_encoded(&self, value: Value) -> bool {
-        self.lookups.contains_key(&value) || self.flags.contains_key(&value)
+        self.lookups.contains_key(&value) || self.flags.contains_key(&value) || self.exact.stands_in(value)
     }
 
     /// A value's elements, if it is a constant.

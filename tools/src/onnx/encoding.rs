@@ -6,13 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use chet_dialects::tensor::TensorOp;
-use chet_dialects::{Categories, Module, OneHot, Optional, Port, Type};
+use chet_dialects::{Categories, Digits, Module, OneHot, Optional, Port, Type};
 use chet_ir::{Result, Value, ensure, limits};
 use indexmap::IndexSet;
 
 use super::builder::{Builder, Fill, Flagged, Lookup, Source};
 use super::constant::Constant;
 use super::demand::{Demand, demands, live_values};
+use super::exact::Compared;
 use super::refusal::Refusals;
 use super::value::Tensor;
 use crate::data::quoted;
@@ -61,7 +62,7 @@ impl Input {
     }
 
     /// The encoding of an input of this shape, unless it is encrypted as it is.
-    fn one_hot(&self, shape: &[usize]) -> Option<OneHot> {
+    fn one_hot(&self, shape: &[usize], digits: impl Fn(&OneHot) -> Option<Digits>) -> Option<OneHot> {
         let all: usize = shape.iter().product();
         let group = |(categories, elements): &(Categories, BTreeSet<usize>)| Categories {
             elements: if elements.len() == all { Vec::new() } else { elements.iter().copied().collect() },
@@ -76,6 +77,7 @@ impl Input {
             words: self.words.iter().cloned().collect(),
             ..OneHot::default()
         };
+        one_hot.digits = digits(&one_hot);
         one_hot.unread = one_hot.size() == 0;
         let drops_columns = is_row(shape) && self.numbers.len() < all;
         (one_hot.indicators() > 0 || one_hot.unread || drops_columns).then_some(one_hot)
@@ -207,13 +209,16 @@ fn numbers(builder: &mut Builder<'_>, args: &[Argument], input: usize) -> Result
 
 /// Writes the module anew, with its stand-ins read from encoded arguments.
 fn rebuild(builder: &mut Builder<'_>, live: &[bool]) -> Result<()> {
-    let mut inputs: Vec<Input> =
-        demands(builder).into_iter().map(|numbers| Input { numbers, ..Input::default() }).collect();
+    let demands = demands(builder);
+    let compared = Compared::take(builder, live);
+    let input = |(at, numbers)| Input { numbers, words: compared.words(at), ..Input::default() };
+    let mut inputs: Vec<Input> = demands.into_iter().enumerate().map(input).collect();
     let groups = note_lookups(builder, live, &mut inputs);
     note_flags(builder, live, &mut inputs)?;
     let starts: Vec<_> = inputs.iter().map(Input::starts).collect();
     let shapes = builder.module.args.iter().map(|(arg, _)| builder.module.ty(*arg).shape());
-    let mut encodings: Vec<_> = inputs.iter().zip(shapes).map(|(input, shape)| input.one_hot(shape)).collect();
+    let encoding = |(at, shape)| Input::one_hot(&inputs[at], shape, |one_hot| compared.digits(at, one_hot));
+    let mut encodings: Vec<_> = shapes.enumerate().map(encoding).collect();
     // The samples are counted by the inputs that are read.
     if encodings.iter().all(|encoding| encoding.as_ref().is_some_and(|one_hot| one_hot.unread)) {
         encodings[0] = None;
@@ -226,6 +231,7 @@ fn rebuild(builder: &mut Builder<'_>, live: &[bool]) -> Result<()> {
     builder.deferred.clear();
     builder.loc = old.ops.first().map(|op| op.loc.clone()).unwrap_or_default();
     let args = add_arguments(builder, &old, encodings)?;
+    let mut comparisons = compared.emit(builder)?;
     let mut new: HashMap<Value, Value> = HashMap::new();
     for (input, (arg, _)) in old.args.iter().enumerate().filter(|(_, (arg, _))| live[arg.index()]) {
         let tensor = numbers(builder, &args, input)?;
@@ -239,6 +245,8 @@ fn rebuild(builder: &mut Builder<'_>, live: &[bool]) -> Result<()> {
             let start = |(source, &group): (&Source, _)| (source.input, starts[source.input][&(group, source.element)]);
             let starts: Vec<Place> = lookup.sources.iter().zip(&groups[&result]).map(start).collect();
             pick(builder, &args, &starts, lookup.categories.width(), shape)?
+        } else if let Some(compared) = comparisons.remove(&result) {
+            compared
         } else if let Some(flags) = flags.get(&result) {
             let flags = flags.iter().map(|flag| Some(((*flag)?, None, 1.0)));
             match weighted_flags(builder, &args, flags, shape)? {
@@ -280,7 +288,7 @@ pub(super) fn encode_inputs(builder: &mut Builder<'_>, texts: &[usize]) -> Resul
     refusals.check()?;
     let has_stand_ins = !(builder.lookups.is_empty() && builder.flags.is_empty() && builder.fills.is_empty());
     let may_shrink = |(arg, _): &(Value, Port)| !live[arg.index()] || is_row(builder.module.ty(*arg).shape());
-    if has_stand_ins || builder.module.args.iter().any(may_shrink) {
+    if has_stand_ins || builder.exact.has_stand_ins() || builder.module.args.iter().any(may_shrink) {
         rebuild(builder, &live)?;
     }
     for (_, port) in texts.iter().map(|&text| &builder.module.args[text]) {

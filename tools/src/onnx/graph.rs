@@ -12,7 +12,7 @@ use super::options::ImportOptions;
 use super::ports::Ports;
 use super::proto::Model;
 use super::walk::{Job, Walk};
-use super::{batch, demand, encoding, symbolic};
+use super::{batch, demand, encoding, exact, symbolic};
 use crate::data::quoted;
 
 /// An imported model.
@@ -30,7 +30,13 @@ pub(super) fn import<'a>(
     options: &'a ImportOptions,
 ) -> Result<Imported> {
     let ports = Ports::of(&model.graph, options)?;
-    let mut job = Job { model, folder, options, ports: &ports, masks: Masks::of(&model.graph, &ports)? };
+    let masks = Masks::of(&model.graph, &ports)?;
+    let job = |is_exact| Job { model, folder, options, ports: &ports, masks: masks.clone(), is_exact };
+    exact::where_needed(&model.graph, |is_exact| import_job(job(is_exact)))
+}
+
+fn import_job(mut job: Job<'_>) -> Result<Imported> {
+    let Job { options, ports, .. } = job;
     let mut walk = Walk::through(&job, 1)?;
     while walk.refusals.is_empty() && !job.masks.confirm(&walk.builder.masks) {
         walk = Walk::through(&job, 1)?;

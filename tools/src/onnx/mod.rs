@@ -11,6 +11,7 @@ mod decryptor;
 mod deferred;
 mod demand;
 mod encoding;
+mod exact;
 mod external;
 mod functions;
 mod graph;

@@ -100,9 +100,6 @@ pub(super) fn unsupported(node: &NodeProto<'_>) -> Diagnostic {
             "do it before encryption or after decryption, or retrain with a continuous function",
         ),
         "Scan" => ("it is a loop", "unroll it for a fixed length before export"),
-        "TreeEnsemble" | "TreeEnsembleClassifier" | "TreeEnsembleRegressor" => {
-            ("trees are not supported", "train a linear model or a small neural network")
-        }
         "CategoryMapper" | "DictVectorizer" | "TfIdfVectorizer" => {
             ("it looks up encrypted values", "encode the features before encryption")
         }

@@ -14,7 +14,7 @@ use super::proto::{Graph, Model};
 use super::refusal::Refusals;
 use super::schedule::Schedule;
 use super::value::{Item, Lost, Tensor};
-use super::{names, ops, stored};
+use super::{exact, names, ops, stored};
 use crate::data::quoted;
 
 /// The operator sets whose specifications the import follows.
@@ -27,6 +27,8 @@ pub(super) struct Job<'a> {
     pub options: &'a ImportOptions,
     pub ports: &'a Ports<'a>,
     pub masks: Masks<'a>,
+    /// Whether comparisons of the inputs are made exactly, on the server.
+    pub is_exact: bool,
 }
 
 /// An item, and a number that no other of its walk has. A name is not enough, as a loop uses its names again.
@@ -66,6 +68,7 @@ impl<'a> Walk<'a> {
     /// Imports the model's graph, with `batch` on each symbolic first axis.
     pub fn through(job: &Job<'a>, batch: usize) -> Result<Self> {
         let mut walk = Self::new(job.model, job.folder)?;
+        walk.builder.exact.is_on = job.is_exact;
         walk.masks = job.masks.clone();
         let add = |input| ports::argument(&mut walk.builder, input, job.options, batch);
         let arguments: Vec<Result<Tensor>> = job.ports.inputs.iter().copied().map(add).collect();
@@ -202,10 +205,11 @@ impl<'a> Walk<'a> {
                 if is_lost {
                     return Ok(Vec::new());
                 }
-                let results = match masks::import(&mut self.builder, node)? {
-                    Some(results) => results,
-                    None => import.run(&mut self.builder, node)?,
+                let usual = |builder: &mut Builder<'_>, node: &Node<'_>| match masks::import(builder, node)? {
+                    Some(results) => Ok(results),
+                    None => import.run(builder, node),
                 };
+                let results = exact::import(&mut self.builder, node, &usual)?;
                 self.masks.note_flags(&mut self.builder, node, &results)?;
                 self.record(node, inputs, results)
             }

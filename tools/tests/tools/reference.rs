@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use chet_dialects::ctensor::{Kernel, Schedule};
 use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Term, Tier};
-use chet_dialects::tensor::{Function, TensorOp};
+use chet_dialects::tensor::{Function, TensorOp, Test, Tree};
 use chet_dialects::{
-    Categories, Chet, FinishOp, Fixed, Header, Kind, Module, Notes, OneHot, Optional, Port, Step, Units,
+    Allowance, Categories, Chet, Digits, FinishOp, Fixed, Header, Kind, Module, Notes, OneHot, Optional, Port, Step,
+    Units,
 };
 use chet_ir::{Attrs, Dialect, FieldInfo, OpInfo, Record};
 use chet_passes::{Bootstrapping, LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
@@ -90,6 +91,8 @@ fn the_page_of_ops_is_current() {
         "Every op and attribute of the `.chet` language. [language.md](language.md) has its syntax and types.\n".into(),
         format!("\n## tensor\n{}", ops("tensor", TensorOp::ALL)),
         format!("\n### Functions of `tensor.activation`\n{}", words("Function", Function::WORDS)),
+        format!("\n### Tests of `tensor.compare` and `tensor.trees`\n{}", fields(Test::FIELDS)),
+        format!("\n### Trees of `tensor.trees`\n{}", fields(Tree::FIELDS)),
         format!(
             "\n## ctensor\n\nA `tensor` op has a `ctensor` form with the same operands and attributes, unless it is one of \
              {}. `identity` is spelled `ctensor.relayout`. The result's type must be written, as it gives the \
@@ -111,11 +114,13 @@ fn the_page_of_ops_is_current() {
         format!("\n### `one_hot`\n{}", fields(OneHot::FIELDS)),
         format!("\n### Groups of `one_hot`\n{}", fields(Categories::FIELDS)),
         format!("\n### Optional elements of `one_hot`\n{}", fields(Optional::FIELDS)),
+        format!("\n### `digits` of `one_hot`\n{}", fields(Digits::FIELDS)),
         format!("\n### `units`\n{}", fields(Units::FIELDS)),
         format!(
             "\n## Notes on any op\n\nAnalyses leave these. They never change what an op computes.\n{}",
             fields(Notes::FIELDS)
         ),
+        format!("\n### `allowance`\n{}", fields(Allowance::FIELDS)),
     ];
     check("docs/reference/ops.md", "Ops", &sections.concat());
 }

@@ -42,7 +42,10 @@ impl Diagonals {
         let mut entries = Vec::from_iter(self.entries);
         entries.sort_unstable_by_key(|(diagonal, _)| *diagonal);
         let diagonals: Vec<Diagonal> = entries.iter().map(|(diagonal, _)| *diagonal).collect();
-        let (split, _) = Split::best(&diagonals, slots, |rotations| prices.switching(rotations));
+        // A key counts as a rotation. A small model uses each about once, so its keys are what a client waits for.
+        let (split, _) = Split::best(&diagonals, slots, |rotations| {
+            prices.switching_time(rotations) + rotations.keys as f64 * prices.rotation()
+        });
         let inputs: IndexSet<u32> = diagonals.iter().map(|diagonal| diagonal.input).collect();
         let outputs: IndexSet<u32> = diagonals.iter().map(|diagonal| diagonal.output).collect();
         let term = |(diagonal, mut weights): (Diagonal, Vec<(u32, f64)>)| {

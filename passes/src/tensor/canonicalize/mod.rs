@@ -6,6 +6,7 @@ mod distances;
 mod elementwise;
 mod polynomial;
 mod shapes;
+mod trees;
 mod weights;
 
 use chet_dialects::tensor::TensorOp;
@@ -20,7 +21,7 @@ pub(crate) const PASS: Pass = Pass {
     name: "canonicalize",
     doc: "Simplifies a `tensor` module. It folds constants, drops identities, merges reshapes, recognises polynomials \
           and activations however they are spelled, and folds batch norms and other affine steps into neighbouring \
-          weights. Distances from one vector to many become a matrix product. A public result becomes secret. Once layouts are assigned it does nothing.",
+          weights, and linear ops into the trees before them. Distances from one vector to many become a matrix product. A public result becomes secret. Once layouts are assigned it does nothing.",
     options: &[],
     run,
 };
@@ -29,6 +30,8 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
     if Stage::of(module) != Stage::Tensor || super::has_layouts(module) {
         return Ok(());
     }
+    remove_dead_ops(module);
+    trees::fold(module)?;
     remove_dead_ops(module);
     shapes::simplify(module)?;
     if distances::expand(module)? {

@@ -6,6 +6,7 @@ mod kinks;
 mod merging;
 mod random;
 mod rare;
+mod trees;
 
 use chet_dialects::Module;
 use chet_dialects::tensor::TensorOp;

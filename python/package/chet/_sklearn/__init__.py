@@ -14,8 +14,20 @@ from .check import Check
 from .graph import Declined, Graph
 from .inputs import Inputs
 from .rows import Rows
+from .trees import as_estimator
 
-__all__ = ["bayes", "compose", "encoders", "ensembles", "export", "kernels", "linear", "missing", "preprocessing"]
+__all__ = [
+    "as_estimator",
+    "bayes",
+    "compose",
+    "encoders",
+    "ensembles",
+    "export",
+    "kernels",
+    "linear",
+    "missing",
+    "preprocessing",
+]
 
 
 def export(estimator: Any, samples: Samples, ends_as_skl2onnx: bool = False) -> Exported:
@@ -32,7 +44,7 @@ def export(estimator: Any, samples: Samples, ends_as_skl2onnx: bool = False) -> 
 
     with model_errors(f"compile the {title}"), quietly():
         rows = Rows.of(estimator, samples)
-        graph = Graph(rows.names, rows.is_text())
+        graph = Graph(rows.names, rows.is_text(), rows.kinds)
         try:
             results = _outputs(graph, estimator, last_step, rows, ends_as_skl2onnx)
             named = {output.name: output.value for output in results}

@@ -1,7 +1,7 @@
 """An ONNX graph for one row of a table, written as arithmetic in float64."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -203,10 +203,11 @@ def is_missing(cell: object) -> bool:
 class Graph:
     """The nodes so far. The inputs come last, as their form depends on which columns are read, and how."""
 
-    def __init__(self, names: Sequence[str], is_text: Sequence[bool]) -> None:
+    def __init__(self, names: Sequence[str], is_text: Sequence[bool], kinds: Mapping[int, Any]) -> None:
         self.onnx = require("onnx", "exporting a scikit-learn estimator", "skl2onnx")
         self.names = names
         self.is_text = list(is_text)
+        self._kinds = kinds
         self.nodes: list[Any] = []
         self.constants: dict[str, Any] = {}
         self.reads: dict[str, list[int]] = {}
@@ -261,6 +262,11 @@ class Graph:
     def raw(self, origin: int) -> Column:
         """One of the user's columns."""
         return Column(None, origin=origin, function=lambda cells: cells, markers=())
+
+    def listed_categories(self, column: Column) -> list[Any] | None:
+        """Those of its type in the samples, if it is one of the user's columns and has pandas's type `category`."""
+        kind = None if column.source is None else self._kinds.get(column.source)
+        return None if kind is None else list(kind.categories.tolist())
 
     def read(self, origins: list[int]) -> Value:
         """Some of the user's columns, side by side."""

@@ -37,7 +37,7 @@ class Rows:
         if isinstance(samples, Mapping) and np.ndim(samples.get(MATRIX, [])) == 2:
             samples = samples[MATRIX]
         table = Table.of_mapping(samples) if isinstance(samples, Mapping) else Table.of(samples)
-        trained = [str(name) for name in getattr(estimator, "feature_names_in_", [])]
+        trained = _trained_names(estimator, [] if table is None else table.names)
         first_step = estimator
         while hasattr(first_step, "steps"):
             first_step = first_step.steps[0][1]
@@ -103,6 +103,15 @@ class Rows:
         for at, kind in self.kinds.items():
             series[at] = _categorical(pandas, columns[at], kind)
         return pandas.DataFrame(dict(zip(self.names, series, strict=True)))
+
+
+def _trained_names(estimator: Any, given: list[str]) -> list[str]:
+    """As the samples spell them. LightGBM writes `_` for a space, and makes names up where it was given none."""
+    trained = [str(name) for name in getattr(estimator, "feature_names_in_", [])]
+    if trained == [f"Column_{at}" for at in range(len(trained))] and not set(trained) <= set(given):
+        return []
+    spellings = {name.replace(" ", "_"): name for name in given} | {name: name for name in given}
+    return [spellings.get(name, name) for name in trained]
 
 
 def _categorical(pandas: Any, cells: Cells, kind: Any) -> Any:

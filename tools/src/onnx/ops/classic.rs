@@ -79,7 +79,7 @@ pub(super) fn regressor(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Te
 }
 
 /// The classes of a classifier or a map, whose attribute for integers has this name.
-fn classes(node: &Node<'_>, ints: &str) -> Result<Item> {
+pub(super) fn classes(node: &Node<'_>, ints: &str) -> Result<Item> {
     if let Some(names) = node.texts("classlabels_strings")?.filter(|names| !names.is_empty()) {
         return Ok(Item::Texts(names.into()));
     }
@@ -88,7 +88,7 @@ fn classes(node: &Node<'_>, ints: &str) -> Result<Item> {
 }
 
 /// Notes the class of each column of `scores`, unless that is only its number.
-fn name_columns(builder: &mut Builder<'_>, scores: &Tensor, classes: &Item) {
+pub(super) fn name_columns(builder: &mut Builder<'_>, scores: &Tensor, classes: &Item) {
     let names: Vec<String> = match classes {
         Item::Texts(names) => names.to_vec(),
         Item::Tensor(Tensor::Known(labels)) => labels.to_floats().iter().map(f64::to_string).collect(),

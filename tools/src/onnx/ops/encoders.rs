@@ -246,7 +246,11 @@ fn attributes(
 }
 
 /// What the one list that starts with `prefix` holds, and the type of that.
-fn listed(builder: &mut Builder<'_>, node: &Node<'_>, prefix: &str) -> Result<Option<(Vec<Atom>, Element)>> {
+pub(in crate::onnx) fn listed(
+    builder: &mut Builder<'_>,
+    node: &Node<'_>,
+    prefix: &str,
+) -> Result<Option<(Vec<Atom>, Element)>> {
     let mut found = attributes(builder, node, prefix, "s")?;
     ensure!(found.len() <= 1, "it has more than one of the attributes `{prefix}_*`");
     Ok(found.pop())
@@ -273,6 +277,18 @@ pub(super) fn one_hot_encoder(builder: &mut Builder<'_>, node: &Node<'_>) -> Res
     Ok(indicators(builder, x, categories, words)?.typed(Element::Single))
 }
 
+/// What a `LabelEncoder` whose values have this type gives for any other key, if it says.
+pub(in crate::onnx) fn default_value(
+    builder: &mut Builder<'_>,
+    node: &Node<'_>,
+    element: Element,
+) -> Result<Option<Atom>> {
+    let defaults = attributes(builder, node, "default", "")?;
+    let is_of_values =
+        |own: &Element| (own.is_float(), *own == Element::Text) == (element.is_float(), element == Element::Text);
+    Ok(defaults.into_iter().rfind(|(_, own)| is_of_values(own)).and_then(|(atoms, _)| atoms.into_iter().next()))
+}
+
 /// A value for each key. Exporters leave the default out where the estimator fails on other keys, so those are refused
 /// unless a default is given.
 pub(super) fn label_encoder(builder: &mut Builder<'_>, node: &Node<'_>) -> Result<Vec<Item>> {
@@ -280,11 +296,7 @@ pub(super) fn label_encoder(builder: &mut Builder<'_>, node: &Node<'_>) -> Resul
     let keys = keys(builder, node, "keys")?;
     let (values, element) = required(listed(builder, node, "values")?, "values_*")?;
     ensure!(keys.len() == values.len(), "it has {} keys, but {} values", keys.len(), values.len());
-    let defaults = attributes(builder, node, "default", "")?;
-    let is_of_values =
-        |own: &Element| (own.is_float(), *own == Element::Text) == (element.is_float(), element == Element::Text);
-    let default =
-        defaults.into_iter().rfind(|(_, own)| is_of_values(own)).and_then(|(atoms, _)| atoms.into_iter().next());
+    let default = default_value(builder, node, element)?;
     let table = Mapping::new(keys.into_iter().zip(values), default.map_or(Rest::Refused, Rest::Fixed));
     let Some(constant) = x.known() else {
         let origins = origins_of(builder, x)?.ok_or_else(computed_index)?;

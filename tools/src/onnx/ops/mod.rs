@@ -28,6 +28,7 @@ mod sequence;
 mod shape;
 mod softmax;
 mod svm;
+mod trees;
 mod window;
 
 use chet_ir::Result;
@@ -35,6 +36,7 @@ use chet_ir::Result;
 pub(super) use arithmetic::{blend, exponent_of};
 pub(super) use class::{is_elementwise, moves};
 pub(super) use einsum::kept_axes as einsum_axes;
+pub(super) use encoders::{default_value as encoder_default, listed as encoder_list};
 pub(super) use lookup::flags;
 pub(super) use norm::mean_variance_axes;
 pub(super) use quantized::Scaled;
@@ -203,6 +205,9 @@ fn of_classic_model(op: &str) -> Option<Import> {
         "Binarizer" => One(classic::binarizer),
         "SVMClassifier" => Any(svm::classifier),
         "SVMRegressor" => One(svm::regressor),
+        "TreeEnsemble" => One(trees::ensemble),
+        "TreeEnsembleRegressor" => One(trees::regressor),
+        "TreeEnsembleClassifier" => Any(trees::classifier),
         "ZipMap" => One(classic::zip_map),
         _ => return None,
     })
