@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use chet_ir::{Attr, AttrValue, Dense, StaticDefault, record};
 
+use crate::ball::Ball;
 use crate::ctensor::{CipherTensor, Schedule};
 use crate::finish::Finish;
 use crate::hisa::{Keys, Params};
@@ -135,6 +136,11 @@ record! {
         accepted: Vec<Range> = Vec::new(),
         /// For an input: how many elements in a row belong to one column, before the next column's. Default: 1.
         column_stride: Option<usize> = None,
+        /// For an input: what the client accepts of its elements together. Default: whatever it accepts of each.
+        ball: Option<Ball> = None,
+        /// For an output of a batch: the largest absolute value that a search found an accepted row to give it. Its
+        /// modulus has room for that, so such a row spoils no other.
+        peak: Option<f64> = None,
         /// For an output: the largest absolute value that the client accepts. Default: four times that of `range`.
         limit: Option<f64> = None,
         /// For an output: the largest absolute error, before any `finish`.
@@ -147,6 +153,8 @@ record! {
         /// For an output of a quantised model: how far it moves, after any `finish`, for want of the model's rounding.
         /// `tolerance` is what that leaves of the error that was asked for.
         rounding_error: Option<f64> = None,
+        /// For an output: `approximation_error` allows for every element of every activation at its worst at once.
+        bounded: bool = false,
         /// For an output: `tolerance` is proved for every input that the client accepts, and not only measured.
         proved: bool = false,
         /// For an output: the decryptor's last step, or a list of them.

@@ -182,7 +182,8 @@ pub(crate) fn check_packing(module: &Module, packing: Option<&CipherTensor>) -> 
 fn verify_endpoint(module: &Module, endpoint: &Endpoint) -> Result<()> {
     let Endpoint { shape, port, .. } = endpoint;
     check_packing(module, port.packing.as_ref())?;
-    check_notes(&[port.bits], &[port.gain, port.approximation_error, port.rounding_error, port.magnification])?;
+    let magnitudes = [port.gain, port.approximation_error, port.rounding_error, port.magnification, port.peak];
+    check_notes(&[port.bits], &magnitudes)?;
     ensure!(port.tolerance.is_none_or(|tolerance| tolerance > 0.0), "a tolerance must be above zero");
     ensure!(port.limit.is_none_or(|limit| limit > 0.0 && limit.is_finite()), "a limit must be finite and above zero");
     ensure!(
@@ -197,6 +198,7 @@ fn verify_endpoint(module: &Module, endpoint: &Endpoint) -> Result<()> {
     port.finish.iter().try_for_each(|finish| finish.verify(shape))?;
     port.one_hot.iter().try_for_each(|one_hot| one_hot.verify(elements))?;
     port.units.iter().try_for_each(|units| units.verify(elements))?;
+    port.ball.iter().try_for_each(|ball| ball.verify(elements))?;
     let given: usize = endpoint.given_shape().iter().product();
     let fills_rows = port.columns.is_empty() || given.is_multiple_of(port.columns.len());
     ensure!(fills_rows, "{given} values do not make rows of {} `columns`", port.columns.len());

@@ -9,6 +9,7 @@
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
 mod audit;
+mod ball;
 pub mod ctensor;
 mod dialect;
 mod digits;
@@ -22,6 +23,7 @@ mod types;
 mod units;
 mod version;
 
+pub use ball::Ball;
 pub use dialect::{Chet, Kind};
 pub use digits::{Digits, Float, RADIX};
 pub use finish::{Finish, FinishOp, Finished, MAX_STEPS, Step};

@@ -58,6 +58,16 @@ impl Context {
         self.options.security.unwrap_or(DEFAULT_SECURITY)
     }
 
+    /// The most samples that an evaluation of a module may come to hold.
+    pub(crate) fn most_batch(&self, module: &Module) -> usize {
+        self.options.batch.map_or(module.header.lanes(), |batch| batch.most())
+    }
+
+    /// Whether the program is to serve an older client file.
+    pub(crate) fn keeps_client(&self) -> bool {
+        !self.input_layouts.is_empty()
+    }
+
     /// Whether a circuit may be deeper than one modulus.
     pub(crate) fn may_bootstrap(&self) -> bool {
         self.options.bootstrap == Bootstrapping::Auto && bootstrap::is_offered(self.security())

@@ -46,6 +46,7 @@ pub use keep::compile_for_client;
 pub use model::noise::flooding_cost_bits;
 pub use options::{Batch, Bootstrapping, LayoutPolicy, OPTIONS, OptionInfo, Options, RotationKeys, parse_size};
 pub use registry::{PASSES, compile_pipeline, erases_placement};
+pub use tensor::approximate::hardest_rows;
 
 /// Predicts the time of instructions on one thread, from counts of the backend's inner loops.
 pub mod cost {

@@ -75,8 +75,6 @@ const TENSOR: &[&str] = &[
 const CIPHER: &[&str] = &["lower-to-hisa"];
 const UNPLACED: &[&str] = &["cse", "dce", "place-relin", "search-precision", "place-bootstraps", "select-params"];
 const KEYLESS: &[&str] = &["select-rotation-keys", "liveness"];
-/// `approximate` notes all that `analyze-ranges` does. With this many activations, it is slow to run the samples twice.
-const MANY_ACTIVATIONS: usize = 8;
 
 /// The passes that make a module ready to run under encryption. There are none if it is ready.
 pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
@@ -90,7 +88,8 @@ pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
     };
     let mut passes = [TENSOR, CIPHER, UNPLACED, KEYLESS][done..].concat();
     let is_fresh = module.args.iter().all(|(_, port)| port.probes.is_none());
-    if is_fresh && tensor::approximate::activations(module) >= MANY_ACTIVATIONS {
+    // `approximate` notes all that `analyze-ranges` does.
+    if is_fresh && tensor::approximate::has_activations(module) {
         passes.retain(|&pass| pass != tensor::ranges::PASS.name);
     }
     if tensor::rounding::has_rounding(module) {

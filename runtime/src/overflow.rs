@@ -17,7 +17,7 @@ pub const UNIFORM_HEADROOM_BITS: f64 = 27.0;
 pub(crate) const DEFAULT_TOLERANCE: f64 = 0.01;
 
 /// The largest absolute value that is accepted in an output.
-pub(crate) fn overflow_bound(port: &Port) -> Option<f64> {
+pub fn overflow_bound(port: &Port) -> Option<f64> {
     let factor = if port.guard { 1.0 } else { OVERFLOW_FACTOR };
     let limit = port.limit.or(port.range.map(|range| factor * range.magnitude()))?;
     Some(limit + port.tolerance.unwrap_or(DEFAULT_TOLERANCE))

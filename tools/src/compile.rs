@@ -6,7 +6,7 @@ use std::time::Duration;
 use chet_dialects::{Interface, Module, Stage};
 use chet_ir::{Result, bail, ensure, error};
 use chet_passes::{Context, Options, PASSES, PassManager, compile_for_client, compile_pipeline};
-use chet_runtime::{check_encodable, check_memory};
+use chet_runtime::{check_encodable, check_memory, isolates_rows};
 
 use crate::{CostModel, Program, Progress, Sample, data, reencode};
 
@@ -174,7 +174,7 @@ pub(crate) fn context(
     Ok(Context::new(options, encoded))
 }
 
-/// Runs the passes that a module still needs, and returns a notice for each option that none of them reads.
+/// Runs the passes that a module still needs, and returns its last notices, as for an option that none reads.
 /// The program is to serve `client`, if that is given.
 pub(crate) fn compile(
     module: &mut Module,
@@ -183,8 +183,10 @@ pub(crate) fn compile(
     after: impl FnMut(&str, &Module, Duration),
 ) -> Result<Vec<String>> {
     if let Some(client) = client {
-        return compile_for_client(module, client, context, after).map(|()| Vec::new());
+        compile_for_client(module, client, context, after)?;
+        return Ok(Vec::from_iter(batch_notice(module)?));
     }
+    let was_model = Stage::of(module) == Stage::Tensor;
     let calls = compile_pipeline(module);
     PassManager::new(PASSES, &calls, context)?.run(module, after)?;
     if let Some((asked, params)) = context.options.security.zip(module.header.params.as_ref()) {
@@ -193,5 +195,13 @@ pub(crate) fn compile(
     }
     let passes = || PASSES.iter().filter(|pass| calls.iter().any(|call| call.name == pass.name));
     let unread = context.options.given().into_iter().filter(|name| !passes().any(|pass| pass.options.contains(name)));
-    Ok(unread.map(|name| format!("--{name} has no effect: the program is past the passes that read it")).collect())
+    let unread = unread.map(|name| format!("--{name} has no effect: the program is past the passes that read it"));
+    Ok(unread.chain(batch_notice(module)?.filter(|_| was_model)).collect())
+}
+
+/// What the user is told of a program in which one row can spoil the others.
+fn batch_notice(module: &Module) -> Result<Option<String>> {
+    let notice = "a row unlike the samples can make a client lose its whole batch, as to prevent that would cost too \
+                  much here; more --calibrate samples make it rarer, and a smaller --batch cheaper";
+    Ok((isolates_rows(module, &Interface::of(module)?) == Some(false)).then(|| notice.into()))
 }

@@ -6,14 +6,13 @@ use chet_ir::{Dense, Diagnostic, Result, Value};
 
 use super::brink;
 use super::calibration::Calibration;
-use super::network::Network;
-use super::survey;
+use super::flats::COVERED;
+use super::gains::{self, Gain, raise};
+use super::network::{Network, Sample};
 use crate::context::Context;
 
 /// How many of the hardest samples stay in the module.
 const PROBES: usize = 6;
-/// The margin of the precision search covers inputs with this many times the hardest sample's gain.
-const COVERED: f64 = 2.0;
 /// A larger gain is noted as this, so that what is computed from it stays finite.
 const MAX_GAIN: f64 = 1e300;
 /// The digits of a measurement after its first.
@@ -33,25 +32,27 @@ pub(crate) fn samples_needed(pass: &str) -> Diagnostic {
     )
 }
 
-/// Writes every note and port attribute that comes from calibration.
+/// Writes every note and port attribute that comes from calibration. `gains` are the [`weighted_gains`], and `crowded` is
+/// a row that is hard for the approximations, which becomes a probe.
 pub(crate) fn annotate(
     module: &mut Module,
     network: &Network,
     calibration: &Calibration<'_>,
     tolerances: &[f64],
+    mut gains: Vec<Gain>,
+    crowded: Option<&Sample<'_>>,
 ) -> Result<()> {
     let Calibration { samples, survey, widening, .. } = calibration;
-    let mut gains = weighted_gains(network, calibration, tolerances);
     // Open inputs have been driven further already.
     let has_brink = can_blow_up(module) && !calibration.is_open();
     let mut brink = if has_brink { brink::find(network, calibration) } else { Vec::new() };
-    let steep = survey::gains(network, &brink, &weights(tolerances));
-    if network.args.iter().any(|arg| steep[arg.index()] > COVERED * gains[arg.index()]) {
-        gains.iter_mut().zip(steep).for_each(|(gain, steep)| *gain = gain.max(steep));
+    let steep = gains::gains(network, &brink, &weights(tolerances));
+    if network.args.iter().any(|arg| steep[arg.index()].independent > COVERED * gains[arg.index()].independent) {
+        raise(&mut gains, &steep);
     } else {
         brink.clear();
     }
-    let gain = |value: Value| Some(rounded((gains[value.index()] * widening).min(MAX_GAIN), f64::round));
+    let gain = |value: Value| Some(rounded((gains[value.index()].independent * widening).min(MAX_GAIN), f64::round));
     let outwards = |Range { low, high }| Range { low: rounded(low, f64::floor), high: rounded(high, f64::ceil) };
     let range = |value: Value| calibration.range(value).map(outwards);
     for at in 0..module.ops.len() {
@@ -63,7 +64,10 @@ pub(crate) fn annotate(
         }
     }
     let hardest = survey.hardest().into_iter().map(|at| &samples[at]);
-    let probes: Vec<_> = brink.iter().take(PROBES / 2).chain(hardest).take(PROBES).collect();
+    let mut probes: Vec<_> = brink.iter().take(PROBES / 2).chain(hardest).collect();
+    // A dear program runs only the first two.
+    probes.splice(1..1, crowded);
+    probes.truncate(PROBES);
     for (input, (arg, port)) in module.args.iter_mut().enumerate() {
         let data: Vec<f64> = probes.iter().flat_map(|sample| &sample[input]).copied().collect();
         port.probes = Some(Dense::new(vec![probes.len(), network.elements(*arg)], data)?);
@@ -92,14 +96,14 @@ fn can_blow_up(module: &Module) -> bool {
 }
 
 /// The gain of each value on the hardest samples, or the greater one that a flat function hides there.
-pub(crate) fn weighted_gains(network: &Network, calibration: &Calibration<'_>, tolerances: &[f64]) -> Vec<f64> {
-    let mut gains = survey::gains(network, &calibration.hardest(), &weights(tolerances));
-    gains.iter_mut().zip(&calibration.least_gains).for_each(|(gain, least)| *gain = gain.max(*least));
+pub(crate) fn weighted_gains(network: &Network, calibration: &Calibration<'_>, tolerances: &[f64]) -> Vec<Gain> {
+    let mut gains = gains::gains(network, &calibration.hardest(), &weights(tolerances));
+    raise(&mut gains, &calibration.least_gains);
     gains
 }
 
 /// What each output counts for in a gain: the less, the looser its tolerance is.
-pub(super) fn weights(tolerances: &[f64]) -> Vec<f64> {
+pub(crate) fn weights(tolerances: &[f64]) -> Vec<f64> {
     let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
     tolerances.iter().map(|tolerance| least / tolerance).collect()
 }

@@ -7,57 +7,34 @@
 use chet_dialects::Range;
 
 use super::calibration::Calibration;
-use super::columns::Columns;
+use super::lanes::LANES;
 use super::network::{Network, Sample};
-use super::survey::{Outcome, Survey};
+use super::space::{Path, Space};
+use super::survey::Survey;
 
-/// The hardest samples that are driven to the brink: one run of all lanes.
-const SAMPLES: usize = 8;
 /// How many times its range an output is driven to. The precision's margin covers the rest of what is accepted.
 const REACH: f64 = 2.5;
 /// Past this, most elements are at an end of their range, and more contrast changes little.
 const MAX_CONTRAST: f64 = 3.0;
-/// The brink is a thousandth of the contrast wide.
-const BISECTIONS: usize = 11;
-/// An element may pass its range by one part in this many of its width.
-const MARGIN_PARTS: f64 = 10.0;
+/// An element may pass its range by this share of its width.
+const MARGIN: f64 = 0.1;
 
-fn with_contrast(sample: &[Vec<f64>], calibration: &Calibration<'_>, contrast: f64) -> Sample<'static> {
-    let tensor = |((tensor, range), columns): ((&Vec<f64>, &Range), &Columns)| {
-        let (mean, margin) =
-            (tensor.iter().sum::<f64>() / tensor.len() as f64, (range.high - range.low) / MARGIN_PARTS);
-        let element = |(at, &x): (usize, &f64)| match columns.is_indicator(at) {
-            true => x,
-            false => (mean + contrast * (x - mean)).min(range.high + margin).max(range.low - margin),
-        };
-        tensor.iter().enumerate().map(element).collect()
-    };
-    sample.iter().zip(&calibration.ranges).zip(&calibration.inputs).map(tensor).collect::<Vec<_>>().into()
+fn with_contrast(tensor: &[f64]) -> Vec<f64> {
+    let mean = tensor.iter().sum::<f64>() / tensor.len() as f64;
+    tensor.iter().map(|x| mean + MAX_CONTRAST * (x - mean)).collect()
 }
 
 /// Variants of the hardest samples whose outputs are within reach, the hardest first.
 pub(super) fn find(network: &Network, calibration: &Calibration<'_>) -> Vec<Sample<'static>> {
-    let limit = |&result: &_| calibration.range(result).map_or(f64::INFINITY, |range| REACH * range.magnitude());
-    let limits: Vec<f64> = network.results.iter().map(limit).collect();
-    let within =
-        |outcome: &Outcome| outcome.outputs.iter().zip(&limits).all(|(ys, limit)| ys.iter().all(|y| y.abs() <= *limit));
-    let starts: Vec<_> =
-        calibration.survey.hardest().into_iter().take(SAMPLES).map(|at| &calibration.samples[at]).collect();
-    let at = |contrasts: &[f64], step: f64| {
-        let variant = |(start, contrast): (&&Sample<'_>, &f64)| with_contrast(start, calibration, contrast + step);
-        starts.iter().zip(contrasts).map(variant).collect::<Vec<_>>()
+    let limit = |&result: &_| {
+        let most = REACH * calibration.range(result)?.magnitude();
+        Some((result, Range { low: -most, high: most }))
     };
-    let (mut contrasts, mut step) = (vec![1.0; starts.len()], MAX_CONTRAST - 1.0);
-    for _ in 0..BISECTIONS {
-        step /= 2.0;
-        let outcomes = Survey::new(network, &at(&contrasts, step), false).outcomes;
-        contrasts
-            .iter_mut()
-            .zip(&outcomes)
-            .filter(|(_, outcome)| within(outcome))
-            .for_each(|(contrast, _)| *contrast += step);
-    }
-    let found = at(&contrasts, 0.0);
-    let survey = Survey::new(network, &found, true);
-    survey.hardest().into_iter().filter(|&at| within(&survey.outcomes[at])).map(|at| found[at].clone()).collect()
+    let inputs: Vec<_> = calibration.inputs.iter().map(|columns| columns.widened(MARGIN)).collect();
+    let space = Space::new(network, &inputs, network.results.iter().filter_map(limit));
+    let hardest = calibration.hardest();
+    let starts = hardest.iter().take(LANES);
+    let paths = starts.map(|start| Path { start, target: start.iter().map(|tensor| with_contrast(tensor)).collect() });
+    let found = space.approach(&Vec::from_iter(paths));
+    Survey::new(network, &found, true).hardest().into_iter().map(|at| found[at].clone()).collect()
 }

@@ -2,17 +2,22 @@
 
 use chet_dialects::{Interface, Module, Port, Range};
 use chet_ir::{Diagnostic, Result, Value, bail, ensure};
+use chet_runtime::OVERFLOW_FACTOR;
+use rustc_hash::FxHashMap;
 
 use super::columns::Columns;
-use super::fences::{Fences, is_quadratic};
 use super::freaks::{self, Freak};
+use super::gains::Gain;
+use super::lanes::LANES;
 use super::network::{Network, Sample};
+use super::room::is_quadratic;
+use super::space::{Space, off_poles};
 use super::survey::{Outcome, Survey};
-use super::{synthetic, variants};
+use super::{rare, synthetic, tails, variants};
 use crate::context::Context;
 
 /// With fewer samples than this, variants make up the number, and what is measured is widened.
-const ENOUGH: usize = 64;
+pub(super) const ENOUGH: usize = 64;
 /// The user is told when a range gives outputs of this many times the usual size.
 const UNEVEN: f64 = 1e4;
 /// Few samples are made up to this number with variants, of which some will be dropped.
@@ -29,31 +34,35 @@ const DESCRIBED_FREAKS: usize = 8;
 const ALIKE: f64 = 3.0;
 /// ...which counts up to this many times theirs, if they are few.
 const MAX_MEDIAN: f64 = 16.0;
+/// A climb to large outputs stops at this many times those of the other samples. A deep polynomial has no useful maximum.
+const CLIMB_LIMIT: f64 = 16.0;
 /// An error under this share of the outputs leaves no digits to spare for inputs far beyond the samples.
 const FINEST_OPEN_SHARE: f64 = 1e-8;
 
 /// The samples, and what they do to a network.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Calibration<'a> {
     pub samples: Vec<Sample<'a>>,
     pub survey: Survey,
     /// How many of the first samples are typical of the inputs. The rest only probe for extremes.
     pub typical: usize,
-    /// How many of the first samples are the user's, or variants of those.
-    pub alike: usize,
     /// How many are the user's.
-    given: usize,
+    pub(super) given: usize,
+    /// Whether the user has stated the range of some input.
+    pub(super) is_stated: bool,
+    /// For the operand of each activation: where nearly all inputs keep it, if there are enough samples to tell.
+    reaches: FxHashMap<Value, Range>,
     /// The range of each input.
     pub ranges: Vec<Range>,
     /// The factor by which unseen inputs may be expected to pass what is measured, for want of samples.
     pub widening: f64,
     pub notices: Vec<String>,
     /// The columns of each input.
-    pub(super) inputs: Vec<Columns>,
+    pub inputs: Vec<Columns>,
     /// The samples that were steered to where a flat function is steep.
     pub(super) steered: std::ops::Range<usize>,
     /// By value, if flat functions hide errors at the samples: the gain if they did not.
-    pub(super) least_gains: Vec<f64>,
+    pub(super) least_gains: Vec<Gain>,
     /// For each output: its range, less the samples that were made to lie far out, and the most that it can be.
     pub(super) output_ranges: Vec<Option<Range>>,
     pub(super) limits: Vec<Option<f64>>,
@@ -76,7 +85,6 @@ impl<'a> Calibration<'a> {
         (this.given, this.typical) = (this.samples.len(), this.samples.len());
 
         let mut covered = true;
-        let mut is_stated = false;
         let may_open = this.has_digits_to_spare(network, context.options.max_error);
         for (input, ((arg, port), name)) in module.args.iter().zip(&names).enumerate() {
             let seen =
@@ -92,7 +100,7 @@ impl<'a> Calibration<'a> {
                 columns.open(&tensors);
             }
             this.inputs.push(columns);
-            is_stated |= stated.is_some();
+            this.is_stated |= stated.is_some();
             covered &= seen.is_some_and(|seen| seen.high - seen.low >= COVERED_SHARE * (range.high - range.low));
             this.ranges.push(range);
         }
@@ -100,11 +108,11 @@ impl<'a> Calibration<'a> {
         if (1..ENOUGH).contains(&this.given) || (is_fitted && this.given > 0 && !names.is_empty()) {
             this.add_variants(module, network, if this.given < ENOUGH { FILLED - this.given } else { ENOUGH });
         }
-        this.alike = this.samples.len();
+        this.note_reaches(network);
         if !covered {
             this.cover_ranges(network)?;
         }
-        let stretches = this.is_open() || (may_open && !is_stated && this.given > 0 && is_quadratic(module));
+        let stretches = this.is_open() || (may_open && !this.is_stated && this.given > 0 && is_quadratic(module));
         this.allow_for_rare_rows(module, network, stretches)?;
         Ok(this)
     }
@@ -117,12 +125,12 @@ impl<'a> Calibration<'a> {
 
     /// Surveys those of some made-up samples that take no singular function nearer its pole than is safe.
     pub(super) fn add_off_poles(&mut self, module: &Module, network: &Network, samples: Vec<Sample<'static>>) {
-        let held = Fences::off_poles(module, &self.survey).hold(network, &samples);
+        let held = Space::new(network, &self.inputs, off_poles(module, &self.survey)).holds(&samples);
         self.add(network, select(samples, held.into_iter()));
     }
 
     /// The hardest samples, the hardest first.
-    pub(super) fn hardest(&self) -> Vec<Sample<'a>> {
+    pub fn hardest(&self) -> Vec<Sample<'a>> {
         self.survey.hardest().into_iter().map(|at| self.samples[at].clone()).collect()
     }
 
@@ -157,6 +165,25 @@ impl<'a> Calibration<'a> {
         let Range { low, high } = self.survey.extents[value.index()]?.range;
         let margin = (self.widening - 1.0) * (high - low) / 2.0;
         Some(Range { low: low - margin, high: high + margin })
+    }
+
+    /// Where nearly all inputs keep the operand of an activation, if there are enough samples to tell.
+    pub fn reach(&self, operand: Value) -> Option<Range> {
+        self.reaches.get(&operand).copied()
+    }
+
+    /// The most that the decryptor accepts in an output.
+    pub fn output_limit(&self, output: usize) -> f64 {
+        let usual = self.output_ranges[output].map_or(f64::MAX, |range| OVERFLOW_FACTOR * range.magnitude());
+        self.limits[output].unwrap_or(usual)
+    }
+
+    /// Tails are judged on the user's samples and their variants alone.
+    fn note_reaches(&mut self, network: &Network) {
+        for (at, &operand) in network.activation_operands.iter().enumerate() {
+            let ranges: Vec<Range> = self.survey.outcomes.iter().map(|outcome| outcome.operands[at]).collect();
+            self.reaches.extend(tails::reach(&ranges).map(|reach| (operand, reach)));
+        }
     }
 
     fn leave_out_freaks(&mut self, module: &Module, network: &Network) -> Result<()> {
@@ -261,7 +288,9 @@ impl<'a> Calibration<'a> {
                  {median:.1e}; --calibrate with real inputs gives a far cheaper program"
             ));
         }
-        let climbs = synthetic::climbs(network, &self.ranges, &spread, largest);
+        let limit = Range { low: -CLIMB_LIMIT * largest, high: CLIMB_LIMIT * largest };
+        let space = Space::new(network, &self.inputs, network.results.iter().map(|&result| (result, limit)));
+        let climbs = rare::extreme_outputs(&space, &spread[spread.len() - 3 * LANES..]);
         let finite =
             Survey::new(network, &climbs, false).outcomes.into_iter().map(|outcome| outcome.peaks[0].is_finite());
         // Samples that are all zero say nothing about the size of the outputs.

@@ -3,9 +3,9 @@
 //! The pixels of a picture are alike, and share one range with hard ends. The columns of a table have nothing in
 //! common, and the next row may lie far beyond all samples.
 
-use chet_dialects::{Port, Range};
+use chet_dialects::{Ball, Port, Range, Units};
 
-use super::tails::Tail;
+use super::tails::{self, Tail};
 
 /// Positions along an axis are unlike if the range of one is under this share of the whole input's...
 const NARROW: f64 = 0.25;
@@ -42,7 +42,9 @@ struct Element {
 }
 
 /// One input.
+#[derive(Clone)]
 pub(crate) struct Columns {
+    shape: Vec<usize>,
     elements: Vec<Element>,
     /// The elements in a row that belong to one column, and the number of columns.
     stride: usize,
@@ -52,6 +54,12 @@ pub(crate) struct Columns {
     /// How many of the first elements are 0 or 1, and whether the others are whole numbers.
     indicators: usize,
     is_whole: bool,
+    /// How many indicators each element has, if all are tokens of one vocabulary.
+    token_width: Option<usize>,
+    /// Whether a search may give an indicator any value between 0 and 1, so as to bound all their combinations at once.
+    is_relaxed: bool,
+    /// What the client accepts of the columns together.
+    ball: Option<Ball>,
     /// By column. It is empty if the input has hard ends, or a range that the user has stated.
     accepted: Vec<Range>,
     range: Range,
@@ -76,7 +84,17 @@ impl Columns {
     /// `tensors` are the input's samples, and `range` is its range.
     pub fn new(tensors: &[&[f64]], shape: &[usize], port: &Port, range: Range) -> Self {
         let indicators = port.one_hot.as_ref().map_or(0, |one_hot| one_hot.indicators());
+        let token_width = port.one_hot.as_ref().and_then(|one_hot| match &one_hot.groups[..] {
+            [tokens] if indicators == shape.iter().product::<usize>() && indicators.is_multiple_of(tokens.count) => {
+                Some(tokens.count)
+            }
+            _ => None,
+        });
         let mut this = Self {
+            shape: shape.to_vec(),
+            token_width,
+            is_relaxed: false,
+            ball: None,
             elements: elements(tensors, shape.iter().product()),
             stride: 1,
             count: 1,
@@ -180,6 +198,26 @@ impl Columns {
         element < self.indicators
     }
 
+    /// Whether a search must leave an element as it is.
+    pub fn is_fixed(&self, element: usize) -> bool {
+        self.is_indicator(element) && !self.is_relaxed
+    }
+
+    pub fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    pub fn token_width(&self) -> Option<usize> {
+        self.token_width
+    }
+
+    /// Whether a row of this input could also be one of the other, given the same number of elements.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let overlap = self.range.high.min(other.range.high) - self.range.low.max(other.range.low);
+        let is_as_wide = 2.0 * overlap >= self.range.join(other.range).width();
+        is_as_wide && self.indicators == other.indicators && self.is_whole == other.is_whole
+    }
+
     /// Whether a blend of two values of an element would be no value of it.
     pub fn is_discrete(&self, element: usize) -> bool {
         self.is_whole || self.is_indicator(element)
@@ -197,12 +235,15 @@ impl Columns {
 
     /// Where a made-up input may take an element.
     pub fn bounds(&self, element: usize) -> Range {
-        self.accepted.get(self.column(element)).copied().unwrap_or(self.range)
+        match self.is_indicator(element) {
+            true => Range { low: 0.0, high: 1.0 },
+            false => self.accepted.get(self.column(element)).copied().unwrap_or(self.range),
+        }
     }
 
     /// The value nearest `wanted` that an element can have, in an input made from one where it is `own`.
     pub fn nearest(&self, element: usize, own: f64, wanted: f64) -> f64 {
-        if self.is_indicator(element) || !wanted.is_finite() {
+        if self.is_fixed(element) || !wanted.is_finite() {
             return own;
         }
         let bounds = self.bounds(element).join(Range::point(own));
@@ -210,8 +251,51 @@ impl Columns {
         if self.is_whole { own + (nearest - own).trunc() } else { nearest }
     }
 
+    /// The row nearest `wanted` that the input can have, in one that is made from `own`.
+    pub fn nearest_row(&self, own: &[f64], wanted: impl Iterator<Item = f64>) -> Vec<f64> {
+        let nearest = |(at, (&own, wanted))| self.nearest(at, own, wanted);
+        let mut row: Vec<f64> = own.iter().zip(wanted).enumerate().map(nearest).collect();
+        if let Some(ball) = &self.ball {
+            ball.pull_in(&mut row, |at| self.is_fixed(at));
+        }
+        row
+    }
+
+    /// The same input, with hard ends that lie further out by a share of their distance.
+    pub fn widened(&self, share: f64) -> Self {
+        Self { range: self.range.widened(share), ..self.clone() }
+    }
+
+    /// The same input, with bounds that hold all that the client accepts. `port` is what the client is told.
+    pub fn as_accepted(&self, port: &Port) -> Self {
+        let range = if self.is_open() { self.range } else { port.accepts(0).unwrap_or(self.range) };
+        Self { range, is_whole: false, is_relaxed: true, ..self.clone() }
+    }
+
+    /// Accepts only rows that lie within `times` the distance of the furthest sample from their mean.
+    pub fn enclose(&mut self, tensors: &[&[f64]], times: f64) {
+        let mut columns: Vec<Option<(Range, f64)>> = vec![None; self.count];
+        for (at, element) in self.elements.iter().enumerate() {
+            let (range, mean) = columns[self.column(at)].get_or_insert((element.range, 0.0));
+            *range = range.join(element.range);
+            *mean += element.mean * self.count as f64 / self.elements.len() as f64;
+        }
+        // The client sees these, so they show no more of the samples than a power of two, and a sixteenth of that.
+        let size = |width: f64| if width.is_normal() { width.log2().round().exp2() } else { 1.0 };
+        let sizes: Vec<f64> = columns.iter().flatten().map(|(range, _)| size(range.width())).collect();
+        let origin = |((_, mean), size): (&(Range, f64), &f64)| (16.0 * mean / size).round() * size / 16.0 + 0.0;
+        let origins = columns.iter().flatten().zip(&sizes).map(origin).collect();
+        let mut ball = Ball { units: Units { sizes, origins, stride: self.stride }, radius: 0.0 };
+        let distances: Vec<f64> = tensors.iter().map(|tensor| ball.distance(tensor)).collect();
+        let ranges: Vec<Range> = distances.iter().map(|&distance| Range { low: 0.0, high: distance }).collect();
+        let furthest = distances.into_iter().fold(1.0, f64::max);
+        ball.radius = (times * furthest).max(tails::reach(&ranges).map_or(0.0, |reach| reach.high)).ceil();
+        self.ball = Some(ball);
+    }
+
     /// Tells the client what to accept.
     pub fn write(&self, port: &mut Port) {
+        port.ball.clone_from(&self.ball);
         port.accepted.clone_from(&self.accepted);
         port.column_stride = (self.is_open() && self.stride > 1).then_some(self.stride);
     }

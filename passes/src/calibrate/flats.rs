@@ -11,9 +11,10 @@ use rustc_hash::FxHashMap;
 
 use super::calibration::Calibration;
 use super::curve::Curve;
+use super::gains::{Gain, gains_if, raise};
 use super::lanes::Lanes;
 use super::network::{Network, Sample};
-use super::survey::{gains_if, span};
+use super::survey::span;
 
 /// An element is steep where its slope is this share of that at the function's pivot.
 const STEEP: f64 = 0.5;
@@ -32,7 +33,7 @@ const MAX_DISTANCE: f64 = 32.0;
 /// How far past its pivot a gate is wide open.
 pub(super) const OPEN: f64 = 3.0;
 /// The margins of fits and scales cover gains of this many times the samples'.
-const COVERED: f64 = 2.0;
+pub(super) const COVERED: f64 = 2.0;
 
 /// A function of which some elements are seldom steep.
 pub(super) struct Flat {
@@ -47,7 +48,7 @@ pub(super) struct Flat {
 pub(super) struct Hidden {
     pub flats: Vec<Flat>,
     /// By value: its gain and its range, if the flat functions were steep or open.
-    pub gains: Vec<f64>,
+    pub gains: Vec<Gain>,
     pub ranges: Vec<Option<Range>>,
 }
 
@@ -110,7 +111,7 @@ pub(super) fn find(
     let flats = Some(flats(module, network, calibration)).filter(|flats| !flats.is_empty())?;
     let by_operand: FxHashMap<Value, &Flat> = flats.iter().map(|flat| (flat.operand, flat)).collect();
     let hardest = calibration.hardest();
-    let mut gains = vec![0f64; network.value_count()];
+    let mut gains = vec![Gain::default(); network.value_count()];
     let mut ranges = vec![None; network.value_count()];
     for past in [0.0, OPEN] {
         let change = |value: Value, tensor: &mut [Lanes]| {
@@ -120,8 +121,7 @@ pub(super) fn find(
                 tensor[element] = Lanes(tensor[element].0.map(|x| flat.pivot + past * (flat.pivot - x).signum()));
             }
         };
-        let changed = gains_if(network, &hardest, weights, change);
-        gains.iter_mut().zip(changed).for_each(|(gain, changed)| *gain = gain.max(changed));
+        raise(&mut gains, &gains_if(network, &hardest, weights, change));
         let parts = network.share(&hardest, Vec::new, |spans, run, _, chunk| {
             run.forward_changing(chunk, |value, tensor| {
                 change(value, tensor);
@@ -134,7 +134,7 @@ pub(super) fn find(
         }
     }
     let seen = gains_if(network, &hardest, weights, |_, _| {});
-    let is_sound = gains.iter().all(|&gain| gain < f64::MAX);
-    let hides = gains.iter().zip(seen).any(|(&gain, seen)| gain > COVERED * seen);
+    let is_sound = gains.iter().all(|gain| gain.independent < f64::MAX);
+    let hides = gains.iter().zip(seen).any(|(gain, seen)| gain.independent > COVERED * seen.independent);
     (is_sound && hides).then_some(Hidden { flats, gains, ranges })
 }

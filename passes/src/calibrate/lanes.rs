@@ -61,14 +61,23 @@ impl AddAssign for Lanes {
 #[inline(always)]
 pub(crate) fn vectorized<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
+    {
+        #[target_feature(enable = "avx512f")]
+        fn avx512<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
         #[target_feature(enable = "avx2")]
-        fn wide<R>(work: impl FnOnce() -> R) -> R {
+        fn avx2<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
         #[expect(unsafe_code, reason = "calibration is bound by this arithmetic")]
-        // SAFETY: the processor has AVX2, which is all that `wide` asks.
-        return unsafe { wide(work) };
+        if is_x86_feature_detected!("avx512f") {
+            // SAFETY: the processor has AVX-512, which is all that `avx512` asks.
+            return unsafe { avx512(work) };
+        } else if is_x86_feature_detected!("avx2") {
+            // SAFETY: the processor has AVX2, which is all that `avx2` asks.
+            return unsafe { avx2(work) };
+        }
     }
     work()
 }

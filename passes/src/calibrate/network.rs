@@ -2,15 +2,17 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use chet_dialects::tensor::{BilinearMap, Comparisons, Function, LinearMap, OpKind, TensorOp, constants};
 use chet_dialects::{Module, Units};
 use chet_ir::{Diagnostic, Result, Value};
+use indexmap::IndexSet;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::curve::Curve;
 use super::lanes::{LANES, Lanes, vectorized};
 use super::matrix::{Channels, Entries, Matrix};
 use super::order;
@@ -64,6 +66,10 @@ pub(crate) struct Network {
     pub results: Vec<Value>,
     /// About how many multiplications one sample takes.
     pub work: f64,
+    /// The operand of each activation.
+    pub activation_operands: IndexSet<Value>,
+    /// The memory of finished runs. Fresh pages would cost a deep model as much as its arithmetic.
+    idle: Mutex<Vec<[Store; 2]>>,
 }
 
 impl Network {
@@ -112,7 +118,9 @@ impl Network {
         }
         let units = module.args.iter().map(|(_, port)| port.units.clone()).collect();
         let values = vec![(0, None); module.value_count()];
-        let mut network = Self { steps, entries, values, args, units, results, work };
+        let activation_operands = Curve::all(module).iter().map(|curve| curve.operand).collect();
+        let idle = Mutex::default();
+        let mut network = Self { steps, entries, values, args, units, results, work, activation_operands, idle };
         network.plan_memory(module).map(|()| network)
     }
 
@@ -194,6 +202,7 @@ impl Step {
 }
 
 /// Tensors by value, whose storage is used again.
+#[derive(Default)]
 struct Store {
     tensors: Vec<Vec<Lanes>>,
     spare: FxHashMap<usize, Vec<Vec<Lanes>>>,
@@ -229,12 +238,24 @@ pub(crate) struct Run<'a> {
     network: &'a Network,
     values: Store,
     slopes: Store,
+    /// Whether it computes the activations themselves, even where they have stand-ins.
+    pub is_exact: bool,
+}
+
+impl Drop for Run<'_> {
+    fn drop(&mut self) {
+        if let Ok(mut idle) = self.network.idle.lock() {
+            idle.push([&mut self.values, &mut self.slopes].map(std::mem::take));
+        }
+    }
 }
 
 impl<'a> Run<'a> {
     pub fn new(network: &'a Network) -> Self {
         let store = || Store { tensors: vec![Vec::new(); network.value_count()], spare: FxHashMap::default() };
-        Self { network, values: store(), slopes: store() }
+        let idle = network.idle.lock().ok().and_then(|mut idle| idle.pop());
+        let [values, slopes] = idle.unwrap_or_else(|| [store(), store()]);
+        Self { network, values, slopes, is_exact: false }
     }
 
     /// After [`Self::forward`]: an argument, a result, or an operand of an op that is not linear.
@@ -270,7 +291,7 @@ impl<'a> Run<'a> {
             let mut y = values.take(step.result, network.elements(step.result), |_| {});
             vectorized(
                 #[inline(always)]
-                || step.forward(&network.entries, &values.tensors, &mut y),
+                || step.forward(&network.entries, &values.tensors, self.is_exact, &mut y),
             );
             observe(step.result, &mut y);
             values.tensors[step.result.index()] = y;
@@ -284,6 +305,20 @@ impl<'a> Run<'a> {
     /// The weights, zero at first, with which a value's elements count in the next [`Self::backward`].
     pub fn seed(&mut self, value: Value) -> &mut [Lanes] {
         self.slopes.sum(value, self.network.elements(value))
+    }
+
+    /// After [`Self::forward`]: for each input, the gradient of what was seeded, in the units of the samples.
+    pub fn gradient(&mut self) -> Vec<Vec<Lanes>> {
+        let network = self.network;
+        let mut gradient = Vec::new();
+        let keep_arguments = |value: Value, slopes: &[Lanes]| {
+            if network.args.get(gradient.len()) == Some(&value) {
+                let size = |at: usize| network.units[gradient.len()].as_ref().map_or(1.0, |units| units.size(at));
+                gradient.push(slopes.iter().enumerate().map(|(at, &slope)| slope * size(at).recip()).collect());
+            }
+        };
+        self.backward(|_, _| Lanes::default(), keep_arguments);
+        gradient
     }
 
     /// After [`Self::forward`]: differentiates the sum of the results' elements, each times `weight(result, element)`.
@@ -308,7 +343,7 @@ impl<'a> Run<'a> {
                 let dx = slopes.sum(operand, network.elements(operand));
                 vectorized(
                     #[inline(always)]
-                    || step.backward(&network.entries, at, &self.values.tensors, &dy, dx),
+                    || step.backward(&network.entries, at, &self.values.tensors, self.is_exact, &dy, dx),
                 );
             }
             slopes.release(dy);
@@ -322,7 +357,7 @@ impl Step {
     }
 
     #[inline(always)]
-    fn forward(&self, entries: &Entries, values: &[Vec<Lanes>], y: &mut [Lanes]) {
+    fn forward(&self, entries: &Entries, values: &[Vec<Lanes>], is_exact: bool, y: &mut [Lanes]) {
         match &self.action {
             Action::Linear(bias) => {
                 entries.start(bias, y);
@@ -349,8 +384,8 @@ impl Step {
             Action::Map(function, stand_in) => {
                 for (y, x) in y.iter_mut().zip(self.operand(0, values)) {
                     *y = match stand_in {
-                        Some(stand_in) => stand_in.value(*x),
-                        None => apply::<false>(function, *x),
+                        Some(stand_in) if !is_exact => stand_in.value(*x),
+                        _ => apply::<false>(function, *x),
                     };
                 }
             }
@@ -358,7 +393,15 @@ impl Step {
     }
 
     #[inline(always)]
-    fn backward(&self, entries: &Entries, at: usize, values: &[Vec<Lanes>], dy: &[Lanes], dx: &mut [Lanes]) {
+    fn backward(
+        &self,
+        entries: &Entries,
+        at: usize,
+        values: &[Vec<Lanes>],
+        is_exact: bool,
+        dy: &[Lanes],
+        dx: &mut [Lanes],
+    ) {
         match &self.action {
             Action::Compare(_) => {}
             Action::Linear(_) => self.operands[at].1.add_transposed(entries, dy, dx),
@@ -375,8 +418,8 @@ impl Step {
                 for ((dx, dy), x) in dx.iter_mut().zip(dy).zip(self.operand(0, values)) {
                     *dx += *dy
                         * match stand_in {
-                            Some(stand_in) => stand_in.slope(*x),
-                            None => apply::<true>(function, *x),
+                            Some(stand_in) if !is_exact => stand_in.slope(*x),
+                            _ => apply::<true>(function, *x),
                         };
                 }
             }

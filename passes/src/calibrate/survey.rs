@@ -1,11 +1,12 @@
-//! Measures the size of each value over the samples, and how much its errors matter.
+//! Measures the size of each value over the samples, and finds the hardest of those.
 
 use chet_dialects::Range;
 use chet_ir::Value;
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
 use rustc_hash::FxHashMap;
 
+use super::gains::signs;
 use super::lanes::{LANES, Lanes, vectorized};
 use super::network::{Network, Sample};
 
@@ -13,11 +14,6 @@ use super::network::{Network, Sample};
 const WATCHED: usize = 48;
 /// The samples whose gains are taken output by output.
 const HARDEST: usize = 16;
-/// The multiplications that those gains may take, unless there are few outputs.
-const GAIN_WORK: f64 = 2e9;
-/// The least and the most reverse passes for them. The least gives each class of a usual classifier its own.
-const LEAST_PASSES: usize = 12;
-const MOST_PASSES: usize = 256;
 /// Samples are ranked by a sum of powers over the watched values. A low one asks who is large on the whole, and a
 /// high one who is extreme anywhere.
 const OVERALL: i32 = 2;
@@ -31,6 +27,8 @@ pub(crate) struct Outcome {
     /// The size of a random gradient at each watched value.
     slopes: Vec<f64>,
     pub outputs: Vec<Vec<f64>>,
+    /// The range of the operand of each activation, in the network's order.
+    pub(super) operands: Vec<Range>,
 }
 
 impl Outcome {
@@ -48,7 +46,7 @@ pub(crate) struct Extent {
 }
 
 /// What all samples do.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Survey {
     /// By value. It is `None` for public values.
     pub extents: Vec<Option<Extent>>,
@@ -88,11 +86,6 @@ pub(super) fn span(tensor: &[Lanes]) -> Range {
     Range { low: low.0.into_iter().fold(f64::INFINITY, f64::min), high: high.0.into_iter().fold(f64::MIN, f64::max) }
 }
 
-fn signs(random: &mut StdRng) -> Lanes {
-    let bits: u32 = random.random();
-    Lanes(std::array::from_fn(|lane| if bits >> lane & 1 == 0 { 1.0 } else { -1.0 }))
-}
-
 fn join(into: &mut Option<Extent>, other: Extent) {
     *into = Some(into.map_or(other, |own| Extent { range: own.range.join(other.range), rms: own.rms.max(other.rms) }));
 }
@@ -112,20 +105,26 @@ impl Survey {
     /// Runs the samples. Without `rank`, they cannot be told apart by their gains, and it takes half the time.
     pub fn new(network: &Network, samples: &[Sample<'_>], rank: bool) -> Self {
         let watched = watched(network);
+        let activations: FxHashMap<Value, usize> = network.activation_operands.iter().copied().zip(0..).collect();
         let start = || Self { extents: vec![None; network.value_count()], outcomes: Vec::new() };
         let parts = network.share(samples, start, |survey, run, first, chunk| {
             let (mut peaks, mut overflow) = (vec![Lanes::default(); watched.len()], [false; LANES]);
             let mut slopes = peaks.clone();
+            let mut operands = vec![vec![Range::point(0.0); activations.len()]; LANES];
             run.forward(chunk, |value, tensor| {
                 let ((low, high), norms) = (bounds(tensor), norms(tensor));
-                let range = (0..LANES).map(|lane| Range { low: low.0[lane], high: high.0[lane] }).reduce(Range::join);
+                let ranges = (0..LANES).map(|lane| Range { low: low.0[lane], high: high.0[lane] });
+                if let Some(&at) = activations.get(&value) {
+                    operands.iter_mut().zip(ranges.clone()).for_each(|(operands, range)| operands[at] = range);
+                }
+                let range = ranges.reduce(Range::join);
                 let rms = largest(norms) / (tensor.len() as f64).sqrt();
                 range.into_iter().for_each(|range| join(&mut survey.extents[value.index()], Extent { range, rms }));
                 overflow.iter_mut().zip(norms.0).for_each(|(overflow, norm)| *overflow |= norm.is_infinite());
                 watched.get(&value).into_iter().for_each(|&at| peaks[at] = low.zip(high, |low, high| high.max(-low)));
             });
             if rank {
-                let mut random = StdRng::seed_from_u64(first as u64);
+                let mut random = ChaCha8Rng::seed_from_u64(first as u64);
                 let observe =
                     |value, slope: &[Lanes]| watched.get(&value).into_iter().for_each(|&at| slopes[at] = norms(slope));
                 run.backward(|_, _| signs(&mut random), observe);
@@ -134,6 +133,7 @@ impl Survey {
                 peaks: peaks.iter().map(|peak| if overflow[lane] { f64::INFINITY } else { peak.0[lane] }).collect(),
                 slopes: slopes.iter().map(|slope| slope.0[lane]).collect(),
                 outputs: run.outputs(lane),
+                operands: std::mem::take(&mut operands[lane]),
             }));
         });
         let mut all = start();
@@ -180,41 +180,4 @@ impl Survey {
         }
         hardest
     }
-}
-
-/// By value: the deviation that errors of deviation 1 in its elements cause in the worst element of any output, times
-/// that output's weight, for the worst of these samples.
-///
-/// That is the longest row of a Jacobian, and each row takes one reverse pass. Where there are too many, a pass takes
-/// several rows with random signs, which errs on the high side.
-pub(crate) fn gains(network: &Network, samples: &[Sample<'_>], weights: &[f64]) -> Vec<f64> {
-    gains_if(network, samples, weights, |_, _| {})
-}
-
-/// The [`gains`] if each value were changed before it is used.
-pub(super) fn gains_if(
-    network: &Network,
-    samples: &[Sample<'_>],
-    weights: &[f64],
-    change: impl Fn(Value, &mut [Lanes]) + Sync,
-) -> Vec<f64> {
-    let rows: usize = network.results.iter().map(|&result| network.elements(result)).sum();
-    // A pass also writes the whole gradient of each argument, however little of it the network reads.
-    let columns: usize = network.args.iter().map(|&arg| network.elements(arg)).sum();
-    let pass_work = HARDEST as f64 * (network.work + (rows + columns) as f64);
-    let passes = ((GAIN_WORK / pass_work) as usize).clamp(LEAST_PASSES, MOST_PASSES).min(rows);
-    let start = || vec![0.0f64; network.value_count()];
-    let parts = network.share(samples, start, |gains, run, first, chunk| {
-        let mut random = StdRng::seed_from_u64(first as u64);
-        run.forward_changing(chunk, &change);
-        for pass in 0..passes {
-            let mut row = 0;
-            let weight = |output: usize, _| {
-                row += 1;
-                if row % passes == pass { signs(&mut random) * weights[output] } else { Lanes::default() }
-            };
-            run.backward(weight, |value, slope| gains[value.index()] = gains[value.index()].max(largest(norms(slope))));
-        }
-    });
-    parts.iter().fold(start(), |all, part| all.iter().zip(part).map(|(a, b)| a.max(*b).min(f64::MAX)).collect())
 }

@@ -1,11 +1,6 @@
 //! How far unseen inputs take a value, judged by the most extreme of the samples.
 
 use chet_dialects::Range;
-use chet_ir::Value;
-use rustc_hash::FxHashMap;
-
-use super::network::{Network, Sample};
-use super::survey::bounds;
 
 /// The share of inputs that would pass a reach on one side, if the tail fell off exponentially. It is small because
 /// the tail is judged from few samples.
@@ -14,8 +9,6 @@ const ESCAPING: f64 = 1e-7;
 const ESCAPING_HEAVY: f64 = 5e-4;
 /// A tail is heavy if its values grow faster than this power of their rarity. A normal one shows about 0.3.
 const HEAVY: f64 = 0.5;
-/// The most extremes that are recorded, over all values and samples.
-const MAX_RECORDED: usize = 1 << 24;
 /// The tail is one sample in this many...
 const TAIL_RARITY: usize = 10;
 /// ...and at least this many samples.
@@ -90,25 +83,8 @@ impl Tail {
     }
 }
 
-/// For each value: where nearly all inputs keep it, if there are enough samples to tell.
-pub(crate) fn reaches(network: &Network, samples: &[Sample<'_>], values: &[Value]) -> Vec<Option<Range>> {
-    let places: FxHashMap<Value, usize> = values.iter().copied().zip(0..).collect();
-    let samples = &samples[..samples.len().min(MAX_RECORDED / values.len().max(1))];
-    let start = || vec![Vec::new(); values.len()];
-    let parts = network.share(samples, start, |ranges, run, _, chunk| {
-        run.forward(chunk, |value, tensor| {
-            if let Some(&at) = places.get(&value) {
-                let (low, high) = bounds(tensor);
-                ranges[at].extend((0..chunk.len()).map(|lane| Range { low: low.0[lane], high: high.0[lane] }));
-            }
-        });
-    });
-    let of_value = |at: usize| reach(&Vec::from_iter(parts.iter().flat_map(|part| &part[at]).copied()));
-    (0..values.len()).map(of_value).collect()
-}
-
-/// Where nearly all inputs stay, from the range of each sample.
-fn reach(ranges: &[Range]) -> Option<Range> {
+/// Where nearly all inputs stay, from the range of each sample, if there are enough to tell.
+pub(super) fn reach(ranges: &[Range]) -> Option<Range> {
     let [lower, upper] = Tail::both(ranges)?;
     // The longer tail serves for both, as a long tail may not have shown yet.
     let mean_excess = lower.mean_excess().max(upper.mean_excess());

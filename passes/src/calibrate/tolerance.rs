@@ -4,6 +4,7 @@ use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Module, Op, Port};
 
 use super::calibration::Calibration;
+use super::survey::Outcome;
 
 /// The default error, as a share of the largest output.
 pub(crate) const DEFAULT_SHARE: f64 = 1e-3;
@@ -45,6 +46,13 @@ pub(crate) fn largest(scores: &[f64], shape: &[usize], port: &Port) -> f64 {
     finished.map_or(largest_score, |finished| finished.map_or(0.0, |finished| finished.largest))
 }
 
+/// The same over all samples that tell the size of an output.
+pub(crate) fn given_size(module: &Module, calibration: &Calibration<'_>, output: usize) -> f64 {
+    let (value, port) = &module.results[output];
+    let size = |outcome: &Outcome| largest(&outcome.outputs[output], module.ty(*value).shape(), port);
+    calibration.telling_outcomes().map(size).fold(0.0, f64::max)
+}
+
 /// The share of its scores down to which precision costs a module little.
 fn cheap_share(module: &Module) -> f64 {
     let is_fitted = |op: &Op| {
@@ -70,9 +78,9 @@ pub(crate) fn tolerances(module: &mut Module, calibration: &Calibration<'_>, max
     let mut tolerances = Vec::new();
     for output in 0..module.results.len() {
         let shape = module.ty(module.results[output].0).shape().to_vec();
+        let size = given_size(module, calibration, output);
         let port = &mut module.results[output].1;
         let samples: Vec<&[f64]> = calibration.telling_outcomes().map(|outcome| &outcome.outputs[output][..]).collect();
-        let size = samples.iter().map(|scores| largest(scores, &shape, port)).fold(0.0, f64::max);
         let size = if size > ROUNDING_SHARE * inputs && size > LEAST_SIZE { size } else { 1.0 };
         let scores = Scores { shape: &shape, samples: &samples, cheap };
         tolerances.push(tolerance(port, &scores, DEFAULT_SHARE * size, max_error));

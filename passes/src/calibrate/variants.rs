@@ -1,8 +1,8 @@
 //! Seeded inputs that are like the samples, and probe between them.
 
 use chet_dialects::Range;
-use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 use super::columns::Columns;
 use super::network::Sample;
@@ -29,7 +29,7 @@ struct Draft<'a> {
 
 impl Draft<'_> {
     /// Shifted, mixed with a shifted one, of more contrast, or noisy.
-    fn of_picture(&self, range: Range, random: &mut StdRng) -> Vec<f64> {
+    fn of_picture(&self, range: Range, random: &mut ChaCha8Rng) -> Vec<f64> {
         let Self { own, other, .. } = *self;
         let shift = random.random_range(0..own.len());
         let strength = random.random_range(STRENGTHS);
@@ -49,7 +49,7 @@ impl Draft<'_> {
     }
 
     /// Between two rows, beyond one of them, further from the mean, or noisy. No value leaves its column.
-    fn of_row(&self, random: &mut StdRng) -> Vec<f64> {
+    fn of_row(&self, random: &mut ChaCha8Rng) -> Vec<f64> {
         let strength = random.random_range(STRENGTHS);
         let element = |index: usize| {
             let (x, other) = (self.own[index], self.other[index]);
@@ -69,7 +69,7 @@ impl Draft<'_> {
 
 /// `count` variants of the samples.
 pub(super) fn of(samples: &[Sample<'_>], inputs: &[Columns], ranges: &[Range], count: usize) -> Vec<Sample<'static>> {
-    let mut random = StdRng::seed_from_u64(2);
+    let mut random = ChaCha8Rng::seed_from_u64(2);
     let tensors: Vec<Vec<&[f64]>> =
         (0..inputs.len()).map(|input| samples.iter().map(|sample| &sample[input][..]).collect()).collect();
     let variant = |number: usize| {

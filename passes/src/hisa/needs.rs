@@ -123,6 +123,8 @@ fn rooms(module: &Module, interface: &Interface, floors: &[f64]) -> Vec<Room> {
             return Room { bits: Room::UNKNOWN.bits.max(least), is_known: false };
         };
         let size = output.port.limit.map_or(range.magnitude(), |limit| limit / OVERFLOW_FACTOR);
+        // A row that is refused must still leave the others whole. It holds only its share of each coefficient.
+        let size = size.max(output.port.peak.unwrap_or(0.0) / module.header.lanes() as f64 / OVERFLOW_FACTOR);
         let largest = size + output.port.tolerance.unwrap_or(0.0);
         // The range on a result's op is that of all its slots. Junk may use more of the headroom than elements may.
         let slots = definitions[value.index()].and_then(|at| module.ops[at as usize].notes.range);

@@ -21,6 +21,9 @@ const MEAN_BITS: f64 = 8.0;
 /// The scale of a mask. Its rounding lets a guard that has tripped show in the other classes, by about its inverse.
 const MASK_BITS: f64 = 18.0;
 
+/// The most sums that the check of bootstraps has.
+pub(crate) const BOOTSTRAP_CHECKS: usize = 12;
+
 /// One activation's guard, as `approximate` leaves it.
 pub(super) struct Guard<'a> {
     terms: Input<'a>,
@@ -52,12 +55,12 @@ impl<'a> Guard<'a> {
     }
 }
 
-/// How many classes the slots are dealt into. Where there are masks anyway, one is left for the check of bootstraps.
+/// How many classes the slots are dealt into. Where there are masks anyway, some are left for the check of bootstraps.
 fn classes(guards: usize, is_deep: bool) -> usize {
     match (guards, is_deep) {
         // A half-empty ciphertext of this period shows an overflow by itself. Any other needs 27 more bits of modulus
         // for that, and beneath the check of bootstraps those would cost every stretch a prime.
-        (_, true) => (2 * (guards + 1)).max(LEAST_PERIOD).next_power_of_two(),
+        (_, true) => (2 * (guards + BOOTSTRAP_CHECKS)).max(LEAST_PERIOD).next_power_of_two(),
         (1, false) => 1,
         (_, false) => (guards + 1).next_power_of_two(),
     }
@@ -98,6 +101,10 @@ pub(super) fn merge(emitter: &mut Emitter, guards: &[Guard<'_>], is_deep: bool) 
     let count = guards.len().min(classes);
     let layout = class_layout(count, classes, slots);
     let mut port = Port { packing: Some(CipherTensor::new(&[count], layout)), ..first.port.clone() };
+    // Guards that share a class are squared, and nothing is known of how far that takes them.
+    let peaks: Option<Vec<f64>> = guards.iter().map(|guard| guard.port.peak).collect();
+    port.peak =
+        peaks.and_then(|peaks| peaks.into_iter().reduce(f64::max)).filter(|&peak| sharing == 1 || peak < GUARD_EDGE);
     if guards.len() > 1 {
         let names =
             |class: usize| guards[class..].iter().step_by(classes).filter_map(|guard| guard.port.name.as_deref());

@@ -3,8 +3,9 @@
 use chet_dialects::{Module, Op, Stage};
 use chet_ir::{Result, ensure};
 
-use crate::calibrate::annotate::{annotate, lacks_its_samples, samples_needed};
+use crate::calibrate::annotate::{annotate, lacks_its_samples, samples_needed, weighted_gains};
 use crate::calibrate::calibration::Calibration;
+use crate::calibrate::isolation;
 use crate::calibrate::network::Network;
 use crate::calibrate::tolerance::{Scores, tolerance, tolerances};
 use crate::context::{Context, Pass};
@@ -15,7 +16,7 @@ pub(crate) const PASS: Pass = Pass {
           a range and the hardest samples as `probes`, and outputs a range and a tolerance. Without samples it draws \
           some from the inputs' range. A freak sample is reported and left out. What earlier samples showed is \
           kept, unless samples or a range are given anew.",
-    options: &["input-range", "max-error", "input-bits", "weight-bits"],
+    options: &["input-range", "max-error", "input-bits", "weight-bits", "batch"],
     run,
 };
 
@@ -36,7 +37,14 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     let mut calibration = Calibration::new(module, &network, false, context)?;
     calibration.notices.drain(..).for_each(|notice| context.notice(notice));
     let tolerances = tolerances(module, &calibration, context.options.max_error);
-    annotate(module, &network, &calibration, &tolerances)
+    let gains = weighted_gains(&network, &calibration, &tolerances);
+    annotate(module, &network, &calibration, &tolerances, gains, None)?;
+    let batch = context.most_batch(module);
+    // `approximate` sees to a module with activations.
+    if batch > 1 && network.activation_operands.is_empty() && !context.keeps_client() {
+        isolation::note_peaks(module, &network, &calibration.likeliest_overflows(&network), batch);
+    }
+    Ok(())
 }
 
 /// Leaves a calibrated module as it is, but for its tolerances.

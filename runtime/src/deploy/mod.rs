@@ -55,7 +55,8 @@ fn admit(module: &Module) -> Result<()> {
 pub fn client_module(module: &Module) -> Result<Module> {
     admit(module)?;
     let (contract, mut client) = (Contract::of(module)?, Module::default());
-    let public = |port: &Port| Port { probes: None, gain: None, bits: None, ..port.clone() };
+    let public =
+        |port: &Port| Port { probes: None, gain: None, bits: None, peak: None, bounded: false, ..port.clone() };
     client.header = module.header.clone();
     client.header.keys.get_or_insert_with(|| contract.keys.listed());
     client.header.inputs.iter_mut().chain(&mut client.header.outputs).for_each(|port| *port = public(port));

@@ -43,12 +43,25 @@ fn given_element(port: &Port, encoded: usize) -> usize {
     port.one_hot.as_ref().and_then(given).unwrap_or(encoded)
 }
 
+/// Refuses a row whose values are each accepted, but are together far from every sample.
+fn check_distance(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
+    let Some(ball) = input.port.ball.as_ref().filter(|ball| ball.distance(tensor) > ball.radius) else { return Ok(()) };
+    let size = |element: usize| ball.units.measure(element, tensor[element]).abs();
+    let furthest = (0..tensor.len()).max_by(|&a, &b| size(a).total_cmp(&size(b))).unwrap_or(0);
+    let error = error!("sample {at} lies too far from the calibration samples to share a batch, most of all by the value {:?} in {} of input `{}`",
+        tensor[furthest] as f32, place(&input.port, furthest), input.name.escape_debug();
+        help: "check the values' units, or compile again with such rows among the --calibrate samples");
+    Err(Refusal::new(at, Cause::InputRange, error))
+}
+
 fn check_values(at: usize, input: &Endpoint, tensor: &[f64]) -> Result<(), Refusal> {
     let name = input.name.escape_debug();
     let port = &input.port;
     let is_accepted = |element: usize, value: f64| port.accepts(element).is_none_or(|range| range.contains(value));
     let outside = tensor.iter().copied().enumerate().filter(|&(element, value)| !is_accepted(element, value));
-    let Some((element, worst)) = outside.max_by(|a, b| a.1.abs().total_cmp(&b.1.abs())) else { return Ok(()) };
+    let Some((element, worst)) = outside.max_by(|a, b| a.1.abs().total_cmp(&b.1.abs())) else {
+        return check_distance(at, input, tensor);
+    };
     let is_pixel = |(element, &x): (usize, &f64)| (0.0..=255.0).contains(&x) && is_accepted(element, x / 255.0);
     let are_pixels = worst > 2.0 && port.accepted.len() <= 1 && tensor.iter().enumerate().all(is_pixel);
     let Some(range) = port.range.filter(|_| port.accepted.is_empty()).or(port.accepts(element)) else { return Ok(()) };

@@ -172,7 +172,7 @@ pub(crate) fn explain(program: &Program, seconds: Option<&[f64]>) -> String {
     match program.summary() {
         Some(summary) => {
             let flooding = super::flooding::lines(&program.interface);
-            format!("{table}\n{summary}{flooding}{}", super::bound::line(&program.interface))
+            format!("{table}\n{summary}{flooding}{}", super::bound::lines(&program.module, &program.interface))
         }
         None => format!("{table}\nThe program has no parameters yet. Add --compile to fill in the table.\n"),
     }

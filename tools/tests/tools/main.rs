@@ -1,6 +1,7 @@
 //! The tests of the library and of both tools. They are one binary, as each binary takes long to link.
 
 mod deploy;
+mod hard_rows;
 mod library;
 mod networks;
 mod plans;

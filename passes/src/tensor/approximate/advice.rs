@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use chet_ir::Value;
 use rustc_hash::FxHashMap;
 
-use super::search::{Found, choose};
-use super::site::Terms;
+use super::search::Found;
+use super::site::{Site, Terms};
 use super::trial::{Bench, Trial};
-use crate::calibrate::tolerance::{given_error, tolerances};
+use crate::calibrate::tolerance::{given_error, given_size, tolerances};
 
 /// Activations are costly if they take more levels, one after another, than lie between two bootstraps.
 const COSTLY_LEVELS: f64 = 16.0;
@@ -43,21 +43,49 @@ fn tightest(trial: &Trial, tolerances: &[f64]) -> usize {
 }
 
 /// What cannot be reached, and what can.
-pub(super) fn shortfall(bench: &Bench<'_>, trial: &Trial, tolerances: &[f64]) -> (String, String) {
+pub(super) struct Shortfall {
+    pub cause: String,
+    pub offer: String,
+    /// Whether outputs with the error that can be reached would still say anything.
+    pub is_useful: bool,
+}
+
+/// The functions that cause most of a trial's error in an output, each when it alone is approximated.
+fn culprits(bench: &mut Bench<'_>, trial: &Trial, output: usize) -> Vec<&'static str> {
+    let functions: BTreeSet<_> = bench.sites.iter().map(|site| site.target.function.word()).collect();
+    let rows = &trial.worst[..trial.worst.len().min(LEAST_SAMPLES)];
+    let mut errors = Vec::new();
+    for function in functions {
+        let is_chosen = |site: &Site| site.target.function.word() == function;
+        bench.install_some(&trial.rungs, is_chosen);
+        let alone = bench.measure_installed(&trial.rungs, rows);
+        let measured = bench.unseen(alone.measured[output], alone.searched[output]);
+        let own = bench.chosen(&trial.rungs).filter(|(site, _)| is_chosen(site));
+        let single = own.map(|(site, rung)| site.peak_gain * rung.error.worst * bench.shares[output]);
+        errors.push((function, single.fold(measured, f64::max)));
+    }
+    let most = errors.iter().map(|(_, error)| *error).fold(0.0, f64::max);
+    errors.into_iter().filter(|(_, error)| 2.0 * error >= most).map(|(function, _)| function).collect()
+}
+
+/// Whether an output would still say anything with this error, as the user sees both.
+fn is_useful(bench: &Bench<'_>, output: usize, error: f64) -> bool {
+    error < USELESS_SHARE * given_size(bench.module, bench.calibration, output)
+}
+
+pub(super) fn shortfall(bench: &mut Bench<'_>, trial: &Trial, tolerances: &[f64]) -> Shortfall {
     let output = tightest(trial, tolerances);
-    let effects = || bench.chosen(&trial.rungs).map(|(site, rung)| (site, site.gain * rung.error.typical));
-    let most = effects().map(|(_, effect)| effect).fold(0.0, f64::max);
-    let hardest = effects().filter(|(_, effect)| 2.0 * effect >= most);
-    let functions: BTreeSet<_> = hardest.map(|(site, _)| site.target.function.word()).collect();
-    let functions = Vec::from_iter(functions).join(" and ");
+    let functions = culprits(bench, trial, output).join(" and ");
     let agreement =
         trial.agreement.map(|share| format!(", and a top-1 agreement of {} with the clear model", percent(share)));
     let [asked, measured, expected] =
         [tolerances, &trial.measured, &trial.expected].map(|errors| shown(bench, output, errors[output]));
-    (
-        format!("no polynomial of a practical depth is close enough to {functions} for an error of {asked:?}"),
-        format!("the least error is {expected:?}, with {measured:?} on the samples{}", agreement.unwrap_or_default()),
-    )
+    let agreement = agreement.unwrap_or_default();
+    Shortfall {
+        cause: format!("no polynomial of a practical depth is close enough to {functions} for an error of {asked:?}"),
+        offer: format!("the least error is {expected:?}, with {measured:?} on the samples{agreement}"),
+        is_useful: is_useful(bench, output, expected),
+    }
 }
 
 /// The levels of the activations on the deepest path.
@@ -79,8 +107,6 @@ pub(super) fn looser_errors(bench: &mut Bench<'_>, found: &Found, asked: &[f64])
     }
     let output = tightest(&found.trial, asked);
     let error = shown(bench, output, asked[output]);
-    let size = bench.calibration.range(bench.module.results[output].0)?.magnitude();
-    let cost = |bench: &Bench<'_>, rungs: &[usize]| bench.chosen(rungs).map(|(_, rung)| rung.cost).sum::<f64>();
     let affordable = ((AGREEMENT_WORK / bench.network.work) as usize).max(LEAST_SAMPLES);
     let samples = Vec::from_iter(0..bench.calibration.typical.min(affordable));
     let mut offers = Vec::new();
@@ -88,10 +114,10 @@ pub(super) fn looser_errors(bench: &mut Bench<'_>, found: &Found, asked: &[f64])
         // A last step may hold an output to a tolerance of its own.
         let looser = tolerances(&mut bench.module.clone(), bench.calibration, Some(times * error));
         let factor = looser.iter().zip(asked).map(|(looser, asked)| looser / asked).fold(f64::MAX, f64::min);
-        let Terms { allowance, limit, levels } = found.terms;
-        let rungs = choose(bench, Terms { allowance: factor * allowance, limit: factor * limit, levels });
-        let share = cost(bench, &rungs) / cost(bench, &found.trial.rungs);
-        if share > NOTABLE_SHARE || looser[output] > USELESS_SHARE * size {
+        let Terms { allowance, limit, .. } = found.terms;
+        let rungs = bench.choose(Terms { allowance: factor * allowance, limit: factor * limit, ..found.terms });
+        let share = bench.cost(&rungs) / bench.cost(&found.trial.rungs);
+        if share > NOTABLE_SHARE || !is_useful(bench, output, times * error) {
             continue;
         }
         let agreement = bench.measure_on(&rungs, &samples).agreement.filter(|_| samples.len() > 1);

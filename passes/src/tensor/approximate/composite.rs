@@ -10,7 +10,7 @@ use super::algebra::{narrowed, series_at};
 use super::kinks::{Kink, kinks};
 use super::recipe::{Recipe, Step};
 use super::sign::{self, INNER_LEVELS, Stages, UNIT};
-use super::target::{ROUNDING_SHARE, Target};
+use super::target::{Density, ROUNDING_SHARE, Target};
 use super::{guard, series};
 
 /// The points at which the rest's error is measured.
@@ -110,9 +110,11 @@ fn rest(target: &Target, kinks: &[Kink], stages: &Stages) -> Vec<f64> {
             (series_at(coefficients, 2.0 * share - 1.0) - rest(low + share * (high - low))).abs() <= allowed
         })
     };
+    // Its worst error is at the kink, however few samples lie there.
+    let even = Target { density: Density::new(target.domain, false, 1), ..target.clone() };
     let mut coefficients = Vec::new();
     for degree in series::degrees().filter(|&degree| degree.is_power_of_two() || degree == MAX_DEGREE) {
-        coefficients = series::fit(target, rest, degree);
+        coefficients = series::fit(&even, rest, degree);
         if is_close(&coefficients) {
             break;
         }

@@ -12,7 +12,6 @@ use super::singular;
 use crate::calibrate::annotate::rounded;
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::Network;
-use crate::calibrate::tails::reaches;
 
 /// A domain is made symmetric, which halves the terms of most functions, if that widens it by no more than this.
 const SYMMETRY_COST: f64 = 1.1;
@@ -23,8 +22,6 @@ const LEAST_WIDTH: f64 = 1e-9;
 /// The extremes of this many elements of a picture, over the second many samples, have a light and well-known tail.
 const WIDE: usize = 512;
 const MANY_SAMPLES: usize = 256;
-/// Tails are judged on no more samples than that, if more would take over this many multiplications.
-const TAIL_WORK: f64 = 1e10;
 /// At a kink, where a third more width costs half a level, such a domain goes only this share of the way from the
 /// samples to their reach. About one input in 20,000 then leaves it.
 const KINK_REACH_SHARE: f64 = 0.35;
@@ -47,15 +44,15 @@ pub(super) fn domains(
 ) -> Vec<Range> {
     let declared: FxHashMap<Value, Range> =
         network.args.iter().copied().zip(calibration.ranges.iter().copied()).collect();
-    let affordable = ((TAIL_WORK / network.work) as usize).max(MANY_SAMPLES);
-    let reaches = reaches(network, &calibration.samples[..calibration.alike.min(affordable)], values);
-    let domain = |(at, value): (usize, &Value)| {
+    let domain = |value: &Value| {
         let ranges = [calibration.range(*value), declared.get(value).copied(), strayed.get(value).copied()];
         let seen = ranges.into_iter().flatten().reduce(Range::join);
         let seen = seen.unwrap_or(Range { low: 0.0, high: 0.0 });
         let margin = margin * (seen.high - seen.low).max(LEAST_SPREAD * seen.magnitude()).max(LEAST_WIDTH);
         let mut domain = Range { low: seen.low - margin, high: seen.high + margin };
-        if let Some(reach) = reaches[at].filter(|_| calibration.is_open() || !declared.contains_key(value)) {
+        if let Some(reach) =
+            calibration.reach(*value).filter(|_| calibration.is_open() || !declared.contains_key(value))
+        {
             let is_light =
                 !calibration.is_open() && calibration.typical >= MANY_SAMPLES && network.elements(*value) >= WIDE;
             let towards = |seen: f64, reach: f64| seen + KINK_REACH_SHARE * (reach - seen);
@@ -67,7 +64,7 @@ pub(super) fn domains(
         }
         Range { low: rounded(domain.low, f64::floor), high: rounded(domain.high, f64::ceil) }
     };
-    values.iter().enumerate().map(domain).collect()
+    values.iter().map(domain).collect()
 }
 
 /// The domain of an activation whose operand has the domain `usual`, by [`domains`]. It differs where the function is

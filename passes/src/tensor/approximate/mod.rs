@@ -2,15 +2,19 @@
 //!
 //! Each activation is a *site*. The ops that may stand for it are a *recipe*: one `series`, or a `composite` of several.
 //! A kind of recipe comes as a *ladder*, whose rungs cost more and err less. The `search` picks a rung for each site by
-//! `trial`s on the samples, and `expand` writes them into the module, each with its `guard`.
+//! `trial`s on the samples and on `hard` rows. The `choice` takes those of the `bound` instead where they cost little more,
+//! and `expand` writes them into the module, each with its `guard`.
 
 mod advice;
 mod algebra;
+mod bound;
 mod channels;
+mod choice;
 mod composite;
 mod domain;
 mod expand;
 mod guard;
+mod hard;
 mod kinks;
 mod recipe;
 mod search;
@@ -26,232 +30,231 @@ mod usage;
 
 use chet_dialects::tensor::{TensorOp, constants};
 use chet_dialects::{Module, Range, Stage};
-use chet_ir::{Diagnostic, Result, Value, bail, ensure};
+use chet_ir::{Diagnostic, Result, Value, ensure};
 use rustc_hash::FxHashMap;
 
+use self::advice::Shortfall;
+use self::choice::{Caps, Request, SHARE, Verdict};
 pub(crate) use self::guard::EDGE as GUARD_EDGE;
-use self::search::{Found, cheapest};
-use self::site::{Setting, Site, is_activation, is_kinked};
+use self::hard::Effort;
+use self::site::{PRODUCTS_PER_LEVEL, is_activation};
 use self::trial::{Bench, Trial};
 use crate::calibrate::annotate::{annotate, lacks_its_samples, rounded, samples_needed, weighted_gains};
 use crate::calibrate::calibration::Calibration;
+use crate::calibrate::gains::Gain;
+use crate::calibrate::isolation;
 use crate::calibrate::network::Network;
 use crate::calibrate::tolerance::tolerances;
-use crate::context::{Context, Pass};
-use crate::model::estimate::Layers;
-use crate::model::noise::notes_by_value;
+use crate::context::{Context, Pass, Samples};
 
-/// The share of each tolerance that approximation may use. Encryption has the rest.
-const SHARE: f64 = 0.6;
-/// The same in a deep model with kinks. Halving their error takes a whole level each, and halving the noise only a bit.
-const KINKED_SHARE: f64 = 0.75;
-/// A model with fewer kinked layers than this keeps the difference as its margin for retraining. It has no bootstraps to
-/// move, so new weights must do with the same levels.
-const MANY_KINKS: usize = 5;
-/// The share that they may use to keep the shapes which a client's primes were fitted to.
-const KEPT_SHARE: f64 = 0.9;
-/// How far a domain passes the calibrated range on each side, as a share of its width. The second serves when the
-/// errors of earlier activations push later ones out of the first.
-const MARGINS: [f64; 2] = [0.2, 0.6];
-/// A domain that such errors have left is widened to this many times what they gave, as other recipes err otherwise.
-const STRAYED_ROOM: f64 = 1.5;
-/// The most times that the search is repeated for that.
-const MAX_WIDENINGS: usize = 3;
-/// Without bootstraps, the ring that may be used to reach a tolerance...
-const UTMOST_LOG_N: usize = 17;
-/// ...and where it cannot be reached, and more depth gains little.
-const PRACTICAL_LOG_N: usize = 16;
-/// Fewer levels than this are of so little use that the larger ring is practical too.
-const LEAST_USEFUL_LEVELS: f64 = 4.5;
-/// No recipe is deeper.
-const MAX_LEVELS: u32 = 30;
-/// Before precisions are assigned, the estimate of depth takes default ones, of which a program needs about this share.
-const DEFAULT_DEPTH_SHARE: f64 = 0.85;
-/// Errors of this many times the outputs' size mean that values have left their domains.
-const BLOWN_UP: f64 = 4.0;
-/// An accepted error may be this many times the least, if that saves products.
-const ACCEPTED_SLACK: f64 = 1.05;
+/// Recipes may cost this many times as much, so that no row can spoil its batch. One that does costs all its work.
+const FAIR_PRICE: f64 = 2.0;
 /// An accepted error leaves encryption at least this share of itself.
 const ACCEPTED_NOISE_SHARE: f64 = 0.1;
 
 pub(crate) const PASS: Pass = Pass {
     name: "approximate",
     doc: "Replaces each `tensor.activation` by polynomials over its calibrated range, plus a margin: one series, or at a \
-          kink a composite sign. It takes the cheapest at which the error on the samples leaves a share of each \
-          tolerance to encryption. Where none does, it says what can be reached, and `accept-error` takes that. Each \
+          kink a composite sign. It takes the cheapest at which the error, on the samples and on the hardest rows that a \
+          search finds, leaves a share of each tolerance to encryption. Where it costs little more, it takes those that \
+          hold with every element at its worst at once. In a batch it widens the domains to all that the client accepts, \
+          if that costs at most twice as much. Where no polynomial will do, it says what can be reached, and `accept-error` takes that. Each \
           activation gets a guard: an output by which the decryptor can tell that an operand has left the domain.",
-    options: &["input-range", "max-error", "accept-error", "input-bits", "weight-bits", "security", "bootstrap"],
+    options: &[
+        "input-range",
+        "max-error",
+        "accept-error",
+        "input-bits",
+        "weight-bits",
+        "security",
+        "bootstrap",
+        "batch",
+    ],
     run,
 };
 
-/// The most levels of one activation.
-struct Caps {
-    /// To reach a tolerance.
-    utmost: f64,
-    /// Where it cannot be reached.
-    practical: f64,
-}
-
-/// The recipes that were found, and whether they meet the goals.
-enum Verdict {
-    Met(Found),
-    /// Those of an earlier compilation still do.
-    Kept(Trial),
-    Missed(Trial),
-}
-
 fn run(module: &mut Module, context: &Context) -> Result<()> {
-    if Stage::of(module) != Stage::Tensor || !module.ops.iter().any(is_activation) {
-        return Ok(());
-    }
-    fold_public_activations(module)?;
-    if !module.ops.iter().any(is_activation) {
-        return Ok(());
-    }
-    if lacks_its_samples(module, context) {
-        return Err(samples_needed(PASS.name));
-    }
-    let caps = Caps::of(module, context)?;
-    channels::equalize(module, &context.samples)?;
-    let mut network = Network::new(module)?;
-    let mut calibration = Calibration::new(module, &network, true, context)?;
-    // Where `analyze-ranges` has run, it has given these notices.
-    if module.args.iter().any(|(_, port)| port.probes.is_none()) {
-        calibration.notices.drain(..).for_each(|notice| context.notice(notice));
-    }
-    let mut tolerances = tolerances(module, &calibration, context.options.max_error);
-    let mut bench = Bench::new(module, &mut network, &calibration, &tolerances);
-    let trial = match choose_recipes(&mut bench, &tolerances, &caps, context)? {
-        Verdict::Met(found) => {
-            advice::looser_errors(&mut bench, &found, &tolerances).into_iter().for_each(|text| context.notice(text));
-            found.trial
+    let Some(mut job) = Job::start(module, context)? else { return Ok(()) };
+    let calibration = job.calibrate(module)?;
+    let mut fit = job.fit(module, &calibration)?;
+    let batch = context.most_batch(module);
+    if batch > 1 && !context.keeps_client() {
+        match job.isolating(module, &calibration, fit.cost)? {
+            Some(isolating) => fit = isolating,
+            None => drop(job.note_peaks(&mut fit.module, &calibration)?),
         }
-        Verdict::Kept(trial) => trial,
-        Verdict::Missed(trial) => {
-            accept(&bench, &trial, &mut tolerances, &caps, context)?;
-            trial
-        }
-    };
-    bench.install(&trial.rungs);
-    let sites = bench.sites;
-    module.header.efforts = sites.iter().zip(&trial.rungs).map(|(site, &rung)| site.effort(rung)).collect();
-    for ((_, port), error) in module.results.iter_mut().zip(&trial.expected) {
-        port.approximation_error = Some(rounded(*error, f64::ceil));
     }
-    calibration.survey.extents = trial.extents;
-    annotate(module, &network, &calibration, &tolerances)?;
-    expand::expand(module, &sites, &trial.rungs)
+    fit.notices.into_iter().for_each(|notice| context.notice(notice));
+    *module = fit.module;
+    Ok(())
 }
 
-/// How many activations of secret values a module has.
-pub(crate) fn activations(module: &Module) -> usize {
-    module.ops.iter().filter(|op| is_activation(op) && module.ty(op.results[0]).is_secret()).count()
+/// The approximation of one module.
+struct Job<'a> {
+    context: &'a Context,
+    caps: Caps,
+    network: Network,
+    /// For each output, once it is calibrated.
+    tolerances: Vec<f64>,
 }
 
-fn share(module: &Module) -> f64 {
-    if module.ops.iter().filter(|op| is_kinked(op)).count() >= MANY_KINKS { KINKED_SHARE } else { SHARE }
+/// A module with recipes in the place of its activations.
+struct Fit {
+    module: Module,
+    /// That of the recipes, if they meet the tolerances that were asked for.
+    cost: Option<f64>,
+    notices: Vec<String>,
 }
 
-/// Recipes whose domains hold the samples, with the errors that earlier recipes add to them.
-///
-/// The last comparisons of a wide maximum see differences that are smaller than those errors. A low degree is harmless
-/// far outside its domain, so the trials pass, and only the guard would object.
-fn choose_recipes(bench: &mut Bench<'_>, tolerances: &[f64], caps: &Caps, context: &Context) -> Result<Verdict> {
-    let gains = weighted_gains(bench.network, bench.calibration, tolerances);
-    let batch = context.options.batch.map_or(bench.module.header.lanes(), |batch| batch.most());
-    let mut strayed = FxHashMap::default();
-    let mut widenings = 0;
-    loop {
-        let setting =
-            Setting { gains: &gains, margin: MARGINS[0], strayed: &strayed, batch, is_shallow: caps.is_shallow() };
-        let verdict = search_recipes(bench, tolerances, caps, setting, context)?;
-        let (Verdict::Met(Found { trial, .. }) | Verdict::Kept(trial) | Verdict::Missed(trial)) = &verdict;
-        let strays = strays(&bench.sites, trial);
-        if strays.is_empty() || widenings == MAX_WIDENINGS {
-            return Ok(verdict);
+impl<'a> Job<'a> {
+    /// Readies a module's activations, if it has any of secret values.
+    fn start(module: &mut Module, context: &'a Context) -> Result<Option<Self>> {
+        if Stage::of(module) != Stage::Tensor || !module.ops.iter().any(is_activation) {
+            return Ok(None);
         }
-        strayed.extend(strays);
-        widenings += 1;
+        fold_public_activations(module)?;
+        if !module.ops.iter().any(is_activation) {
+            return Ok(None);
+        }
+        if lacks_its_samples(module, context) {
+            return Err(samples_needed(PASS.name));
+        }
+        channels::equalize(module, &context.samples)?;
+        Ok(Some(Self { context, caps: Caps::NONE, network: Network::new(module)?, tolerances: Vec::new() }))
     }
-}
 
-/// The operands that leave their domains in a trial, each with the range to allow for.
-fn strays(sites: &[Site], trial: &Trial) -> Vec<(Value, Range)> {
-    let stray = |site: &Site| {
-        let range = trial.extents[site.operand.index()]?.range;
-        let is_stray = site.is_left_by(range) && range.magnitude().is_finite();
-        is_stray.then(|| (site.operand, guard::middle(range, STRAYED_ROOM)))
-    };
-    sites.iter().filter_map(stray).collect()
-}
+    fn calibrate(&mut self, module: &mut Module) -> Result<Calibration<'a>> {
+        let mut calibration = Calibration::new(module, &self.network, true, self.context)?;
+        // Where `analyze-ranges` has run, it has given these notices.
+        if module.args.iter().any(|(_, port)| port.probes.is_none()) {
+            calibration.notices.drain(..).for_each(|notice| self.context.notice(notice));
+        }
+        self.tolerances = tolerances(module, &calibration, self.context.options.max_error);
+        if !self.context.may_bootstrap() {
+            let mut noted = module.clone();
+            let gains = weighted_gains(&self.network, &calibration, &self.tolerances);
+            annotate(&mut noted, &self.network, &calibration, &self.tolerances, gains, None)?;
+            self.caps = Caps::of(&noted, self.context)?;
+        }
+        Ok(calibration)
+    }
 
-/// The cheapest recipes that meet the tolerances, or else the cheapest that come about as near as practical ones can.
-fn search_recipes(
-    bench: &mut Bench<'_>,
-    tolerances: &[f64],
-    caps: &Caps,
-    setting: Setting<'_>,
-    context: &Context,
-) -> Result<Verdict> {
-    let calibration = bench.calibration;
-    let share = share(bench.module);
-    let goals: Vec<f64> = tolerances.iter().map(|tolerance| share * tolerance).collect();
-    let ranges = bench.network.results.iter().filter_map(|&result| calibration.range(result));
-    let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
-    let size = ranges.map(|range| range.magnitude()).fold(least, f64::max);
-    for margin in MARGINS {
-        bench.install(&[]);
-        bench.sites = Site::all(bench.module, bench.network, calibration, Setting { margin, ..setting })?;
-        if let Some(trial) = with_efforts(bench, &context.efforts, tolerances) {
-            return Ok(Verdict::Kept(trial));
-        }
-        let mut closest = cheapest(bench, &goals, caps.utmost);
-        if closest.is_err() && caps.practical < caps.utmost {
-            closest = cheapest(bench, &goals, caps.practical);
-        }
-        let reached = match closest {
-            Ok(found) => return Ok(Verdict::Met(found)),
-            Err(reached) => *reached,
+    /// A bench with the recipes for a calibration, and the gains by which they were chosen.
+    fn choose<'b>(
+        &'b mut self,
+        module: &'b Module,
+        calibration: &'b Calibration<'b>,
+    ) -> Result<(Bench<'b>, Verdict, Vec<Gain>)> {
+        self.network.set_stand_ins(FxHashMap::default());
+        let gains = weighted_gains(&self.network, calibration, &self.tolerances);
+        let request = Request { tolerances: &self.tolerances, gains: &gains, caps: &self.caps, context: self.context };
+        let mut bench = Bench::new(module, &mut self.network, calibration, &self.tolerances);
+        let verdict = request.choose(&mut bench)?;
+        Ok((bench, verdict, gains))
+    }
+
+    fn fit(&mut self, model: &Module, calibration: &Calibration<'_>) -> Result<Fit> {
+        let context = self.context;
+        let is_shallow = self.caps.is_shallow();
+        let mut tolerances = self.tolerances.clone();
+        let (mut bench, verdict, gains) = self.choose(model, calibration)?;
+        let trial = verdict.trial();
+        let notice = match &verdict {
+            Verdict::Met(found) => advice::looser_errors(&mut bench, found, &tolerances),
+            Verdict::Kept(_) => None,
+            Verdict::Missed(_) => Some(accept(&mut bench, trial, &mut tolerances, is_shallow, context)?),
         };
-        if reached.measured.iter().all(|&error| error <= BLOWN_UP * size) {
-            let relax = |(goal, error): (&f64, &f64)| goal.max(ACCEPTED_SLACK * error);
-            let relaxed: Vec<f64> = goals.iter().zip(&reached.expected).map(relax).collect();
-            return Ok(Verdict::Missed(cheapest(bench, &relaxed, caps.practical).map_or(reached, |found| found.trial)));
+
+        let mut module = model.clone();
+        module.header.efforts = bench.sites.iter().zip(&trial.rungs).map(|(site, &rung)| site.effort(rung)).collect();
+        for ((_, port), error) in module.results.iter_mut().zip(&trial.expected) {
+            port.approximation_error = Some(rounded(*error, f64::ceil));
+            port.bounded = trial.is_bounded;
         }
+        let mut fitted = calibration.clone();
+        fitted.survey.extents.clone_from(&trial.extents);
+        let forms = calibration.samples.len()..calibration.samples.len() + bench.forms;
+        let crowded = trial.worst.iter().find(|row| forms.contains(row)).map(|&row| bench.sample(row));
+        annotate(&mut module, bench.network, &fitted, &tolerances, gains, crowded.as_ref())?;
+        expand::expand(&mut module, &bench.sites, &trial.rungs)?;
+        let cost = (!matches!(verdict, Verdict::Missed(_))).then(|| bench.cost(&trial.rungs));
+        Ok(Fit { module, cost, notices: Vec::from_iter(notice) })
     }
-    bail!("polynomials of a practical depth are too coarse for this model: their errors grow without bound";
-        help: "{}", if caps.is_shallow() { context.depth_advice() } else { "calibrate on real inputs, scaled as in training" })
+
+    /// A fit in which no row of a batch can spoil another, if that costs a fair multiple of the `usual` one.
+    fn isolating(&mut self, model: &Module, calibration: &Calibration<'_>, usual: Option<f64>) -> Result<Option<Fit>> {
+        self.network.set_stand_ins(FxHashMap::default());
+        let Some(budget) = usual.map(|usual| FAIR_PRICE * usual) else { return Ok(None) };
+        let Some(covering) = calibration.covering(model, &self.network, true)? else { return Ok(None) };
+        // Twice the domain takes about a level more.
+        let doublings = |&operand: &Value| {
+            let [narrow, wide] = [calibration, &covering].map(|it| it.range(operand).map_or(0.0, Range::width));
+            (wide / narrow).log2().max(0.0)
+        };
+        if PRODUCTS_PER_LEVEL * self.network.activation_operands.iter().map(doublings).sum::<f64>() > budget {
+            return Ok(None);
+        }
+        // Whatever keeps such domains from being fitted, such as an exponential that overflows, is an unfair price too.
+        let Ok(mut fit) = self.fit(model, &covering) else { return Ok(None) };
+        let is_fair = fit.cost.is_some_and(|cost| cost <= budget);
+        Ok((is_fair && self.note_peaks(&mut fit.module, &covering)?).then_some(fit))
+    }
+
+    /// Gives the results of a fitted module room for any accepted row, and returns whether that could be done.
+    fn note_peaks(&mut self, fitted: &mut Module, calibration: &Calibration<'_>) -> Result<bool> {
+        self.network.set_stand_ins(FxHashMap::default());
+        let rows = calibration.likeliest_overflows(&self.network);
+        let batch = self.context.most_batch(fitted);
+        Ok(isolation::note_peaks(fitted, &Network::new(fitted)?, &rows, batch))
+    }
 }
 
-/// The recipes of these efforts, if there is one for each site and they leave encryption some of each tolerance.
-fn with_efforts(bench: &mut Bench<'_>, efforts: &[f64], tolerances: &[f64]) -> Option<Trial> {
-    if efforts.len() != bench.sites.len() {
-        return None;
-    }
-    let rungs: Vec<usize> =
-        bench.sites.iter_mut().zip(efforts).map(|(site, &effort)| site.with_effort(effort)).collect();
-    let goals: Vec<f64> = tolerances.iter().map(|tolerance| KEPT_SHARE * tolerance).collect();
-    Some(bench.measure(&rungs)).filter(|trial| trial.meets(&goals))
+/// The rows on which a long search finds a model's approximation most wrong, the worst first.
+///
+/// The model is as `approximate` takes it. It gets the recipes that that pass gives it when the batch is 1, and the search
+/// then starts anew from forms that the compiler has not seen.
+pub fn hardest_rows(mut model: Module, context: &Context, seed: u64) -> Result<Samples> {
+    let Some(mut job) = Job::start(&mut model, context)? else { return Ok(Vec::new()) };
+    let calibration = job.calibrate(&mut model)?;
+    let (mut bench, verdict, _) = job.choose(&model, &calibration)?;
+    let Effort { work, most_climbers, steps, .. } = Effort::USUAL;
+    let long = Effort { work: 4.0 * work, most_climbers: 2 * most_climbers, steps: 2 * steps, seed };
+    bench.start_with_forms(long.seed);
+    let trial = bench.measure(&verdict.trial().rungs);
+    bench.climb(&trial, long);
+    let worst = bench.measure(&trial.rungs).worst;
+    Ok(worst.into_iter().map(|row| bench.sample(row).into_owned()).collect())
 }
 
-/// Raises the tolerances to what a trial reaches, if the user allows that.
-fn accept(bench: &Bench<'_>, trial: &Trial, tolerances: &mut [f64], caps: &Caps, context: &Context) -> Result<()> {
-    let (shortfall, offer) = advice::shortfall(bench, trial, tolerances);
+/// Whether a module has an activation of a secret value.
+pub(crate) fn has_activations(module: &Module) -> bool {
+    module.ops.iter().any(|op| is_activation(op) && module.ty(op.results[0]).is_secret())
+}
+
+/// Raises the tolerances to what a trial reaches, if the user allows that. Returns the notice that says so.
+fn accept(
+    bench: &mut Bench<'_>,
+    trial: &Trial,
+    tolerances: &mut [f64],
+    is_shallow: bool,
+    context: &Context,
+) -> Result<String> {
+    let Shortfall { cause, offer, is_useful } = advice::shortfall(bench, trial, tolerances);
     if !context.options.accept_error {
-        let other = if caps.is_shallow() { context.depth_advice() } else { "allow a larger --max-error" };
-        return Err(Diagnostic::new(shortfall)
-            .note(offer)
-            .help(format!("pass --accept-error to take that, or {other}")));
+        let other = if is_shallow { context.depth_advice() } else { "allow a larger --max-error" };
+        let help = match is_useful {
+            true => format!("pass --accept-error to take that, or {other}"),
+            false => "an error so large is of no use: narrow the range of that function's operand in the model".into(),
+        };
+        return Err(Diagnostic::new(cause).note(offer).help(help));
     }
-    context.notice(format!("{shortfall}; {offer}, which --accept-error accepts"));
-    let share = share(bench.module);
     for (tolerance, &error) in tolerances.iter_mut().zip(&trial.expected) {
-        if error > share * *tolerance {
-            let for_noise = ((1.0 - share) * *tolerance).max(ACCEPTED_NOISE_SHARE * error);
+        if error > SHARE * *tolerance {
+            let for_noise = ((1.0 - SHARE) * *tolerance).max(ACCEPTED_NOISE_SHARE * error);
             *tolerance = rounded(error + for_noise, f64::ceil);
         }
     }
-    Ok(())
+    Ok(format!("{cause}; {offer}, which --accept-error accepts"))
 }
 
 fn fold_public_activations(module: &mut Module) -> Result<()> {
@@ -264,31 +267,4 @@ fn fold_public_activations(module: &mut Module) -> Result<()> {
     }
     ensure!(!super::has_layouts(module), "activations must be approximated before layouts are assigned");
     Ok(())
-}
-
-impl Caps {
-    /// Fails if there can be no bootstraps, and the model is hopelessly deep even with parabolas.
-    fn of(module: &Module, context: &Context) -> Result<Self> {
-        if context.may_bootstrap() {
-            return Ok(Self { utmost: f64::INFINITY, practical: f64::INFINITY });
-        }
-        let security = context.security();
-        let constants = constants(module)?;
-        let notes = notes_by_value(module);
-        let depths = |activation_degree: usize| {
-            Layers { activation_degree, ..Layers::new(module, &constants, &notes) }.guess(&|_| false)
-        };
-        context.check_depth(module, &depths(2))?;
-        let highest = |log_n: usize| {
-            let fits = |&levels: &u32| depths((1 << levels) - 1).fits(DEFAULT_DEPTH_SHARE, security, log_n);
-            // The estimate allows for a series' weights, which count as half a level.
-            f64::from((1..=MAX_LEVELS).take_while(fits).last().unwrap_or(1)) + 0.5
-        };
-        let utmost = highest(UTMOST_LOG_N);
-        Ok(Self { utmost, practical: highest(PRACTICAL_LOG_N).max(utmost.min(LEAST_USEFUL_LEVELS)) })
-    }
-
-    fn is_shallow(&self) -> bool {
-        self.utmost.is_finite()
-    }
 }

@@ -35,19 +35,18 @@ pub(super) struct Found {
     pub terms: Terms,
 }
 
-/// Each site's rung on these terms.
-pub(super) fn choose(bench: &mut Bench<'_>, terms: Terms) -> Vec<usize> {
-    bench.sites.iter_mut().map(|site| site.choose(terms)).collect()
-}
-
 /// The cheapest recipes of at most `levels` each that keep each output's expected error within its goal. If there are
 /// none, the closest.
 pub(super) fn cheapest(bench: &mut Bench<'_>, goals: &[f64], levels: f64) -> Result<Found, Box<Trial>> {
-    let allowed = goals.iter().zip(&bench.shares).map(|(goal, share)| goal / share).fold(f64::MAX, f64::min);
+    let allowed = bench.allowed(goals);
     let guess = allowed / (bench.margin() * DEVIATIONS * (bench.sites.len() as f64).sqrt());
-    let terms = Terms { allowance: guess.max(LEAST_ALLOWANCE), limit: allowed / bench.calibration.widening, levels };
-    let count = bench.calibration.samples.len();
-    let screen: IndexSet<usize> = bench.calibration.survey.hardest().into_iter().chain(0..count).collect();
+    let limit = allowed / bench.calibration.widening;
+    let terms = Terms { allowance: guess.max(LEAST_ALLOWANCE), limit, levels, is_bounded: false };
+    // Climbs come last among the hard rows, each with its highest first.
+    let samples = bench.calibration.samples.len();
+    let hard = (samples + bench.forms..bench.rows()).chain(samples..samples + bench.forms).take(SCREEN / 2);
+    let screen: IndexSet<usize> =
+        bench.calibration.survey.hardest().into_iter().chain(hard).chain(0..samples).collect();
     let mut search = Search { bench, goals, screen: screen.into_iter().take(SCREEN).collect(), last: None };
     let terms = search.bracket(terms);
     let Found { trial, terms } = search.descend(terms)?;
@@ -65,7 +64,8 @@ struct Search<'s, 'a> {
 impl Search<'_, '_> {
     /// How many times its goal the samples' error is, at the output where that is most.
     fn excess(&self, trial: &Trial) -> f64 {
-        let each = trial.measured.iter().zip(self.goals).map(|(error, goal)| self.bench.margin() * error / goal);
+        let unseen = trial.measured.iter().zip(&trial.searched).map(|(&own, &hard)| self.bench.unseen(own, hard));
+        let each = unseen.zip(self.goals).map(|(error, goal)| error / goal);
         each.fold(0.0, f64::max)
     }
 
@@ -88,7 +88,7 @@ impl Search<'_, '_> {
     fn bracket(&mut self, mut terms: Terms) -> Terms {
         let (mut enough, mut too_much) = (0.0, f64::INFINITY);
         for _ in 0..MAX_STEPS {
-            let rungs = choose(self.bench, terms);
+            let rungs = self.bench.choose(terms);
             let excess = UNSCREENED * self.screen(&rungs);
             *(if excess <= 1.0 { &mut enough } else { &mut too_much }) = terms.allowance;
             if too_much <= RESOLUTION * enough || (excess > 1.0 && self.is_spent(&rungs, terms)) {
@@ -107,7 +107,7 @@ impl Search<'_, '_> {
     fn descend(&mut self, mut terms: Terms) -> Result<Found, Box<Trial>> {
         let mut failed = Vec::new();
         loop {
-            let rungs = choose(self.bench, terms);
+            let rungs = self.bench.choose(terms);
             let is_spent = self.is_spent(&rungs, terms);
             let mut excess = if rungs == failed { RESOLUTION } else { self.screen(&rungs) };
             if excess <= 1.0 || is_spent {

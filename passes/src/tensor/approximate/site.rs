@@ -12,8 +12,10 @@ use super::domain::{domains, suited};
 use super::kinks::kinks;
 use super::recipe::Recipe;
 use super::target::{Density, Error, Target};
+use super::trial::UNSEEN;
 use super::{composite, guard, series, singular, steep, usage};
 use crate::calibrate::calibration::Calibration;
+use crate::calibrate::gains::Gain;
 use crate::calibrate::network::Network;
 
 /// A function that passes this on its domain is taken to overflow.
@@ -26,7 +28,7 @@ const MANY_DOMAINS: usize = 1024;
 const FEW_BINS: usize = 16;
 /// A level is worth this many products: some sixteen levels lie between two bootstraps, and one costs about 110. Without
 /// bootstraps, a level slows all that comes before it by about as much.
-const PRODUCTS_PER_LEVEL: f64 = 7.0;
+pub(super) const PRODUCTS_PER_LEVEL: f64 = 7.0;
 /// About the elements that one ciphertext of a deep program holds.
 const ELEMENTS_PER_CIPHERTEXT: f64 = 32768.0;
 /// The products that it is worth to remove an error of just the allowance. Halving an error takes about eleven, and at
@@ -41,7 +43,7 @@ pub(super) fn is_activation(op: &Op) -> bool {
     matches!(op.kind.tensor(), Some(TensorOp::Activation { .. }))
 }
 
-pub(super) fn is_kinked(op: &Op) -> bool {
+fn is_kinked(op: &Op) -> bool {
     let Some(&TensorOp::Activation { function, alpha, beta }) = op.kind.tensor() else { return false };
     !kinks(function, alpha, beta).is_empty()
 }
@@ -76,28 +78,30 @@ pub(super) struct Terms {
     pub limit: f64,
     /// The most levels that it may take.
     pub levels: f64,
+    /// Whether the allowance is for the worst error in every element at once.
+    pub is_bounded: bool,
 }
 
 pub(super) struct Site {
     pub operand: Value,
     pub result: Value,
     /// The gain of the result.
-    pub gain: f64,
-    /// The same for an error in only one element.
+    pub gain: Gain,
+    /// The most that an error causes which is in one element, or in elements that a flat row ties together.
     pub peak_gain: f64,
     pub target: Target,
     /// The recipes that have been made.
     pub rungs: Vec<Rung>,
     ladders: Vec<Ladder>,
     /// About how many ciphertexts it works on.
-    ciphertexts: f64,
+    pub ciphertexts: f64,
 }
 
 /// What all sites of a module share.
 #[derive(Clone, Copy)]
 pub(super) struct Setting<'a> {
     /// By value.
-    pub gains: &'a [f64],
+    pub gains: &'a [Gain],
     /// Those of [`domains`].
     pub margin: f64,
     pub strayed: &'a FxHashMap<Value, Range>,
@@ -150,7 +154,6 @@ impl Site {
             Density::new(domain, singular.contains(value) && domain.low * domain.high > 0.0, bins)
         };
         let empty = values.iter().zip(&domains).map(empty).collect();
-        let concentrations = usage::concentrations(network, calibration, activations().map(|op| op.results[0]));
         let densities = usage::densities(network, calibration, &places, empty);
         let mut sites = Vec::new();
         for op in activations() {
@@ -164,11 +167,12 @@ impl Site {
                 let error = Diagnostic::new(format!("{function} overflows on inputs from {}", target.domain));
                 return Err(module.error_at(&op.loc, error.help("scale its input down, or narrow the input range")));
             }
+            let gain = setting.gains[result.index()];
             sites.push(Self {
                 operand: op.operands[0],
                 result,
-                gain: setting.gains[result.index()],
-                peak_gain: setting.gains[result.index()] * concentrations[&result],
+                gain,
+                peak_gain: gain.independent.min(UNSEEN * gain.single),
                 ladders: ladders(&target, setting.is_shallow),
                 target,
                 rungs: Vec::new(),
@@ -193,9 +197,15 @@ impl Site {
         }
     }
 
+    /// The operands that its guard accepts, whatever the recipe.
+    pub fn surely_accepted(&self) -> Range {
+        let Target { function, domain, .. } = self.target;
+        if function.is_singular() { domain } else { guard::surely_accepted(domain) }
+    }
+
     /// Whether it has a kink, and its guard might refuse some operand in this range.
     pub fn is_left_by(&self, range: Range) -> bool {
-        let safe = guard::surely_accepted(self.target.domain);
+        let safe = self.surely_accepted();
         !self.target.kinks().is_empty() && safe.join(range) != safe
     }
 
@@ -218,9 +228,13 @@ impl Site {
 
     /// What makes a rung worse, the gravest first: levels past the cap, an error past the limit, and its price.
     fn rank(&self, rung: &Rung, terms: Terms) -> [f64; 3] {
-        let share = self.gain.max(LEAST_GAIN) * rung.error.typical / terms.allowance;
+        // Bounds add up, and independent errors add in squares.
+        let share = match terms.is_bounded {
+            true => self.gain.total.max(LEAST_GAIN) * rung.error.worst / terms.allowance,
+            false => (self.gain.independent.max(LEAST_GAIN) * rung.error.typical / terms.allowance).powi(2),
+        };
         let past_limit = (self.peak_gain * rung.error.worst - terms.limit).max(0.0);
-        [(rung.levels - terms.levels).max(0.0), past_limit, rung.cost + ERROR_PRICE * share * share]
+        [(rung.levels - terms.levels).max(0.0), past_limit, rung.cost + ERROR_PRICE * share]
     }
 
     fn climb(&mut self, at: usize) {

@@ -1,31 +1,38 @@
-//! Runs the samples with recipes in the place of activations, and measures the error of the outputs.
+//! Runs the samples and the hard rows with recipes in the place of activations, and measures the error of the outputs.
 
-use chet_dialects::Module;
+use chet_dialects::{Module, Range};
+use chet_ir::Value;
 
-use super::site::{Rung, Site};
+use super::site::{Rung, Site, Terms};
 use super::stand_in::stand_in;
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::{Network, Sample};
+use crate::calibrate::space::Space;
 use crate::calibrate::survey::{Extent, Survey};
 use crate::calibrate::tolerance::runs;
 
-/// The worst error on unseen inputs is taken to be this many times the worst on the samples.
-const UNSEEN: f64 = 1.5;
+/// The worst error on unseen inputs is taken to be this many times the worst on the samples...
+pub(super) const UNSEEN: f64 = 1.5;
+/// ...and this many times the worst that a climb finds, which is near the top already.
+const UNCLIMBED: f64 = 1.2;
 
 /// A choice of recipes, and what it does.
 #[derive(Clone)]
 pub(super) struct Trial {
     /// For each site.
     pub rungs: Vec<usize>,
-    /// For each output: the largest error on the samples.
+    /// For each output: the largest error on the samples and their forms, and on the rows that were climbed to.
     pub measured: Vec<f64>,
+    pub searched: Vec<f64>,
     /// For each output: the largest error to be expected on any similar input.
     pub expected: Vec<f64>,
+    /// Whether that allows for every element at its worst at once.
+    pub is_bounded: bool,
     /// The share of typical samples whose largest output stays the largest, if outputs have several elements.
     pub agreement: Option<f64>,
-    /// The samples, those with the largest error first.
+    /// The rows, those with the largest error first.
     pub worst: Vec<usize>,
-    /// By value.
+    /// By value, over the samples.
     pub extents: Vec<Option<Extent>>,
 }
 
@@ -35,7 +42,13 @@ impl Trial {
     }
 }
 
-/// A network whose activations can be swapped for recipes.
+/// A row that a search has made, and the model's own outputs for it.
+pub(super) struct Row {
+    pub sample: Sample<'static>,
+    pub outputs: Vec<Vec<f64>>,
+}
+
+/// A network whose activations can be swapped for recipes. Its *rows* are the samples, and then the hard ones.
 pub(super) struct Bench<'a> {
     pub module: &'a Module,
     pub network: &'a mut Network,
@@ -43,6 +56,12 @@ pub(super) struct Bench<'a> {
     /// What turns an error weighted as the gains are into an error of each output.
     pub shares: Vec<f64>,
     pub sites: Vec<Site>,
+    /// They count for the errors, and not for the domains. A hard row that a guard might refuse does not count at all.
+    pub hard: Vec<Row>,
+    /// How many of them, from the first, are forms of the samples.
+    pub forms: usize,
+    /// Those within which no guard refuses a row.
+    pub limits: Vec<(Value, Range)>,
     /// The multiplications that all trials have taken.
     pub work: f64,
 }
@@ -57,7 +76,26 @@ impl<'a> Bench<'a> {
     ) -> Self {
         let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
         let shares = tolerances.iter().map(|tolerance| tolerance / least).collect();
-        Self { module, network, calibration, shares, sites: Vec::new(), work: 0.0 }
+        Self { module, network, calibration, shares, sites: vec![], hard: vec![], forms: 0, limits: vec![], work: 0.0 }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.calibration.samples.len() + self.hard.len()
+    }
+
+    pub fn sample(&self, row: usize) -> Sample<'_> {
+        let samples = &self.calibration.samples;
+        samples.get(row).unwrap_or_else(|| &self.hard[row - samples.len()].sample)[..].into()
+    }
+
+    /// The rows that are answered.
+    pub fn space(&self) -> Space<'_> {
+        Space::new(self.network, &self.calibration.inputs, self.limits.iter().copied())
+    }
+
+    /// Each site's rung on these terms.
+    pub fn choose(&mut self, terms: Terms) -> Vec<usize> {
+        self.sites.iter_mut().map(|site| site.choose(terms)).collect()
     }
 
     /// Each site with its rung.
@@ -65,10 +103,30 @@ impl<'a> Bench<'a> {
         self.sites.iter().zip(rungs).map(|(site, &rung)| (site, &site.rungs[rung]))
     }
 
+    /// What these rungs cost under encryption, in products.
+    pub fn cost(&self, rungs: &[usize]) -> f64 {
+        self.chosen(rungs).map(|(_, rung)| rung.cost).sum()
+    }
+
+    /// The multiplications that they take in the clear, for one row.
+    pub fn recipe_work(&self, rungs: &[usize]) -> f64 {
+        self.chosen(rungs).map(|(site, rung)| site.target.elements as f64 * rung.recipe.work()).sum()
+    }
+
+    /// The largest error that meets every goal, weighted as the gains are.
+    pub fn allowed(&self, goals: &[f64]) -> f64 {
+        goals.iter().zip(&self.shares).map(|(goal, share)| goal / share).fold(f64::MAX, f64::min)
+    }
+
     /// Makes the network compute with these rungs. Without any, it computes the activations themselves.
     pub fn install(&mut self, rungs: &[usize]) {
-        let stand_ins =
-            self.chosen(rungs).map(|(site, rung)| (site.result, stand_in(&site.target, &rung.recipe))).collect();
+        self.install_some(rungs, |_| true);
+    }
+
+    /// The same for some sites alone.
+    pub fn install_some(&mut self, rungs: &[usize], is_chosen: impl Fn(&Site) -> bool) {
+        let chosen = self.chosen(rungs).filter(|(site, _)| is_chosen(site));
+        let stand_ins = chosen.map(|(site, rung)| (site.result, stand_in(&site.target, &rung.recipe))).collect();
         self.network.set_stand_ins(stand_ins);
     }
 
@@ -77,47 +135,75 @@ impl<'a> Bench<'a> {
         UNSEEN * self.calibration.widening
     }
 
-    pub fn measure(&mut self, rungs: &[usize]) -> Trial {
-        self.measure_on(rungs, &Vec::from_iter(0..self.calibration.samples.len()))
+    /// The largest error to be expected on other rows, from that on the samples and that at the end of the climbs.
+    pub fn unseen(&self, measured: f64, searched: f64) -> f64 {
+        (self.margin() * measured).max(UNCLIMBED * searched)
     }
 
-    pub fn measure_on(&mut self, rungs: &[usize], chosen: &[usize]) -> Trial {
+    pub fn measure(&mut self, rungs: &[usize]) -> Trial {
+        self.measure_on(rungs, &Vec::from_iter(0..self.rows()))
+    }
+
+    pub fn measure_on(&mut self, rungs: &[usize], rows: &[usize]) -> Trial {
         self.install(rungs);
-        let own: f64 = self.chosen(rungs).map(|(site, rung)| site.target.elements as f64 * rung.recipe.work()).sum();
-        self.work += chosen.len() as f64 * (self.network.work + own);
+        self.work += rows.len() as f64 * (self.network.work + self.recipe_work(rungs));
+        self.measure_installed(rungs, rows)
+    }
+
+    /// As [`Self::measure_on`], with whichever of the rungs are installed.
+    pub fn measure_installed(&self, rungs: &[usize], rows: &[usize]) -> Trial {
         let Calibration { samples, survey: exact, typical, widening, .. } = self.calibration;
-        let samples: Vec<Sample<'_>> = chosen.iter().map(|&at| samples[at][..].into()).collect();
-        let survey = Survey::new(self.network, &samples, false);
-        let mut measured = vec![0f64; self.shares.len()];
+        let (own, hard): (Vec<usize>, Vec<usize>) = rows.iter().partition(|&&row| row < samples.len());
+        let survey = Survey::new(self.network, &Vec::from_iter(own.iter().map(|&row| self.sample(row))), false);
         let mut worst = Vec::new();
-        let (mut votes, mut agreed) = (0.0, 0.0);
-        for (&sample, got) in chosen.iter().zip(&survey.outcomes) {
-            let mut most = 0f64;
-            for (output, (got, wanted)) in got.outputs.iter().zip(&exact.outcomes[sample].outputs).enumerate() {
-                let error = distance(got, wanted);
-                measured[output] = measured[output].max(error);
-                most = most.max(error / self.shares[output]);
-                if sample < *typical {
-                    for (got, wanted) in self.tops(output, got).into_iter().zip(self.tops(output, wanted)) {
-                        votes += 1.0;
-                        agreed += f64::from(got == wanted);
-                    }
-                }
+        let mut record = |errors: &mut [f64], row: usize, got: &[Vec<f64>], wanted: &[Vec<f64>]| {
+            let each = Vec::from_iter(got.iter().zip(wanted).map(|(got, wanted)| distance(got, wanted)));
+            errors.iter_mut().zip(&each).for_each(|(most, error)| *most = most.max(*error));
+            worst.push((row, each.iter().zip(&self.shares).map(|(error, share)| error / share).fold(0.0, f64::max)));
+        };
+        let [mut measured, mut searched] = [(); 2].map(|()| vec![0f64; self.shares.len()]);
+        let mut votes = Vec::new();
+        for (&row, got) in own.iter().zip(&survey.outcomes) {
+            let wanted = &exact.outcomes[row].outputs;
+            record(&mut measured, row, &got.outputs, wanted);
+            for (output, (got, wanted)) in got.outputs.iter().zip(wanted).enumerate().filter(|_| row < *typical) {
+                votes.extend(self.tops(output, got).into_iter().zip(self.tops(output, wanted)).map(|(a, b)| a == b));
             }
-            worst.push((sample, most));
+        }
+        for (row, got) in self.answers(&hard) {
+            let hard = row - samples.len();
+            record(if hard < self.forms { &mut measured } else { &mut searched }, row, &got, &self.hard[hard].outputs);
         }
         worst.sort_by(|a, b| b.1.total_cmp(&a.1));
-        // An unseen input may meet a recipe where it is worst, which no sample need have done.
+
+        // An unseen input may meet a recipe where it is worst, which no row need have done.
         let single = self.chosen(rungs).map(|(site, rung)| site.peak_gain * rung.error.worst).fold(0.0, f64::max);
-        let expected = |(error, share): (&f64, &f64)| (self.margin() * error).max(widening * single * share);
+        let expected = |output: usize| {
+            self.unseen(measured[output], searched[output]).max(widening * single * self.shares[output])
+        };
+        let agreed = votes.iter().filter(|&&agrees| agrees).count();
         Trial {
             rungs: rungs.to_vec(),
-            expected: measured.iter().zip(&self.shares).map(expected).collect(),
+            expected: (0..self.shares.len()).map(expected).collect(),
+            is_bounded: false,
             measured,
-            agreement: (votes > 0.0).then(|| agreed / votes),
-            worst: worst.into_iter().map(|(sample, _)| sample).collect(),
+            searched,
+            agreement: (!votes.is_empty()).then(|| agreed as f64 / votes.len() as f64),
+            worst: worst.into_iter().map(|(row, _)| row).collect(),
             extents: survey.extents,
         }
+    }
+
+    /// Those of some hard rows that are answered, each with its outputs.
+    fn answers(&self, rows: &[usize]) -> Vec<(usize, Vec<Vec<f64>>)> {
+        let space = self.space();
+        let samples = Vec::from_iter(rows.iter().map(|&row| self.sample(row)));
+        let parts = self.network.share(&samples, Vec::new, |answers, run, first, chunk| {
+            let are_within = space.run(run, chunk);
+            let answered = (0..chunk.len()).filter(|&lane| are_within[lane]);
+            answers.extend(answered.map(|lane| (rows[first + lane], run.outputs(lane))));
+        });
+        parts.concat()
     }
 
     /// Where an output is largest, along the axis of its `finish`, or else its last of several elements.

@@ -1,19 +1,18 @@
-//! How the samples use an activation: where its inputs lie, and how much one element can matter.
+//! How the samples use an activation: where its inputs lie, and how much those that move together can matter.
 
 use chet_ir::Value;
 use rustc_hash::FxHashMap;
 
 use super::target::Density;
 use crate::calibrate::calibration::Calibration;
-use crate::calibrate::lanes::Lanes;
+use crate::calibrate::gains;
+use crate::calibrate::lanes::{LANES, Lanes};
 use crate::calibrate::network::{Network, Sample};
 
 /// The multiplications that counting may take, unless that leaves fewer samples than the second.
 const COUNTING_WORK: f64 = 1e9;
 const LEAST_COUNTED: usize = 32;
-/// Each hard sample shows the gradient of one output element only, and others may be this much more concentrated.
-const UNSEEN_CONCENTRATION: f64 = 1.5;
-/// The step from one sample's output element to the next one's. As a large prime, it reaches all parts of any shape.
+/// The step from one output element to the next that is tried. As a large prime, it reaches all parts of any shape.
 const ELEMENT_STEP: usize = 1_000_003;
 
 /// Fills in the density of each value. `places` says which is whose.
@@ -45,37 +44,52 @@ pub(super) fn densities(
     densities
 }
 
-/// For each value: the most of its gain that lies in one element. That is all of it where an output element reads one
-/// element, and little in a wide layer before a classifier.
-pub(super) fn concentrations(
-    network: &Network,
-    calibration: &Calibration<'_>,
-    values: impl Iterator<Item = Value>,
-) -> FxHashMap<Value, f64> {
-    let mut most: FxHashMap<Value, f64> = values.map(|value| (value, 0.0)).collect();
-    let hardest = calibration.survey.hardest().into_iter();
-    let samples: Vec<Sample<'_>> = hardest.map(|at| calibration.samples[at][..].into()).collect();
-    let parts = network.share(&samples, Vec::new, |found, run, first, chunk| {
+/// For each operand and result of an activation: the most that one error, in all elements whose operands are equal on one
+/// of these rows, can cause. `shares` are those of the outputs' tolerances.
+///
+/// On a flat picture a convolution's channel is one such group, and some other shade puts all of it at the kink.
+pub(super) fn tied_gains(network: &Network, rows: &[Sample<'_>], sites: &[(Value, Value)], shares: &[f64]) -> Vec<f64> {
+    let places: FxHashMap<Value, usize> = sites.iter().map(|(_, result)| *result).zip(0..).collect();
+    let elements: usize = network.results.iter().map(|&result| network.elements(result)).sum();
+    let passes = if sites.is_empty() { 0 } else { gains::passes(network) };
+    let start = || vec![0f64; sites.len()];
+    let parts = network.share(rows, start, |gains, run, _, chunk| {
         run.forward(chunk, |_, _| {});
-        let outputs = network.results.len();
-        let weight = |output: usize, element: usize| {
-            let count = network.elements(network.results[output]);
-            let is_chosen = |sample: usize| sample % outputs == output && sample * ELEMENT_STEP % count == element;
-            Lanes(std::array::from_fn(|lane| f64::from(is_chosen(first + lane))))
-        };
-        run.backward(weight, |value, slopes| {
-            if most.contains_key(&value) {
-                let squares = slopes.iter().map(|&slope| slope * slope);
-                let total = squares.clone().fold(Lanes::default(), |sum, square| sum + square);
-                let peak = squares.fold(Lanes::default(), |peak, square| peak.zip(square, f64::max));
-                found.extend(peak.zip(total, |peak, total| (peak / total).sqrt()).0.map(|share| (value, share)));
-            }
-        });
+        let ties = Vec::from_iter(sites.iter().map(|(operand, _)| Ties::of(run.value(*operand))));
+        for pass in 0..passes {
+            // Where there are too few passes for all output elements, each lane takes others.
+            let is_chosen = |lane: usize, element: usize| (pass + lane * passes) * ELEMENT_STEP % elements == element;
+            let mut element = 0;
+            let weight = |output: usize, _| {
+                element += 1;
+                Lanes(std::array::from_fn(|lane| f64::from(is_chosen(lane, element - 1)) / shares[output]))
+            };
+            run.backward(weight, |value, slopes| {
+                places.get(&value).into_iter().for_each(|&at| gains[at] = gains[at].max(ties[at].gain(slopes)));
+            });
+        }
     });
-    for (value, share) in parts.into_iter().flatten() {
-        most.entry(value).and_modify(|most| *most = most.max(share));
+    (0..sites.len()).map(|at| parts.iter().map(|gains| gains[at]).fold(0.0, f64::max)).collect()
+}
+
+/// For each element and lane: the first element of that lane that is equal to it.
+struct Ties(Vec<[u32; LANES]>);
+
+impl Ties {
+    fn of(tensor: &[Lanes]) -> Self {
+        let mut firsts: [FxHashMap<u64, u32>; LANES] = Default::default();
+        let first = |(at, x): (u32, &Lanes)| {
+            std::array::from_fn(|lane| *firsts[lane].entry((x.0[lane] + 0.0).to_bits()).or_insert(at))
+        };
+        Self((0..).zip(tensor).map(first).collect())
     }
-    // Of a value that no gradient has reached, nothing is known.
-    let widened = |share: f64| if share > 0.0 { (UNSEEN_CONCENTRATION * share).min(1.0) } else { 1.0 };
-    most.into_iter().map(|(value, share)| (value, widened(share))).collect()
+
+    /// The largest sum of slopes over equal elements.
+    fn gain(&self, slopes: &[Lanes]) -> f64 {
+        let mut sums = vec![Lanes::default(); slopes.len()];
+        for (firsts, slope) in self.0.iter().zip(slopes) {
+            (0..LANES).for_each(|lane| sums[firsts[lane] as usize].0[lane] += slope.0[lane]);
+        }
+        sums.iter().flat_map(|sum| sum.0).map(f64::abs).fold(0.0, f64::max)
+    }
 }

@@ -1,4 +1,4 @@
-//! The fences for rare rows: how far past the samples each value may be taken.
+//! How far past the samples a rare row may take each value.
 
 use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Module, Op, Range};
@@ -6,16 +6,33 @@ use chet_ir::Value;
 
 use super::calibration::Calibration;
 use super::curve::Curve;
-use super::fences::Fences;
 use super::flats::Hidden;
 use super::network::Network;
-use super::tails::reaches;
+use super::space::off_poles;
 
 /// An activation's operand may go this share of the way to its reach. The margin of its domain makes up the rest.
 const REACH_SHARE: f64 = 0.7;
 /// Where errors grow with the values, an output may be this many times the samples'. Each doubling costs every scale
 /// about a bit.
 const GROWTH: f64 = 32.0;
+
+/// Whether a module is a polynomial of degree two, as a similarity or a distance is. Its outputs can be far larger
+/// than the samples' even between hard ends, but not so large that it costs much to allow for.
+pub(super) fn is_quadratic(module: &Module) -> bool {
+    let mut degrees = vec![0usize; module.value_count()];
+    module.args.iter().for_each(|(arg, _)| degrees[arg.index()] = 1);
+    for op in &module.ops {
+        let operands = op.operands.iter().map(|operand| degrees[operand.index()]);
+        let highest = operands.clone().max().unwrap_or(0);
+        degrees[op.results[0].index()] = match (OpKind::of(module, op), op.kind.tensor()) {
+            (Some(OpKind::Linear), _) => highest,
+            (Some(OpKind::Bilinear), _) => operands.fold(0, usize::saturating_add),
+            (_, Some(poly @ TensorOp::Poly { .. })) => highest.saturating_mul(poly.degree()),
+            _ => highest.saturating_mul(usize::MAX),
+        };
+    }
+    degrees.into_iter().max() == Some(2)
+}
 
 /// Whether an op magnifies errors the more, the larger its operands are.
 fn steepens(module: &Module, op: &Op) -> bool {
@@ -28,37 +45,35 @@ fn steepens(module: &Module, op: &Op) -> bool {
     }
 }
 
-pub(super) fn fences(
+pub(super) fn of_values(
     module: &Module,
     network: &Network,
     calibration: &Calibration<'_>,
     hidden: Option<&Hidden>,
-) -> Fences {
+) -> Vec<(Value, Range)> {
     let seen = |value: Value| {
         let hidden = hidden.and_then(|hidden| hidden.ranges[value.index()]);
         calibration.range(value).into_iter().chain(hidden).reduce(Range::join).unwrap_or(Range::point(0.0))
     };
-    let mut fences = Fences::off_poles(module, &calibration.survey);
+    let mut limits = off_poles(module, &calibration.survey);
     let (gentle, steep): (Vec<_>, Vec<_>) = Curve::all(module).into_iter().partition(|curve| curve.is_gentle());
-    let operands = Vec::from_iter(gentle.iter().map(|curve| curve.operand));
-    let samples = &calibration.samples[..if operands.is_empty() { 0 } else { calibration.alike }];
-    for (&operand, reach) in operands.iter().zip(reaches(network, samples, &operands)) {
-        let near = reach.map(|reach| reach.widened((REACH_SHARE - 1.0) / 2.0));
-        fences.add(operand, near.map_or(seen(operand), |near| near.join(seen(operand))));
+    for operand in gentle.iter().map(|curve| curve.operand) {
+        let near = calibration.reach(operand).map(|reach| reach.widened((REACH_SHARE - 1.0) / 2.0));
+        limits.push((operand, near.map_or(seen(operand), |near| near.join(seen(operand)))));
     }
     for curve in steep.iter().filter(|curve| !curve.is_singular()) {
-        fences.add(curve.operand, seen(curve.operand));
+        limits.push((curve.operand, seen(curve.operand)));
     }
     let steepens = module.ops.iter().any(|op| steepens(module, op));
     for &result in &network.results {
         let most = if steepens { GROWTH * seen(result).magnitude() } else { f64::MAX };
-        fences.add(result, Range { low: -most, high: most });
+        limits.push((result, Range { low: -most, high: most }));
     }
     // A series that came with the module is of no use outside its domain.
     for op in module.ops.iter().filter(|op| module.ty(op.results[0]).is_secret()) {
         if let Some(TensorOp::Chebyshev { domain, .. }) = op.kind.tensor() {
-            fences.add(op.operands[0], domain.join(seen(op.operands[0])));
+            limits.push((op.operands[0], domain.join(seen(op.operands[0]))));
         }
     }
-    fences
+    limits
 }
