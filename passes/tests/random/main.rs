@@ -1,6 +1,6 @@
 //! Seeded random programs, compiled and compared with their meaning at every stage.
 //!
-//! `CHET_SEEDS=FROM..TO` tries other seeds than the usual few.
+//! `CHET_SEEDS=all` tries all of each test's seeds, as CI does, and `CHET_SEEDS=FROM..TO` tries others.
 
 mod attention;
 mod deep;
@@ -17,12 +17,18 @@ use chet_runtime::{Backend, Session};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-fn seeds(usual: u64) -> std::ops::Range<u64> {
-    let given = std::env::var("CHET_SEEDS").ok();
-    given
-        .as_ref()
-        .and_then(|text| text.split_once(".."))
-        .map_or(0..usual, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
+/// Without `CHET_SEEDS` a test takes one in this many of its seeds, which keeps a first run of all tests short.
+const QUICK_SHARE: u64 = 4;
+
+fn seeds(all: u64) -> std::ops::Range<u64> {
+    match std::env::var("CHET_SEEDS").as_deref() {
+        Err(_) => 0..all.div_ceil(QUICK_SHARE),
+        Ok("all") => 0..all,
+        Ok(range) => {
+            let (from, to) = range.split_once("..").expect("CHET_SEEDS is `all` or FROM..TO");
+            from.parse().unwrap()..to.parse().unwrap()
+        }
+    }
 }
 
 fn samples(rng: &mut StdRng, sizes: &[usize], count: usize) -> Samples {
