@@ -71,10 +71,10 @@ def dense(values: Any) -> np.ndarray:
 
 
 def truths(model: Any, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """By the name of the output, or under no name for the only one."""
+    """By the name of the output. An only one counts as `label`."""
     if not is_classifier(model):
         method = model.predict if hasattr(model, "predict") else model.transform
-        return {"": dense(method(rows))}
+        return {"label": dense(method(rows))}
     wanted = {"label": model.predict(rows)}
     if hasattr(model, "predict_proba"):
         shares = model.predict_proba(rows)
@@ -105,12 +105,12 @@ def verdict(estimator: type, kind: str, backend: Any, caught: list[warnings.Warn
         said = str(why).splitlines()[0]
         return (DECLINED if estimator.__name__ in said else "Unnamed"), said
     results = program.run(x[TRAINING:], backend=backend, keep_going=True)
-    results = results if isinstance(results, dict) else {"": results, "label": results}
+    results = results if isinstance(results, dict) else {"label": results}
     refused = {refusal.sample for warning in caught for refusal in getattr(warning.message, "refused", ())}
     answered = [at for at in range(len(x) - TRAINING) if at not in refused]
     worst = 0.0
     for name, wanted in truths(model, x[TRAINING:][answered]).items():
-        got = results.get(name, results.get("label"))
+        got = results[name]
         worst = max(worst, np.abs(got[answered] - wanted.astype(float)).max())
     return (RIGHT if worst <= ERROR else "Wrong"), f"off by {worst:.1g}, {len(refused)} refused"
 

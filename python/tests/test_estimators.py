@@ -155,7 +155,7 @@ def test_skl2onnx_serves_a_step_that_has_no_converter() -> None:
 
 @pytest.mark.parametrize("kernel", ["poly", "rbf", "sigmoid"])
 def test_an_svm_that_skl2onnx_has_exported(kernel: str) -> None:
-    seen, new = (np.float32(StandardScaler().fit(SEEN).transform(rows)) for rows in (SEEN, NEW))
+    seen, new = (StandardScaler().fit(SEEN).transform(rows).astype(np.float32) for rows in (SEEN, NEW))
     regressor = svm.SVR(kernel=kernel, coef0=0.5).fit(seen, SPECIES[:110])
     y = chet.compile(to_onnx(regressor, seen[:1]), seen, max_error=0.01).run(new, backend="noise")
     assert_near(y[:, 0], regressor.predict(new))

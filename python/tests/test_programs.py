@@ -136,7 +136,8 @@ def test_an_input_is_fixed_and_an_output_chosen() -> None:
     nodes = [helper.make_node("Mul", ["x", "gain"], ["y"]), helper.make_node("Floor", ["x"], ["floor"])]
     model = model_of(nodes, {"x": 3, "gain": 3}, {"y": 3, "floor": 3})
     np.save("gain.npy", [1, 2, 3])
-    for value, gain in [(2, 2), ([1, 2, 3], [1, 2, 3]), (Path("gain.npy"), [1, 2, 3])]:
+    values: list[tuple[Any, Any]] = [(2, 2), ([1, 2, 3], [1, 2, 3]), (Path("gain.npy"), [1, 2, 3])]
+    for value, gain in values:
         program = chet.compile(model, SAMPLES, max_error=0.01, fix={"gain": value}, only_output=["y"])
         assert_near(program.run({"x": X, "gain": np.broadcast_to(gain, X.shape)}, backend="noise"), X * gain)
         with pytest.raises(chet.DataError, match="gain.*fixed"):

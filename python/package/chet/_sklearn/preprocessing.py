@@ -118,8 +118,8 @@ def power_transformer(graph: Graph, step: Any, x: Features) -> Features:
     if step.method == "box-cox":
         result = _box_cox(rows, step.lambdas_)
     else:
-        above = rows.apply("Relu")
-        result = _box_cox(above + 1, step.lambdas_) - _box_cox(above - rows + 1, 2 - step.lambdas_)
+        above = _box_cox(rows.apply("Relu") + 1, step.lambdas_)
+        result = above - _box_cox((-rows).apply("Relu") + 1, 2 - step.lambdas_)
     return scaler(graph, step._scaler, result.columns()) if step.standardize else result.columns()
 
 
