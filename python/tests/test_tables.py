@@ -89,6 +89,16 @@ def test_each_mark_of_a_missing_value_is_one() -> None:
         assert_near(program.run({"age": [age], "city": [city]}), wanted)
 
 
+@pytest.mark.parametrize("marker", [np.nan, None])
+@pytest.mark.parametrize("between_steps", ["default", "pandas"])
+def test_none_is_treated_as_the_estimator_treats_it(marker: Any, between_steps: str) -> None:
+    table = GAPS.assign(city=GAPS.city.astype(object).where(GAPS.city.notna(), None))
+    imputer = SimpleImputer(missing_values=marker, strategy="constant", fill_value="?")
+    steps = make_pipeline(imputer, OneHotEncoder(handle_unknown="ignore", sparse_output=False))
+    model, program = compiled(table, (steps.set_output(transform=between_steps), ["city"]))
+    assert_near(program.run(table[100:], backend="noise"), model.predict(table[100:]))
+
+
 def test_a_missing_value_that_was_made_text_in_training() -> None:
     model, program = compiled(GAPS.fillna({"city": "nan"}), (OneHotEncoder(handle_unknown="ignore"), ["city"]))
     assert_near(program.run(GAPS[100:], backend="noise"), model.predict(GAPS.fillna({"city": "nan"})[100:]))

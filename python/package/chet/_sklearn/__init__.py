@@ -13,7 +13,7 @@ from . import bayes, borrowed, compose, encoders, ensembles, kernels, linear, mi
 from .check import Check
 from .graph import Declined, Graph
 from .inputs import Inputs
-from .rows import Rows
+from .rows import Rows, as_given
 from .trees import as_estimator
 
 __all__ = [
@@ -45,6 +45,7 @@ def export(estimator: Any, samples: Samples, ends_as_skl2onnx: bool = False) -> 
     with model_errors(f"compile the {title}"), quietly():
         rows = Rows.of(estimator, samples)
         graph = Graph(rows.names, rows.is_text(), rows.kinds)
+        graph.missing_cells = dict.fromkeys(rows.nones)
         try:
             results = _outputs(graph, estimator, last_step, rows, ends_as_skl2onnx)
             named = {output.name: output.value for output in results}
@@ -53,8 +54,8 @@ def export(estimator: Any, samples: Samples, ends_as_skl2onnx: bool = False) -> 
             way_out = f"\n  = help: {declined.help}" if declined.help else ""
             raise ModelError(f"cannot compile the {declined.step or title}: {declined}{way_out}") from declined
         model = inputs.model(graph, named)
-    check = Check(estimator, graph, inputs, results, rows, title)
-    return Exported(model, inputs.for_program(rows), inputs.column_names(rows), check, type(estimator).__name__)
+    check = Check(estimator, graph, inputs, results, rows, as_given(estimator, samples), title)
+    return Exported(model, inputs.for_program(rows), inputs.column_names(rows), check, _with_its_steps(estimator))
 
 
 def _outputs(graph: Graph, estimator: Any, last_step: Any, rows: Rows, ends_as_skl2onnx: bool) -> list[outputs.Output]:
@@ -73,3 +74,8 @@ def _outputs(graph: Graph, estimator: Any, last_step: Any, rows: Rows, ends_as_s
     Inputs.of(graph, [outputs.predicted(graph, estimator, prediction)], rows)
     example = estimator.predict(rows.take([0]).for_estimator(estimator, graph))
     return outputs.of_prediction(graph, estimator, prediction, is_flat=np.ndim(example) == 1)
+
+
+def _with_its_steps(estimator: Any) -> str:
+    names = [type(step).__name__ for _, step in getattr(estimator, "steps", []) if not isinstance(step, str | None)]
+    return type(estimator).__name__ + (f" of {', '.join(names)}" if names else "")

@@ -20,7 +20,6 @@ from .rows import Rows, made_rows
 _ROWS_AT_ONCE = 512
 # An estimator refuses all rows if it cannot take one. Made rows are then tried in halves, this many times over.
 _HALVINGS = 4
-_SAMPLE = "one of the samples"
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,8 @@ class Check:
     inputs: Inputs
     outputs: list[Output]
     samples: Rows
+    given: Any
+    """The samples in the user's own table, whose types of cells the estimator may tell apart. None if there is none."""
     last_step: str
     """What is blamed if no transformer is."""
 
@@ -45,17 +46,33 @@ class Check:
                 f"  = help: give a max_error of {departure / EXPORT_SHARE} or more, or only_output={LABEL!r}"
             )
         with quietly():
-            with model_errors(f"run the {type(self.estimator).__name__} on the samples"):
-                truths = self._truths(outputs, self.samples)
+            truths = self._truths_of_samples(outputs)
             allowances = {name: Allowance(truth, max_error) for name, truth in truths.items() if name != LABEL}
-            for kind, rows in [(_SAMPLE, self.samples), *made_rows(self.samples, self.graph, self.inputs.read)]:
-                for start in range(0, len(rows), _ROWS_AT_ONCE):
-                    some = rows.take(slice(start, start + _ROWS_AT_ONCE))
-                    answers, is_answered = program.run(self.inputs.for_program(some))
-                    for places, wanted in self._answered(outputs, some, np.flatnonzero(is_answered), _HALVINGS):
-                        got = {name: answers[name][places] for name in wanted}
-                        self._compare(kind, some.take(places), got, wanted, allowances)
+            for places, got in self._run(program, self.samples):
+                wanted = {name: truth[places] for name, truth in truths.items()}
+                self._compare("one of the samples", self.samples.take(places), got, wanted, allowances)
+            for kind, rows in made_rows(self.samples, self.graph, self.inputs.read):
+                for places, answers in self._run(program, rows):
+                    for taken, wanted in self._answered(outputs, rows, places, _HALVINGS):
+                        got = {name: answers[name][np.searchsorted(places, taken)] for name in wanted}
+                        self._compare(kind, rows.take(taken), got, wanted, allowances)
         return max([departure, *(allowance.spent for allowance in allowances.values())])
+
+    def _run(self, program: InTheClear, rows: Rows) -> Iterator[tuple[Any, dict[str, Any]]]:
+        """The places of the rows that the program answers, and its answers, a few at a time."""
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            answers, is_answered = program.run(self.inputs.for_program(rows.take(slice(start, start + _ROWS_AT_ONCE))))
+            if is_answered.any():
+                yield start + np.flatnonzero(is_answered), {name: own[is_answered] for name, own in answers.items()}
+
+    def _truths_of_samples(self, outputs: list[Output]) -> dict[str, Any]:
+        # The user's table may lack columns that the estimator asks for and drops.
+        with contextlib.suppress(Exception):
+            if self.given is not None:
+                results = {own.name: own.truth(self.estimator, self.given.copy()) for own in outputs if own.truth}
+                return {name: to_numpy(result).reshape(len(self.samples), -1) for name, result in results.items()}
+        with model_errors(f"run the {type(self.estimator).__name__} on the samples"):
+            return self._truths(outputs, self.samples)
 
     def _ask(self, method: Callable[[Any, Any], Any], rows: Rows) -> Any:
         given = rows.for_estimator(self.estimator, self.graph)

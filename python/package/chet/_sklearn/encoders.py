@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cells import to_numpy
+from .._cells import missing_cells, to_numpy
 from .graph import Categories, Cells, Column, Declined, Features, Graph, Value, is_missing, stranger
 from .steps import transformer
 
@@ -27,6 +27,9 @@ class _Encoding:
         """A sparse matrix with a row for each cell."""
         rows = np.tile(np.array([own[0] for own in self.encoder.categories_], object), (len(cells), 1))
         rows[:, self.feature] = cells
+        # A DataFrame between two steps may have turned None into NaN.
+        for blank in filter(is_missing, self.encoder.categories_[self.feature]):
+            rows[missing_cells(cells), self.feature] = blank
         encoded = self.encoder.transform(rows)
         sparse = importlib.import_module("scipy.sparse")
         return sparse.csc_matrix(encoded if sparse.issparse(encoded) else to_numpy(encoded))[:, self.outputs]

@@ -12,16 +12,21 @@ from .steps import transformer
 
 
 def _marker(step: Any) -> Any:
-    """pandas's NA and None mean what NaN does."""
+    """To the client, pandas's NA and None mean what NaN does."""
     return np.nan if missing_cells(np.array([step.missing_values], object))[0] else step.missing_values
 
 
-def _holds(marker: Any, cells: Cells) -> Cells:
-    return missing_cells(cells) if is_missing(marker) else np.asarray(cells.astype(object) == marker)
+def _holds(step: Any, cells: Cells) -> Cells:
+    """Which cells a step takes for missing. One that looks for NaN among objects leaves None alone."""
+    marker = _marker(step)
+    if not is_missing(marker):
+        return np.asarray(cells.astype(object) == marker)
+    skips_none = isinstance(step.missing_values, float) and getattr(step, "strategy", None) not in ("mean", "median")
+    return missing_cells(cells) & np.array([cell is not None or not skips_none for cell in cells], bool)
 
 
-def _replaced(marker: Any, fill: Any, cells: Cells) -> Cells:
-    return np.where(_holds(marker, cells), fill, cells.astype(object) if isinstance(fill, str) else cells)
+def _replaced(step: Any, fill: Any, cells: Cells) -> Cells:
+    return np.where(_holds(step, cells), fill, cells.astype(object) if isinstance(fill, str) else cells)
 
 
 def _filled(graph: Graph, rows: Value, marker: Any, fills: Any) -> Value:
@@ -41,6 +46,8 @@ def _is_number(graph: Graph, column: Column) -> bool:
 @transformer("sklearn.impute.SimpleImputer")
 def simple_imputer(graph: Graph, step: Any, x: Features) -> Features:
     marker = _marker(step)
+    if step.missing_values is None:
+        graph.missing_cells.update({column.source: None for column in x if column.source is not None})
     kept = [(column, fill) for column, fill in zip(x, step.statistics_, strict=True) if not is_missing(fill)]
     numbers = [(column, fill) for column, fill in kept if _is_number(graph, column) and not isinstance(fill, str)]
     places = {column: at for at, (column, _) in enumerate(numbers)}
@@ -49,7 +56,7 @@ def simple_imputer(graph: Graph, step: Any, x: Features) -> Features:
         filled = _filled(graph, graph.matrix([column for column, _ in numbers]), marker, [fill for _, fill in numbers])
     result = []
     for column, fill in kept:
-        replace = functools.partial(_replaced, marker, fill)
+        replace = functools.partial(_replaced, step, fill)
         own = column.then(replace, filled, places[column]) if column in places else column.then(replace, None)
         result.append(dataclasses.replace(own, markers=None if column.markers is None else (*column.markers, marker)))
     return result + (missing_indicator(graph, step.indicator_, x) if step.add_indicator else [])
@@ -69,6 +76,6 @@ def missing_indicator(graph: Graph, step: Any, x: Features) -> Features:
             flag = _filled(graph, rows, marker, 1) - _filled(graph, rows, marker, 0)
         else:
             flag = graph.indicators(column, [marker], others=True, missing=False)
-        own = column.then(functools.partial(_holds, marker), flag)
+        own = column.then(functools.partial(_holds, step), flag)
         result.append(dataclasses.replace(own, is_flag=flag is not None))
     return result

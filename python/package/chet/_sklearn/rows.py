@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import is_a
 from .._cells import doubles, is_text, missing_cells, to_numpy
 from .._errors import DataError, require
 from .._tables import Table
@@ -30,6 +31,8 @@ class Rows:
     """pandas's type of each categorical column, by which some estimators know them."""
     objects: frozenset[int] = frozenset()
     """Columns that were given as objects. An encoder that was trained on such takes no floats."""
+    nones: frozenset[int] = frozenset()
+    """Columns that had None for a missing value, which scikit-learn tells from NaN."""
 
     @staticmethod
     def of(estimator: Any, samples: Any) -> "Rows":
@@ -60,7 +63,9 @@ class Rows:
             raise DataError(f"the samples have shape {matrix.shape}, and to be compiled the {title} needs {wanted}")
         numbered = [f"x{at}" for at in range(matrix.shape[1])]
         objects = frozenset(range(matrix.shape[1]) if matrix.dtype == object else [])
-        return Rows(names or numbered, [_cells(column) for column in matrix.T], bool(names), objects=objects)
+        nones = _with_none(np.asarray(samples, object).T if objects else [], objects)
+        columns = [_cells(column) for column in matrix.T]
+        return Rows(names or numbered, columns, bool(names), objects=objects, nones=nones)
 
     @staticmethod
     def _of_table(table: Table, names: list[str]) -> "Rows":
@@ -74,7 +79,7 @@ class Rows:
         objects = frozenset(
             at for at, column in enumerate(columns) if getattr(column, "dtype", None) == np.dtype(object)
         )
-        return Rows(names, list(map(_cells, columns)), True, absent, kinds, objects)
+        return Rows(names, list(map(_cells, columns)), True, absent, kinds, objects, _with_none(columns, objects))
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -105,6 +110,10 @@ class Rows:
         return pandas.DataFrame(dict(zip(self.names, series, strict=True)))
 
 
+def _with_none(columns: Any, among: frozenset[int]) -> frozenset[int]:
+    return frozenset(at for at in among if any(cell is None for cell in columns[at]))
+
+
 def _trained_names(estimator: Any, given: list[str]) -> list[str]:
     """As the samples spell them. LightGBM writes `_` for a space, and makes names up where it was given none."""
     trained = [str(name) for name in getattr(estimator, "feature_names_in_", [])]
@@ -112,6 +121,19 @@ def _trained_names(estimator: Any, given: list[str]) -> list[str]:
         return []
     spellings = {name.replace(" ", "_"): name for name in given} | {name: name for name in given}
     return [spellings.get(name, name) for name in trained]
+
+
+def as_given(estimator: Any, samples: Any) -> Any:
+    """A DataFrame or an array with the types of its cells, but for short floats. None for anything else."""
+    if type(samples) is np.ndarray:
+        return samples.astype(np.float64 if samples.dtype.kind == "f" else samples.dtype)
+    if not is_a(samples, "pandas", "DataFrame"):
+        return None
+    names = getattr(estimator, "feature_names_in_", [])
+    if len(names) and set(names) <= set(samples.columns):
+        samples = samples[list(names)]
+    floats = {name: np.float64 for name, kind in samples.dtypes.items() if kind in (np.float16, np.float32)}
+    return samples.astype(floats)
 
 
 def _categorical(pandas: Any, cells: Cells, kind: Any) -> Any:
@@ -183,7 +205,8 @@ def made_rows(samples: Rows, graph: Graph, read: list[int]) -> Iterator[tuple[st
         yield "an unknown category", unknown
 
     for kind, cell, places in [("a missing value", np.nan, read), ("a zero", 0, numbers)]:
-        blanked = drawn(min(len(places), _MADE) + 1)
+        # One row stays whole, since pandas gives another type to a column in which all is missing. The last has all.
+        blanked = drawn(min(len(places), _MADE) + 2)
         for place, at in enumerate(places):
             blanked.columns[at][[place % _MADE, -1]] = cell
         yield kind, blanked
