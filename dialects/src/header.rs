@@ -10,6 +10,7 @@ use crate::ctensor::{CipherTensor, Schedule};
 use crate::finish::Finish;
 use crate::hisa::{Keys, Params};
 use crate::one_hot::OneHot;
+use crate::plan::Plan;
 use crate::units::Units;
 
 /// A closed interval, written `[low, high]`.
@@ -92,6 +93,8 @@ record! {
         /// For each approximated activation: about how many products it costs, its levels counted. `--keep-client` gives
         /// new weights polynomials of the same shapes, as the primes are fitted to those.
         efforts: Vec<f64> = Vec::new(),
+        /// While the module is being compiled: the choices that are still to be applied.
+        plan: Plan = Plan::default(),
         /// In `hisa`: the tensors that the arguments hold, in order. Without it each argument is one vector.
         inputs: Vec<Port> = Vec::new(),
         /// In `hisa`: the tensors that the results hold, in order. Without it each result is one vector.

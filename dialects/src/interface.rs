@@ -236,6 +236,8 @@ fn verify_input_ports(module: &Module) -> Result<()> {
         inputs.iter().all(|input| probes(input) == probes(&inputs[0])),
         "the inputs differ in their number of `probes`"
     );
+    let shapes: Vec<&[usize]> = inputs.iter().map(|input| &input.shape[..]).collect();
+    module.header.plan.verify(module.header.width(), &shapes).map_err(|error| error.note("in `plan`"))?;
     verify_endpoints(module, "input", &inputs)
 }
 

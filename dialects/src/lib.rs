@@ -18,6 +18,7 @@ mod header;
 pub mod hisa;
 mod interface;
 mod one_hot;
+mod plan;
 pub mod tensor;
 mod types;
 mod units;
@@ -30,6 +31,7 @@ pub use finish::{Finish, FinishOp, Finished, MAX_STEPS, Step};
 pub use header::{Allowance, Fixed, Header, Notes, Port, Range};
 pub use interface::{Endpoint, Interface, Stage};
 pub use one_hot::{Categories, MISSING_WORDS, Need, OneHot, Optional, Stranger, UNREADABLE, is_missing};
+pub use plan::{CircuitPlan, Cut, KeptClient, KeptInput, Plan, Rescaling, RingPlan};
 pub use types::{Shape, ShapeText, Type};
 pub use units::Units;
 

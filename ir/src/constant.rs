@@ -156,9 +156,20 @@ impl Sparse {
 
     /// All elements, cut or padded with zeros to `len`.
     pub fn to_vec(&self, len: usize) -> Vec<f64> {
-        let mut values = vec![0.0; len.max(self.len())];
-        self.for_each(|index, value| values[index] = value);
-        values.truncate(len);
+        let mut values = Vec::with_capacity(len);
+        match &*self.0 {
+            Packing::Indexed { indices, values: stored, .. } => {
+                values.resize(len, 0.0);
+                let within = indices.iter().zip(stored).take_while(|(index, _)| (**index as usize) < len);
+                within.for_each(|(&index, &value)| values[index as usize] = value);
+            }
+            Packing::Coded { codes, palette } => {
+                let mut by_code = [0.0; 1 << u8::BITS];
+                by_code[1..].iter_mut().zip(palette).for_each(|(entry, &value)| *entry = value);
+                values.extend(codes.iter().take(len).map(|&code| by_code[usize::from(code)]));
+                values.resize(len, 0.0);
+            }
+        }
         values
     }
 }

@@ -5,9 +5,12 @@ use std::time::{Duration, Instant};
 use crate::{Diagnostic, Dialect, Module, PassCall, Result, ensure};
 
 /// The options that passes run with. A pipeline can override them for one pass.
-pub trait PassContext: Clone {
+pub trait PassContext<D: Dialect>: Clone {
     /// Sets an option from its text, or says what it expects.
     fn set_option(&mut self, name: &str, value: &str) -> Result<(), String>;
+
+    /// The context in which a pass runs on a module, which may itself fix some options. It fails if they conflict.
+    fn for_module(&self, module: &Module<D>) -> Result<Self>;
 
     /// Fails once the caller has cancelled the work. It is asked before each pass.
     fn proceed(&self) -> Result<()> {
@@ -30,7 +33,7 @@ pub struct Pass<D: Dialect, C> {
 /// A checked pipeline, ready to run.
 pub struct PassManager<'a, D: Dialect, C>(Vec<(&'a Pass<D, C>, C)>);
 
-impl<'a, D: Dialect, C: PassContext> PassManager<'a, D, C> {
+impl<'a, D: Dialect, C: PassContext<D>> PassManager<'a, D, C> {
     /// Looks each call up among `passes`, and applies its options to a copy of `context`.
     pub fn new(passes: &'a [Pass<D, C>], calls: &[PassCall], context: &C) -> Result<Self> {
         let resolve = |call: &PassCall| {
@@ -58,7 +61,8 @@ impl<'a, D: Dialect, C: PassContext> PassManager<'a, D, C> {
         for (pass, context) in &self.0 {
             context.proceed()?;
             let start = Instant::now();
-            (pass.run)(module, context).map_err(|error| error.in_source(module.source.as_ref()))?;
+            let context = context.for_module(module)?;
+            (pass.run)(module, &context).map_err(|error| error.in_source(module.source.as_ref()))?;
             module.verify().map_err(|error| error.note(format!("found after pass `{}`", pass.name)))?;
             after(pass.name, module, start.elapsed());
         }

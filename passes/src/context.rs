@@ -2,15 +2,15 @@
 
 use std::sync::{Arc, Mutex};
 
-use chet_dialects::ctensor::Layout;
-use chet_dialects::{Chet, Module, Units};
-use chet_ir::PassContext;
+use chet_dialects::{Chet, Module, RingPlan};
+use chet_ir::{PassContext, bail};
 use chet_runtime::Progress;
 
 use crate::model::bootstrap;
 use crate::model::cost::CostModel;
 use crate::model::depth::Depths;
-use crate::options::{Bootstrapping, Options};
+use crate::model::likely::LikelyParams;
+use crate::options::{Batch, Bootstrapping, Options};
 
 /// The bits of security, unless the user asks for more.
 pub(crate) const DEFAULT_SECURITY: usize = 128;
@@ -34,11 +34,6 @@ pub struct Context {
     pub cost_model: CostModel,
     /// Can cancel the compilation.
     pub progress: Progress,
-    /// With `--keep-client`: the layout in which the client packs each input, and the units in which it measures it.
-    pub(crate) input_layouts: Vec<Layout>,
-    pub(crate) input_units: Vec<Option<Units>>,
-    /// With `--keep-client`: the `efforts` of the activations that its primes were fitted to.
-    pub(crate) efforts: Vec<f64>,
     notices: Arc<Mutex<Vec<String>>>,
 }
 
@@ -63,11 +58,6 @@ impl Context {
         self.options.batch.map_or(module.header.lanes(), |batch| batch.most())
     }
 
-    /// Whether the program is to serve an older client file.
-    pub(crate) fn keeps_client(&self) -> bool {
-        !self.input_layouts.is_empty()
-    }
-
     /// Whether a circuit may be deeper than one modulus.
     pub(crate) fn may_bootstrap(&self) -> bool {
         self.options.bootstrap == Bootstrapping::Auto && bootstrap::is_offered(self.security())
@@ -77,6 +67,14 @@ impl Context {
     pub(crate) fn deep_ring(&self, depths: &Depths, slots: usize) -> Option<usize> {
         let is_deep = self.may_bootstrap() && !depths.fits(1.0, self.security(), bootstrap::USUAL_LOG_N);
         is_deep.then(|| bootstrap::LEAST_LOG_N.max(slots.ilog2() as usize))
+    }
+
+    /// Enough of the parameters to price the layers of a circuit of these depths in a ring.
+    pub(crate) fn likely_params(&self, depths: &Depths, ring: RingPlan) -> LikelyParams {
+        match ring.bootstraps {
+            true => LikelyParams::deep(ring.log_n, self.cost_model),
+            false => LikelyParams::new(depths, ring.log_n, self.security(), self.cost_model),
+        }
     }
 
     /// Fails if a circuit may not be cut, and is so far past every limit that going on would be time lost.
@@ -109,9 +107,36 @@ impl Context {
     }
 }
 
-impl PassContext for Context {
+impl PassContext<Chet> for Context {
     fn set_option(&mut self, name: &str, value: &str) -> Result<(), String> {
         self.options.set(name, value)
+    }
+
+    /// A kept client fixes the batch, the slots, the layout policy and the security, and may rule bootstraps out.
+    fn for_module(&self, module: &Module) -> chet_ir::Result<Self> {
+        let mut context = self.clone();
+        let Some(client) = &module.header.plan.client else { return Ok(context) };
+        let options = &mut context.options;
+        let security = client.params.security;
+        let conflicts = [
+            ("--batch", matches!(options.batch, Some(Batch::Of(asked)) if asked != client.batch), client.batch),
+            ("--slots", options.slots.is_some_and(|asked| asked != client.slots), client.slots),
+            ("--security", options.security.is_some_and(|asked| asked > security), security),
+        ];
+        if let Some((flag, _, own)) = conflicts.into_iter().find(|(_, differs, _)| *differs) {
+            bail!("it was made with {flag} {own}"; help: "leave {flag} out");
+        }
+        options.batch = Some(Batch::Of(client.batch));
+        options.slots = Some(client.slots);
+        options.security = Some(security);
+        options.flood = options.flood.max(client.flooding);
+        options
+            .set("layout", client.layout.as_deref().unwrap_or("auto"))
+            .map_err(|why| format!("its `layout`: {why}"))?;
+        if client.params.bootstrap.is_none() {
+            options.bootstrap = Bootstrapping::Never;
+        }
+        Ok(context)
     }
 
     fn proceed(&self) -> chet_ir::Result<()> {

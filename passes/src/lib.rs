@@ -13,19 +13,18 @@
 //! | `kernels` | The ways to compute an op under encryption, each with its price and its instructions. |
 //! | `calibrate` | What the samples show. |
 //! | `generic` | The passes for every dialect. |
-//! | `tensor` | The passes on `tensor`, up to the choice of layouts. |
+//! | `tensor` | The passes on `tensor`, and the search for layouts in one ring. |
 //! | `lower` | From `tensor` to `ctensor`, and on to `hisa`. |
 //! | `hisa` | The passes on instructions: levels, scales, parameters and keys. |
-//! | `batch` | Chooses the batch, by compiling each. |
+//! | `plan` | Makes the choices that depend on each other, by trying them on copies of the module. |
 //! | `registry` | The table of passes, and the pipeline. |
-//! | `keep` | Compiles new weights for an older client file. |
+//! | `keep` | Writes what an older client file fixes into a model's plan. |
 //! | `microbench` | Measures the rates of the cost model. |
 //!
 //! Tests that run passes are in `tests/`. As unit tests they would compile the whole crate a second time.
 //!
 //! Users of CHET want the `chet` crate. This one is its inside, and changes with it.
 
-mod batch;
 mod calibrate;
 mod context;
 mod generic;
@@ -37,6 +36,7 @@ mod lower;
 mod microbench;
 mod model;
 mod options;
+mod plan;
 mod registry;
 mod tensor;
 

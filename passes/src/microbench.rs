@@ -7,7 +7,8 @@ use chet_ir::{Diagnostic, Loc, Result, Sparse, Value};
 use chet_runtime::{Backend, Options, Session};
 
 use crate::context::{Context, DEFAULT_SECURITY};
-use crate::model::cost::{CostModel, NANOSECOND};
+use crate::model::cost::{CostModel, NANOSECOND, SOUND_RATES};
+use crate::model::modulus::MAX_PRIME_BITS;
 use crate::model::steps::predict;
 
 /// log N, data primes, and special primes, which is also the size of a digit.
@@ -16,9 +17,8 @@ const SIZES: [(usize, usize, usize); 3] = [(14, 3, 2), (14, 6, 2), (15, 12, 4)];
 const PRODUCTS: [(usize, usize); 2] = [(16, 12), (48, 1)];
 /// Each time is the best of this many.
 const RUNS: usize = 5;
-/// The sizes of data primes and of special primes. No rate depends on them.
+/// The size of the data primes. No rate depends on it.
 const PRIME_BITS: f64 = 45.0;
-const SPECIAL_BITS: f64 = 49.0;
 /// The scales before and after a product with weights. The first is high enough to be rescaled.
 const OPERAND_SCALE: Scale = Scale(70.0);
 const PRODUCT_SCALE: Scale = Scale(90.0);
@@ -27,15 +27,13 @@ const COSTLY_REPEATS: usize = 8;
 const CHEAP_REPEATS: usize = 32;
 /// The updates of the fit, which are far more than it needs to settle.
 const FIT_ROUNDS: usize = 5000;
-/// No rate is fitted below this many nanoseconds, from which an update could not raise it again.
-const LEAST_RATE: f64 = 0.01;
 
 fn blank((log_n, limbs, special): (usize, usize, usize)) -> Result<(Module, Value)> {
     let literal = ParametersLiteral::from_sizes(
         RingKind::Real,
         log_n as u32,
         &vec![PRIME_BITS; limbs],
-        &vec![SPECIAL_BITS; special],
+        &vec![MAX_PRIME_BITS; special],
     )
     .map_err(|why| why.to_string())?;
     let digits = literal.data_primes.chunks(special).map(<[u64]>::len).collect();
@@ -58,7 +56,7 @@ fn program(size: (usize, usize, usize), count: usize, instruction: impl Fn(usize
         sum = module.push(HisaOp::Add.into(), &[sum, next], &loc)?;
     }
     module.results.push((sum, Port::default()));
-    (crate::hisa::keys::PASS.run)(&mut module, &Context::default())?;
+    crate::hisa::keys::select(&mut module, &Context::default())?;
     Ok(module)
 }
 
@@ -93,7 +91,11 @@ pub fn measure() -> Result<CostModel> {
             let run = pool.install(|| Session::load(&module, &Options::new(Backend::Ckks))?.run_raw(&samples))?;
             let seconds = run.eval_seconds.into_iter().fold(f64::INFINITY, f64::min);
             let alone = |rate: usize| CostModel::from_rates(std::array::from_fn(|at| f64::from(at == rate)));
-            shares.push(std::array::from_fn(|rate| predict(&module, &alone(rate)).iter().sum::<f64>() / seconds));
+            let mut row = [0.0; 4];
+            for (rate, share) in row.iter_mut().enumerate() {
+                *share = predict(&module, &alone(rate))?.iter().sum::<f64>() / seconds;
+            }
+            shares.push(row);
         }
     }
     Ok(CostModel::from_rates(fit(&shares, pool.install(ntt_rate).map_err(|why| why.to_string())?)))
@@ -101,11 +103,11 @@ pub fn measure() -> Result<CostModel> {
 
 /// The nanoseconds of one stage of an NTT for one residue, timed by itself.
 fn ntt_rate() -> chet_backend_heaan::Result<f64> {
-    const LOG_N: u32 = 14;
     const COUNT: usize = 200;
+    let log_n = SIZES[0].0 as u32;
     let context = chet_backend_heaan::Context::new(Parameters::new(ParametersLiteral::from_sizes(
         RingKind::Real,
-        LOG_N,
+        log_n,
         &[PRIME_BITS],
         &[],
     )?)?);
@@ -115,7 +117,7 @@ fn ntt_rate() -> chet_backend_heaan::Result<f64> {
         context.run_ntts(0, COUNT)?;
         seconds = seconds.min(start.elapsed().as_secs_f64());
     }
-    Ok(seconds / NANOSECOND / COUNT as f64 / f64::from(LOG_N << LOG_N))
+    Ok(seconds / NANOSECOND / COUNT as f64 / f64::from(log_n << log_n))
 }
 
 /// The positive rates for which each row's dot product is nearest one, by multiplicative updates. The first is given.
@@ -126,7 +128,7 @@ fn fit(rows: &[[f64; 4]], first: f64) -> [f64; 4] {
         let pull = |at: usize| {
             rows.iter().map(|row| row[at]).sum::<f64>() / rows.iter().map(|row| row[at] * predicted(row)).sum::<f64>()
         };
-        rates = std::array::from_fn(|at| if at == 0 { first } else { (rates[at] * pull(at)).max(LEAST_RATE) });
+        rates = std::array::from_fn(|at| if at == 0 { first } else { (rates[at] * pull(at)).max(SOUND_RATES.start) });
     }
     rates
 }

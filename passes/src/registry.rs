@@ -1,10 +1,10 @@
 //! The table of passes, and the pipeline that compiles a module.
 
 use chet_dialects::{Module, Stage};
-use chet_ir::{PassCall, Result};
+use chet_ir::PassCall;
 
-use crate::context::{Context, Pass, PassManager};
-use crate::{batch, generic, hisa, lower, tensor};
+use crate::context::Pass;
+use crate::{generic, hisa, lower, plan, tensor};
 
 /// Every pass.
 pub const PASSES: &[Pass] = &[
@@ -17,49 +17,22 @@ pub const PASSES: &[Pass] = &[
     tensor::ranges::PASS,
     tensor::approximate::PASS,
     tensor::precision::PASS,
-    SELECT_BATCH,
-    ASSIGN_LAYOUTS,
+    plan::SELECT_BATCH,
+    plan::ASSIGN_LAYOUTS,
     lower::to_ctensor::PASS,
     lower::to_hisa::PASS,
     hisa::relin::PASS,
-    hisa::precision::PASS,
-    hisa::bootstraps::PASS,
+    plan::SEARCH_PRECISION,
+    plan::PLACE_BOOTSTRAPS,
     hisa::rescale::PASS,
-    hisa::params::PASS,
+    plan::SELECT_PARAMS,
     hisa::keys::PASS,
     hisa::expand::PASS,
     hisa::liveness::PASS,
 ];
 
-const SELECT_BATCH: Pass = Pass {
-    name: batch::NAME,
-    doc: batch::DOC,
-    options: &["batch"],
-    run: |module, context| batch::select(module, context, compile_roughly),
-};
-
-const ASSIGN_LAYOUTS: Pass = Pass {
-    name: tensor::layouts::NAME,
-    doc: tensor::layouts::DOC,
-    options: &["layout", "slots", "batch", "security", "bootstrap", "input-bits", "weight-bits"],
-    run: |module, context| tensor::layouts::run(module, context, ring_on_trial),
-};
-
-fn ring_on_trial(mut module: Module, context: &Context) -> Option<usize> {
-    let names = [lower::to_ctensor::PASS.name].into_iter().chain([CIPHER, UNPLACED].concat());
-    let (calls, quiet) = (Vec::from_iter(names.map(PassCall::new)), context.quiet());
-    PassManager::new(PASSES, &calls, &quiet).and_then(|passes| passes.run(&mut module, |_, _, _| {})).ok()?;
-    module.header.params.map(|params| params.log_n)
-}
-
-/// Compiles a module whose precision is assigned, without the search that would refine it.
-fn compile_roughly(module: &mut Module, context: &Context) -> Result<()> {
-    let calls = compile_pipeline(module).into_iter().skip_while(|call| call.name != ASSIGN_LAYOUTS.name);
-    let calls: Vec<_> = calls.filter(|call| call.name != hisa::precision::PASS.name).collect();
-    PassManager::new(PASSES, &calls, context)?.run(module, |_, _, _| {})
-}
-
-const TENSOR: &[&str] = &[
+/// The passes that compile a model.
+const PIPELINE: &[&str] = &[
     "canonicalize",
     "cse",
     "dce",
@@ -71,22 +44,29 @@ const TENSOR: &[&str] = &[
     "select-batch",
     "assign-layouts",
     "lower-to-ctensor",
+    "lower-to-hisa",
+    "cse",
+    "dce",
+    "place-relin",
+    "search-precision",
+    "place-bootstraps",
+    "select-params",
+    "select-rotation-keys",
+    "liveness",
 ];
-const CIPHER: &[&str] = &["lower-to-hisa"];
-const UNPLACED: &[&str] = &["cse", "dce", "place-relin", "search-precision", "place-bootstraps", "select-params"];
-const KEYLESS: &[&str] = &["select-rotation-keys", "liveness"];
 
 /// The passes that make a module ready to run under encryption. There are none if it is ready.
 pub fn compile_pipeline(module: &Module) -> Vec<PassCall> {
     let header = &module.header;
-    let done = match Stage::of(module) {
-        Stage::Tensor => 0,
-        Stage::Cipher => 1,
-        Stage::Hisa if header.params.is_none() => 2,
-        Stage::Hisa if header.keys.is_none() => 3,
-        Stage::Hisa => 4,
+    let from = |first: &Pass| &PIPELINE[PIPELINE.iter().take_while(|&&name| name != first.name).count()..];
+    let passes = match Stage::of(module) {
+        Stage::Tensor => from(&tensor::canonicalize::PASS),
+        Stage::Cipher => from(&lower::to_hisa::PASS),
+        Stage::Hisa if header.params.is_none() => &from(&lower::to_hisa::PASS)[1..],
+        Stage::Hisa if header.keys.is_none() => from(&hisa::keys::PASS),
+        Stage::Hisa => &[],
     };
-    let mut passes = [TENSOR, CIPHER, UNPLACED, KEYLESS][done..].concat();
+    let mut passes = passes.to_vec();
     let is_fresh = module.args.iter().all(|(_, port)| port.probes.is_none());
     // `approximate` notes all that `analyze-ranges` does.
     if is_fresh && tensor::approximate::has_activations(module) {

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use crate::{Program, Result, inspect};
 
-/// The rates of a machine, by which layouts and parameters are priced. The default is an AMD Zen 3 core.
+/// The rates of a machine, by which layouts and parameters are priced. The default is an AMD Zen 4 core.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct CostModel(pub(crate) cost::CostModel);
 
@@ -31,8 +31,8 @@ impl CostModel {
 impl Program {
     /// The predicted time of each op, once there are primes to predict from.
     pub(crate) fn op_seconds(&self, rates: &cost::CostModel) -> Option<Vec<f64>> {
-        let has_primes = self.module.header.params.as_ref().is_some_and(|params| !params.primes.is_empty());
-        has_primes.then(|| cost::predict(&self.module, rates))
+        // Parameters that the backend refuses have no price. Running the program says what is wrong with them.
+        cost::predict(&self.module, rates).ok()
     }
 
     pub(crate) fn figures(&self, rates: &cost::CostModel) -> Map<String, Value> {

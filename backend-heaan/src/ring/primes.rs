@@ -84,10 +84,22 @@ pub(crate) fn is_prime(n: u64) -> bool {
     if n < 2 || BASES.iter().any(|&base| n.is_multiple_of(base)) {
         return BASES.contains(&n);
     }
+    // The powers are taken in Montgomery's form, as a compiler asks for many primes and a division is slow.
+    let inverse = (0..5).fold(n, |inverse, _| inverse.wrapping_mul(2u64.wrapping_sub(n.wrapping_mul(inverse))));
+    let times = |a: u64, b: u64| {
+        let product = u128::from(a) * u128::from(b);
+        let multiple = u128::from((product as u64).wrapping_mul(inverse)) * u128::from(n);
+        let (difference, is_negative) = ((product >> u64::BITS) as u64).overflowing_sub((multiple >> u64::BITS) as u64);
+        if is_negative { difference.wrapping_add(n) } else { difference }
+    };
+    let one = n.wrapping_neg() % n;
     let twos = (n - 1).trailing_zeros();
+    let odd = (n - 1) >> twos;
     BASES.iter().all(|&base| {
-        let x = pow_mod(base, (n - 1) >> twos, n);
-        x == 1 || std::iter::successors(Some(x), |&x| Some(mul_mod(x, x, n))).take(twos as usize).any(|x| x == n - 1)
+        let base = mul_mod(base, one, n);
+        let step = |x: u64, bit: u32| if odd >> bit & 1 == 1 { times(times(x, x), base) } else { times(x, x) };
+        let x = (0..odd.ilog2()).rev().fold(base, step);
+        x == one || std::iter::successors(Some(x), |&x| Some(times(x, x))).take(twos as usize).any(|x| x == n - one)
     })
 }
 
@@ -105,6 +117,13 @@ mod tests {
         for n in (0..5000).chain([3_215_031_751, 341_550_071_728_321]) {
             assert_eq!(is_prime(n), by_trial_division(n), "{n}");
         }
+    }
+
+    #[test]
+    fn primality_holds_up_to_the_largest_word() {
+        // 2^61 - 1 and 2^64 - 59 are primes. The last is a strong pseudoprime to the first nine bases.
+        assert!(is_prime((1 << 61) - 1) && is_prime(u64::MAX - 58));
+        assert!(!is_prime(4_294_967_291 * 4_294_967_279) && !is_prime(3_825_123_056_546_413_051));
     }
 
     #[test]

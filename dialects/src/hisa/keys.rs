@@ -56,7 +56,7 @@ impl Keys {
         std::iter::once(self).chain(&self.tiers)
     }
 
-    pub(super) fn verify(&self, params: &Params, slots: usize) -> Result<()> {
+    pub(crate) fn verify(&self, params: &Params, slots: usize) -> Result<()> {
         ensure!(
             self.tiers.len() == params.tiers.len() && self.tiers.iter().all(|tier| tier.tiers.is_empty()),
             "`keys` needs one entry in `tiers` for each of the {} in `params`, with no `tiers` of its own",
@@ -96,9 +96,12 @@ impl KeyTable {
 
     /// The keys that a verified module lists, or else those that it uses.
     pub fn of(module: &Module) -> Self {
-        let (Some(params), Some(keys)) = (&module.header.params, &module.header.keys) else {
-            return Self::used_by(module);
-        };
+        let listed = module.header.keys.as_ref().zip(module.header.params.as_ref());
+        listed.map_or_else(|| Self::used_by(module), |(keys, params)| Self::new(keys, params))
+    }
+
+    /// Verified keys, under their parameters.
+    pub(crate) fn new(keys: &Keys, params: &Params) -> Self {
         let tier = |(keys, params): (&Keys, Params)| {
             let levels = keys.levels.iter().copied().chain(std::iter::repeat(params.top_level()));
             let rotations = keys.rotations.iter().map(|&step| KeyUse::Rotation(step)).zip(levels);

@@ -5,6 +5,7 @@
 
 mod audit;
 mod bootstrap;
+mod folds;
 mod keys;
 mod ops;
 mod params;
@@ -15,6 +16,7 @@ mod unplace;
 pub(crate) use audit::Audit;
 pub use audit::{consumed, served_program};
 pub use bootstrap::BootstrapParams;
+pub use folds::{Fold, folds};
 pub use keys::{KeyTable, KeyUse, Keys, key_uses};
 pub use ops::{HisaOp, Profile, Term, horner_steps};
 pub(crate) use params::verify_header;

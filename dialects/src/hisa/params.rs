@@ -132,7 +132,7 @@ impl Params {
         }
     }
 
-    fn verify(&self, slots: usize) -> Result<()> {
+    pub(crate) fn verify(&self, slots: usize) -> Result<()> {
         ensure!((1..=17).contains(&self.log_n), "`log_n` must be at most 17, and at least 1");
         ensure!([128, 192, 256].contains(&self.security), "`security` must be 128, 192 or 256");
         ensure!(slots <= self.ring_slots(), "the program needs {slots} slots, but the ring has {}", self.ring_slots();

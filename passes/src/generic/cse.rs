@@ -10,21 +10,24 @@ use std::hash::{Hash, Hasher};
 use chet_dialects::hisa::{HisaOp, consumed};
 use chet_dialects::tensor::TensorOp;
 use chet_dialects::{Allowance, Chet, Kind, Module, Notes, Op, Type};
-use chet_ir::{Aliases, Attrs, Dialect, Result, Value};
+use chet_ir::{Aliases, Attrs, Dialect, Value};
 use rustc_hash::{FxHashMap, FxHasher};
 use smallvec::SmallVec;
 
-use crate::context::{Context, Pass};
+use crate::context::Pass;
 
 pub(crate) const PASS: Pass = Pass {
     name: "cse",
     doc: "Merges ops that compute the same value. Each `hisa.encrypt` stays, as it draws fresh randomness. So does a \
           value that is later freed or overwritten in place.",
     options: &[],
-    run,
+    run: |module, _| {
+        merge_equal_ops(module);
+        Ok(())
+    },
 };
 
-fn run(module: &mut Module, _: &Context) -> Result<()> {
+pub(crate) fn merge_equal_ops(module: &mut Module) {
     let mut doomed = vec![false; module.value_count()];
     module.ops.iter().filter_map(consumed).for_each(|value| doomed[value.index()] = true);
     let mut aliases = Aliases::new(module);
@@ -53,7 +56,6 @@ fn run(module: &mut Module, _: &Context) -> Result<()> {
     ops.truncate(count);
     module.ops = ops;
     aliases.finish(module);
-    Ok(())
 }
 
 /// The ops that stay, by index.

@@ -14,7 +14,7 @@ use crate::model::comparisons::STAGE_NOISE;
 use crate::model::noise::budget;
 
 /// Whether every instruction either has an allowance, or passes errors on at their own size.
-pub(super) fn cover(module: &Module) -> bool {
+pub(crate) fn cover(module: &Module) -> bool {
     use HisaOp::*;
     let is_covered = |op: &Op| match op.kind.hisa() {
         Some(Linear { .. } | Mul | MulNoRelin) => op.notes.allowance.is_some(),

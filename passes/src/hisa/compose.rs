@@ -16,8 +16,9 @@ fn best_tier(routes: &mut [Routes], needed: &[KeyUse], level: usize) -> Option<u
     lengths.min_by_key(|&(_, length)| length).map(|(tier, _)| tier)
 }
 
-/// Makes a placed module do with these keys alone. It is left as it was if they do not reach all its rotations and products.
-pub(super) fn restrict(module: &mut Module, keys: &KeyTable) -> Result<bool> {
+/// Lists these keys in a placed module, and makes it do with them alone, if they reach all its rotations and products.
+pub(crate) fn restrict(module: &mut Module, keys: &KeyTable) -> Result<bool> {
+    module.header.keys = Some(keys.listed());
     let slots = module.header.slots.unwrap_or(1);
     let mut routes: Vec<_> = (0..keys.tiers()).map(|tier| Routes::new(keys, tier, slots)).collect();
     let lacking = |module: &Module, op: &Op| {

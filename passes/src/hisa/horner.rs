@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use chet_dialects::hisa::{HisaOp, KeyTable, KeyUse, Term, horner_steps};
-use chet_dialects::{Kind, Module};
+use chet_dialects::{Kind, Module, Op};
+
+use crate::model::cost::{Prices, Rotations};
 
 /// The distinct steps of one product that need a key.
 pub(super) struct LinearKeys {
@@ -57,8 +59,21 @@ pub(super) fn where_fewer(module: &mut Module) {
 }
 
 /// Follows the rule as the program did that these keys were made for: wherever they reach a higher level so.
-pub(super) fn where_keyed(module: &mut Module, given: &KeyTable) {
+pub(crate) fn where_keyed(module: &mut Module, given: &KeyTable) {
     // A missing key is below every level. The giant steps alone decide where a baby step has no key either way.
     let reach = |keys: &LinearKeys, horner| (given.reach(&keys.with_giants(horner)), given.reach(keys.giants(horner)));
     choose(module, |keys, _| reach(keys, true) > reach(keys, false));
+}
+
+/// The seconds of the giant steps that follow the rule in a placed module, from the prices by level.
+pub(super) fn giant_seconds(module: &Module, prices: &[Prices]) -> f64 {
+    let seconds = |op: &Op| {
+        let Some(HisaOp::Linear { terms, horner: true, .. }) = op.kind.hisa() else { return None };
+        let giants = horner_steps(terms, module.header.slots?).values().filter(|&&step| step != 0).count();
+        Some(
+            prices[module.ty(op.operands[0]).place()?.level]
+                .switching_time(Rotations { giants, ..Rotations::default() }),
+        )
+    };
+    module.ops.iter().filter_map(seconds).sum()
 }

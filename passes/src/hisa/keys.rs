@@ -4,14 +4,16 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use chet_dialects::Module;
-use chet_dialects::hisa::{KeyTable, KeyUse, key_uses, served_program};
+use chet_dialects::hisa::{KeyTable, KeyUse, folds, key_uses, served_program};
 use chet_ir::{Diagnostic, Result, bail, ensure};
 use chet_runtime::Sizes;
 
 use super::prepare::forget_liveness;
 use super::routes::Routes;
-use super::{compose, folds, horner, thin};
+use super::{compose, horner, thin};
 use crate::context::{Context, Pass};
+use crate::model::cost::{CostModel, Size};
+use crate::model::steps::predict;
 use crate::options::RotationKeys;
 
 /// The bases whose powers are tried as the keys within a budget.
@@ -21,17 +23,14 @@ const MAX_EXTRA_KEYS: usize = 200;
 /// The time of a rotation goes with its level plus about this: a limb for level 0, and a special one.
 const EXTRA_LIMBS: usize = 2;
 
-/// Up to this size, keys are chosen for speed alone. Past it, folds get no keys for pairs of steps, and giant steps follow
-/// Horner's rule, which takes them one after another and so suits threads less well.
-const LARGE_KEY_BYTES: u64 = 200_000_000;
-
 pub(crate) const PASS: Pass = Pass {
     name: "select-rotation-keys",
-    doc: "Lists the evaluation keys, each at the highest level that uses it in its tier. Up to 200 MB, sums by doubling also \
-          get keys to take two steps at once. Past that, giant steps share keys by Horner's rule. Rotations left without a key \
-          are composed from others, in one tier.",
+    doc: "Lists the evaluation keys, each at the highest level that uses it in its tier. Where the time saved is worth the \
+          keys, sums by doubling also get keys to take two steps at once, and giant steps run side by side. Otherwise those \
+          share keys by Horner's rule. Rotations left without a key are composed from others, in one tier. A kept client's \
+          keys are taken as they are.",
     options: &["rotation-keys", "key-budget"],
-    run,
+    run: select,
 };
 
 /// How often each rotation is done at each level, and the highest level of a relinearisation.
@@ -84,13 +83,44 @@ fn list(module: &mut Module, keys: &KeyTable) -> Result<u64> {
     Sizes::of(module).map(|sizes| sizes.eval_keys)
 }
 
-/// The keys that the ops need, and those with which folds take two steps at once.
-fn quickest(module: &Module) -> KeyTable {
-    let mut keys = KeyTable::used_by(module);
-    for (step, level) in folds::paired_steps(module) {
-        keys.insert(tier_at(module, level), KeyUse::Rotation(step), level);
+/// The sum of each pair of steps in a fold, with its level. With a key for that too, the backend rotates three ways on
+/// one decomposition. The instructions stay as they are.
+fn paired_steps(module: &Module) -> Vec<(usize, usize)> {
+    let slots = module.header.slots.unwrap_or(1);
+    let fills_ring = module.header.params.as_ref().is_some_and(|params| params.ring_slots() == module.header.width());
+    let mut paired = Vec::new();
+    for fold in folds(module, &[]) {
+        let level = module.ty(fold.operand).place().map_or(0, |place| place.level);
+        let sums = fold.steps.chunks_exact(2).map(|pair| pair[0] + pair[1]);
+        // The backend adds the steps modulo the ring's slots, and a module can list no key past its own.
+        let listable = sums.filter(|&sum| sum < slots || (fills_ring && sum > slots));
+        paired.extend(listable.map(|sum| (sum % slots, level)));
     }
-    keys
+    paired
+}
+
+/// Lists the keys with which a module is quickest, if they fit `most` bytes and save enough time over the fewest.
+fn list_quickest(module: &mut Module, most: u64, model: &CostModel) -> Result<bool> {
+    let Some(params) = module.header.params.as_ref().filter(|params| params.modulus_bits.is_none()) else {
+        return Ok(false);
+    };
+    let prices = model.prices_by_level(params);
+    let key_worth = Size::at_top(params).key_uses();
+    let seconds: f64 = predict(module, model)?.iter().sum();
+    horner::where_fewer(module);
+    let fewest = list(module, &KeyTable::used_by(module))?;
+    // Horner's rule takes giant steps one after another, where two threads would halve their time.
+    let in_turn = horner::giant_seconds(module, &prices);
+    horner::nowhere(module);
+    let mut saved = (in_turn - horner::giant_seconds(module, &prices)) / 2.0;
+    let mut keys = KeyTable::used_by(module);
+    for (step, level) in paired_steps(module) {
+        keys.insert(tier_at(module, level), KeyUse::Rotation(step), level);
+        saved += 2.0 * (prices[level].rotation() - prices[level].fold());
+    }
+    let bytes = list(module, &keys)?;
+    // Each hundredth more of keys must save as many hundredths of the time as a key is worth uses of itself.
+    Ok(bytes <= most && (seconds - saved) * (bytes as f64 / fewest as f64).powf(key_worth) <= seconds)
 }
 
 /// The keys that the ops need, if each makes do with those of a higher tier where it can.
@@ -111,9 +141,8 @@ fn tier_at(module: &Module, level: usize) -> usize {
 }
 
 /// Gives each rotation of a module a key of its own, or all but a few, if that fits the budget.
-fn list_exact(module: &mut Module, budget: Option<u64>) -> Result<bool> {
-    let most = budget.unwrap_or(u64::MAX);
-    if list(module, &quickest(module)).is_ok_and(|bytes| bytes <= most.min(LARGE_KEY_BYTES)) {
+fn list_exact(module: &mut Module, budget: Option<u64>, model: &CostModel) -> Result<bool> {
+    if list_quickest(module, budget.unwrap_or(u64::MAX), model)? {
         return Ok(true);
     }
     horner::where_fewer(module);
@@ -127,7 +156,6 @@ fn list_exact(module: &mut Module, budget: Option<u64>) -> Result<bool> {
     let keys = sparing(module);
     let excess = list(module, &keys)?.saturating_sub(budget);
     let Some(keys) = thin::shed(module, &keys, excess) else { return Ok(false) };
-    list(module, &keys)?;
     compose::restrict(module, &keys)
 }
 
@@ -160,7 +188,7 @@ fn within_budget(module: &mut Module, demand: &Demand, budget: u64, exact: bool)
     best.map(|best| best.1).ok_or_else(|| error().help("raise --key-budget"))
 }
 
-fn run(module: &mut Module, context: &Context) -> Result<()> {
+pub(crate) fn select(module: &mut Module, context: &Context) -> Result<()> {
     forget_liveness(module, PASS.name)?;
     if module.header.params.is_none() {
         bail!("keys are chosen for the levels at which they are used, and this module has none"; help: "run --select-params first");
@@ -168,9 +196,15 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     if served_program(module).is_some() {
         return Ok(());
     }
+    if let Some(client) = module.header.plan.client.take() {
+        ensure!(module.header.params.as_ref() == Some(&client.params), "the module's `params` are not the kept client's";
+            help: "run --search-precision and --select-params first");
+        ensure!(compose::restrict(module, &client.key_table())?, "the kept client's keys do not reach every rotation");
+        return Ok(());
+    }
     let (exact, budget) = (context.options.rotation_keys == RotationKeys::Exact, context.options.key_budget);
     horner::nowhere(module);
-    if exact && list_exact(module, budget)? {
+    if exact && list_exact(module, budget, &context.cost_model)? {
         return Ok(());
     }
     // The few keys from which all rotations are composed serve every level, so further tiers would only repeat them.

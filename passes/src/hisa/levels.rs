@@ -3,23 +3,45 @@
 //! The analysis knows no primes and changes nothing. So a pass can read it, cut the circuit with bootstraps, and ask
 //! again, before `scales` turns the bits into primes.
 
-use chet_dialects::hisa::HisaOp;
-use chet_dialects::{Module, Op};
-use chet_ir::{Result, Value};
+use chet_dialects::hisa::{HisaOp, KeyTable, KeyUse, key_uses};
+use chet_dialects::{KeptClient, Module, Op};
+use chet_ir::{Result, Value, ensure};
 
 use super::needs::{Needs, Room, exact_factor};
 use crate::model::depth::{Circuit, Depths};
 use crate::options::Options;
 
 /// What an older client file has fixed of a placement.
-pub(super) struct Pins {
+pub(crate) struct Pins {
     /// The scale of each argument.
     pub scales: Vec<f64>,
     /// By op, or empty: the least depth at which the client has its keys.
     pub depths: Vec<usize>,
 }
 
-pub(super) struct Levels {
+/// The highest level at which the client has all of an op's keys. Rotations without one are composed later.
+fn highest_level(module: &Module, op: &Op, keys: &KeyTable) -> Option<usize> {
+    let relin = matches!(op.kind.hisa(), Some(HisaOp::MulNoRelin)).then_some(KeyUse::Relin);
+    let mut present = key_uses(module, op).0;
+    present.extend(relin);
+    present.retain(|&key| keys.reach(&[key]).is_some());
+    let lowest = present.iter().filter_map(|&key| keys.reach(&[key])).min()?;
+    Some(keys.reach(&present).unwrap_or(lowest))
+}
+
+impl Pins {
+    fn of(module: &Module, client: &KeptClient) -> Result<Self> {
+        ensure!(module.args.len() == client.scales.len(), "its inputs are not packed as the client file packs them");
+        let keys = client.key_table();
+        let depth = |op: &Op| highest_level(module, op, &keys).map_or(0, |level| client.params.top_level() - level);
+        // With bootstraps every op runs as low as it can already.
+        let depths =
+            if client.params.bootstrap.is_some() { Vec::new() } else { module.ops.iter().map(depth).collect() };
+        Ok(Self { scales: client.scales.iter().map(|scale| scale.0).collect(), depths })
+    }
+}
+
+pub(crate) struct Levels {
     pub pins: Option<Pins>,
     pub needs: Needs,
     pub depths: Depths,
@@ -41,7 +63,8 @@ impl Levels {
             op.operands.iter().for_each(|x| multiplied[x.index()] = true);
         }
         let (depths, ahead) = (Depths::of(module, &circuit), circuit.ahead());
-        Ok(Self { pins: None, depths, ahead, multiplied, uses: module.use_counts(), needs })
+        let pins = module.header.plan.client.as_ref().map(|client| Pins::of(module, client)).transpose()?;
+        Ok(Self { pins, depths, ahead, multiplied, uses: module.use_counts(), needs })
     }
 
     /// The bits that an operand's scale gains in an op. `None` if the op takes it out of the circuit.

@@ -1,30 +1,25 @@
-//! The passes on `hisa` modules.
+//! The analyses of `hisa` modules, and the passes that apply a plan to one.
 //!
-//! An unplaced module says only how precise each value must be. It is placed in four steps:
+//! An unplaced module says only how precise each value must be. It is placed in three steps:
 //!
 //! 1. `needs` and `levels` find each value's least scale, and the modulus that it needs. They know no primes.
-//! 2. `bootstraps` cuts the circuit where that is more than one modulus should hold.
-//! 3. `scales` walks the module over one modulus, and decides every rescale and every scale.
-//! 4. `params` tries rings and moduli, and keeps the fastest.
+//! 2. `bootstraps` cuts the circuit at the tensors that the plan names.
+//! 3. `place` has `scales` walk the module over the plan's primes, and decide every rescale and every scale.
 
-mod allowances;
+pub(crate) mod allowances;
 pub(crate) mod bootstraps;
-mod compose;
+pub(crate) mod compose;
 pub(crate) mod expand;
-mod folds;
-mod horner;
-pub(crate) mod kept;
+pub(crate) mod horner;
 pub(crate) mod keys;
-mod levels;
+pub(crate) mod levels;
 pub(crate) mod liveness;
-mod needs;
-pub(crate) mod params;
-pub(crate) mod precision;
-mod prepare;
-mod proof;
-mod raise;
+pub(crate) mod needs;
+pub(crate) mod place;
+pub(crate) mod prepare;
+pub(crate) mod probes;
 pub(crate) mod relin;
 pub(crate) mod rescale;
 mod routes;
-mod scales;
+pub(crate) mod scales;
 mod thin;

@@ -26,7 +26,7 @@ const DISTINCT_VALUES: usize = 4;
 
 /// The bits that the modulus must have above the scale of a value that leaves the circuit.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Room {
+pub(crate) struct Room {
     pub bits: f64,
     /// Whether that comes from the value's range.
     pub is_known: bool,
@@ -38,7 +38,7 @@ impl Room {
 }
 
 /// What the notes of an unplaced module ask for.
-pub(super) struct Needs {
+pub(crate) struct Needs {
     /// By value: the least scale to which it may be rescaled.
     floors: Vec<f64>,
     /// By result.
@@ -73,7 +73,7 @@ impl Needs {
 }
 
 /// For a `mul_scalar` whose number goes into the scale: the bits that the scale gains.
-pub(super) fn exact_factor(op: &Op) -> Option<f64> {
+pub(crate) fn exact_factor(op: &Op) -> Option<f64> {
     match op.kind.hisa() {
         Some(HisaOp::MulScalar { value: 0.0, .. }) => Some(0.0),
         Some(HisaOp::MulScalar { value, .. }) if op.notes.weight_bits.is_none() => Some(-value.abs().log2()),
@@ -82,10 +82,12 @@ pub(super) fn exact_factor(op: &Op) -> Option<f64> {
 }
 
 /// Whether an op multiplies by numbers that are rounded at a scale of their own.
-pub(super) fn encodes_weights(op: &Op) -> bool {
+pub(crate) fn encodes_weights(op: &Op) -> bool {
     use HisaOp::*;
-    matches!(op.kind.hisa(), Some(MulPlain | MulScalar { .. } | WeightedSum { .. } | Linear { .. }))
-        && exact_factor(op).is_none()
+    match op.kind.hisa() {
+        Some(MulScalar { value, .. }) => *value != 0.0 && op.notes.weight_bits.is_some(),
+        other => matches!(other, Some(MulPlain | WeightedSum { .. } | Linear { .. })),
+    }
 }
 
 /// A value without a note is as precise as its most precise operand.

@@ -10,7 +10,7 @@ fn check_stage(module: &Module, pass: &str) -> Result<()> {
 }
 
 /// Undoes `liveness`.
-pub(super) fn forget_liveness(module: &mut Module, pass: &str) -> Result<()> {
+pub(crate) fn forget_liveness(module: &mut Module, pass: &str) -> Result<()> {
     check_stage(module, pass)?;
     module.ops.retain_mut(|op| {
         if let Kind::Assign(instruction) = &mut op.kind {
@@ -22,7 +22,7 @@ pub(super) fn forget_liveness(module: &mut Module, pass: &str) -> Result<()> {
 }
 
 /// Removes any placement. Returns the parameters that the module had.
-pub(super) fn unplace(module: &mut Module, pass: &str) -> Result<Option<Params>> {
+pub(crate) fn unplace(module: &mut Module, pass: &str) -> Result<Option<Params>> {
     check_stage(module, pass)?;
     if served_program(module).is_some() {
         bail!("this is a client file, which holds no program"; help: "give {pass} the program itself");

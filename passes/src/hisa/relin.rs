@@ -6,13 +6,13 @@ use chet_ir::{Result, Value};
 use rustc_hash::FxHashSet;
 
 use super::prepare::forget_liveness;
-use crate::context::{Context, Pass};
+use crate::context::Pass;
 
 pub(crate) const PASS: Pass = Pass {
     name: "place-relin",
     doc: "Relinearises products as late as possible. A sum of products then needs one key switch.",
     options: &[],
-    run,
+    run: |module, _| relinearize_late(module),
 };
 
 /// Whether an instruction is about as cheap and as precise on degree 2.
@@ -32,7 +32,7 @@ fn takes_products(instruction: &HisaOp) -> bool {
     )
 }
 
-fn run(module: &mut Module, _: &Context) -> Result<()> {
+pub(crate) fn relinearize_late(module: &mut Module) -> Result<()> {
     forget_liveness(module, PASS.name)?;
     module.header.keys = None;
     // A product may wait if it has one user, which can take it as it is. With more, each would relinearise for itself.

@@ -5,10 +5,10 @@ use chet_dialects::hisa::{Params, Ring};
 use chet_ir::{Result, bail, ensure};
 
 use super::levels::Levels;
+use super::place;
 use super::prepare::unplace;
-use super::scales::{Modulus, Placement, Placer, PowersOfTwo, Primes, ladder};
+use super::scales::{Modulus, Placement, Placer, PowersOfTwo, Primes};
 use crate::context::{Context, Pass};
-use crate::model::bootstrap::Terms;
 use crate::model::modulus::{LOG_N, modulus_limit};
 
 pub(crate) const PASS: Pass = Pass {
@@ -27,9 +27,9 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         Some(params) if params.modulus_bits.is_some() => {
             place_within(module, &levels, PowersOfTwo::up_to(params.top_level()), &params)?.finish(params)
         }
-        Some(params) if let Some(terms) = Terms::of(&params) => {
-            let Some(placer) = ladder::place_over_all(module, &levels, &params.primes, terms)? else {
-                bail!("a stretch between two bootstraps needs more levels than the {} that `params` have", params.top_level();
+        Some(params) if params.bootstrap.is_some() => {
+            let Some(placer) = place::over(module, &levels, &params, None)? else {
+                bail!("a stretch between two bootstraps needs more levels than the {} that `params` have, or a longer period", params.top_level();
                     help: "run --select-params")
             };
             placer.finish(params)

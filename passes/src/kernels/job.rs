@@ -7,10 +7,7 @@ use chet_ir::{Result, Value};
 use super::emitter::Emitter;
 use crate::linear::{Matrix, Source, Split, Target, build_diagonals, each_bit};
 use crate::model::cost::Prices;
-use crate::model::noise::{Precision, round_bits};
-
-/// About how many diagonals meet an input that is not zero, for each entry in a row of the matrix.
-const DIAGONALS_PER_ENTRY: usize = 4;
+use crate::model::noise::{DIAGONALS_PER_ENTRY, Precision, round_bits};
 
 /// A computed tensor.
 #[derive(Clone, Copy)]

@@ -5,7 +5,7 @@ use chet_dialects::ctensor::{Axis, Digit, Layout, Repeat};
 use super::bits::each_bit;
 
 /// A layout under construction. Digits stand least significant first, and outer ones have no stride yet.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Draft {
     pub sizes: Vec<usize>,
     pub digits: Vec<Vec<Digit>>,

@@ -1,5 +1,7 @@
 //! Counts a matrix's diagonals between two layouts from an excerpt of its entries, in a few microseconds.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use chet_dialects::ctensor::{Layout, Position};
 use rand::seq::{SliceRandom, index};
 use rand::{Rng, SeedableRng};
@@ -27,6 +29,8 @@ pub(crate) struct Excerpt {
     entries: Vec<(u32, u32, u32, u32)>,
     /// About how many non-zeros the matrix has.
     pub total: f64,
+    /// The same for all matrices whose excerpts are alike, as those of a network's repeated blocks are.
+    pub fingerprint: u64,
 }
 
 /// Where an excerpt's entries are read from.
@@ -54,7 +58,8 @@ impl Excerpt {
             entries.extend(picked.iter().map(|entry| (at, entry.operand, entry.index, rng.random())));
         }
         entries.shuffle(&mut rng);
-        Self { total: met as f64 * matrix.rows as f64 / rows.len() as f64, rows, entries }
+        let fingerprint = BuildHasherDefault::<DefaultHasher>::new().hash_one((matrix.rows, met, &entries));
+        Self { total: met as f64 * matrix.rows as f64 / rows.len() as f64, rows, entries, fingerprint }
     }
 
     pub fn reads(&self, inputs: &[&Layout]) -> Reads {

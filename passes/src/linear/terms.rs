@@ -3,8 +3,9 @@
 use chet_dialects::ctensor::{Layout, Position};
 use chet_dialects::hisa::Term;
 use chet_ir::{Result, Sparse};
+use indexmap::IndexMap;
 use rayon::prelude::*;
-use rustc_hash::FxHashMap;
+use rustc_hash::FxBuildHasher;
 
 use super::bsgs::Split;
 use super::diagonal::{Diagonal, Freedom, Source};
@@ -33,27 +34,36 @@ pub(crate) fn build_diagonals(
     slots: usize,
     choose: impl FnOnce(&[Diagonal]) -> Split,
 ) -> Result<(Vec<Term>, Vec<f64>)> {
-    type Products = FxHashMap<Diagonal, Vec<(u32, f64)>>;
+    type Products = IndexMap<Diagonal, Vec<(u32, f64)>, FxBuildHasher>;
     let freedoms: Vec<_> =
         sources.iter().map(|source| Freedom::new(source.copy_mask, target.fold_mask, slots)).collect();
     let mut bias = vec![0.0; matrix.rows];
     let chunk = matrix.rows.div_ceil(MAX_PARTS).max((LEAST_ENTRIES / matrix.row_length) as usize).max(1);
     let sort = |(part, bias): (usize, &mut [f64])| {
         let (mut products, mut entries) = (Products::default(), Vec::new());
+        // For each product of the last row: the place of its diagonal. The next row's are mostly the same, so few are hashed.
+        let mut places: Vec<usize> = Vec::new();
         for (row, bias) in (part * chunk..).zip(bias) {
             *bias = matrix.row(row, &mut entries);
             let to = target.positions[row];
+            places.resize(places.len().max(entries.len() * target.copies.len()), 0);
+            let mut places = places.iter_mut();
             for entry in entries.iter().filter(|entry| entry.weight != 0.0) {
                 let (source, freedom) = (&sources[entry.operand as usize], &freedoms[entry.operand as usize]);
                 let from = source.positions[entry.index as usize];
-                for copy in &target.copies {
+                for (copy, place) in target.copies.iter().zip(&mut places) {
                     let (rotation, slot) = freedom.route(from.slot as usize, to.slot as usize + copy);
                     let diagonal = Diagonal {
                         output: to.ciphertext,
                         input: source.first + from.ciphertext,
                         rotation: rotation as u32,
                     };
-                    products.entry(diagonal).or_default().push((slot as u32, entry.weight));
+                    if products.get_index(*place).is_none_or(|(known, _)| *known != diagonal) {
+                        let found = products.entry(diagonal);
+                        *place = found.index();
+                        found.or_default();
+                    }
+                    products[*place].push((slot as u32, entry.weight));
                 }
             }
         }
@@ -67,9 +77,10 @@ pub(crate) fn build_diagonals(
     let term = |diagonal: &Diagonal| {
         // The giant step rotates the product, so the weights start that far to the right.
         let (baby, giant) = split.steps(diagonal.rotation as usize, slots);
-        let products = parts.iter().filter_map(|part| part.get(diagonal)).flatten();
-        let weights =
-            Sparse::new(slots, products.map(|&(slot, w)| ((slot + giant as u32) & (slots as u32 - 1), w)).collect())?;
+        let own: Vec<&[(u32, f64)]> = parts.iter().filter_map(|part| Some(&part.get(diagonal)?[..])).collect();
+        let mut products = own.concat();
+        products.iter_mut().for_each(|(slot, _)| *slot = (*slot + giant as u32) & (slots as u32 - 1));
+        let weights = Sparse::new(slots, products)?;
         Ok(Term { output: diagonal.output as usize, giant, input: diagonal.input as usize, baby, weights })
     };
     let mut terms = diagonals.par_iter().map(term).collect::<Result<Vec<Term>>>()?;

@@ -5,16 +5,16 @@ use chet_dialects::tensor::{self, TensorOp};
 use chet_dialects::{Kind, Module, Noted, Notes, Stage, Type};
 use chet_ir::{Diagnostic, Result};
 
-use crate::context::{Context, Pass};
+use crate::context::Pass;
 
 pub(crate) const PASS: Pass = Pass {
     name: "lower-to-ctensor",
     doc: "Lowers tensor to ctensor, by the layouts that are noted.",
     options: &[],
-    run,
+    run: |module, _| lower(module),
 };
 
-fn run(module: &mut Module, _: &Context) -> Result<()> {
+pub(crate) fn lower(module: &mut Module) -> Result<()> {
     if Stage::of(module) != Stage::Tensor {
         return Ok(());
     }

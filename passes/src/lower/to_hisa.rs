@@ -3,7 +3,7 @@
 use chet_dialects::ctensor::{CipherOp, Layout};
 use chet_dialects::hisa::Ct;
 use chet_dialects::tensor::{OpKind, TensorOp};
-use chet_dialects::{Kind, Module, Noted, Op, Port, Stage, Type};
+use chet_dialects::{Kind, Module, Noted, Op, Port, RingPlan, Stage, Type};
 use chet_ir::{Loc, Result, Value, bail, ensure};
 
 use super::guards::{self, Guard};
@@ -13,18 +13,14 @@ use crate::kernels::{Emitter, Input, Job, compare, emit_linear, polynomial, prod
 use crate::linear::Matrices;
 use crate::model::cost::Prices;
 use crate::model::estimate::Layers;
-use crate::model::likely::LikelyParams;
 use crate::model::noise::{Precision, budget, notes_by_value};
-
-/// The ring that prices the kernels is the least that holds this share of the estimated modulus, which errs high.
-const LIKELY_SHARE: f64 = 0.95;
 
 pub(crate) const PASS: Pass = Pass {
     name: "lower-to-hisa",
     doc: "Lowers ctensor to hisa, through each op's kernel. All guards become one result. There are no levels or \
           scales yet.",
     options: &["security", "bootstrap"],
-    run,
+    run: lower,
 };
 
 struct Lowering<'a> {
@@ -35,7 +31,7 @@ struct Lowering<'a> {
     values: Vec<Vec<Value>>,
 }
 
-fn run(module: &mut Module, context: &Context) -> Result<()> {
+pub(crate) fn lower(module: &mut Module, context: &Context) -> Result<()> {
     match Stage::of(module) {
         Stage::Tensor => {
             bail!("lower-to-hisa needs a ctensor module"; help: "run --assign-layouts and --lower-to-ctensor first")
@@ -43,20 +39,19 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         Stage::Hisa => return Ok(()),
         Stage::Cipher => {}
     }
+    let planned = module.header.plan.ring.take();
     let matrices = Matrices::new(module)?;
     let notes = notes_by_value(module);
     let slots = module.header.slots.unwrap_or(1);
     let is_fused = |value: Value| matches!(module.ty(value), Type::Fused(_));
     let depths = Layers::new(module, &matrices.constants, &notes).guess(&is_fused);
-    let ring_slots = module.header.width();
-    let deep_ring = context.deep_ring(&depths, ring_slots);
-    let params = match deep_ring {
-        Some(log_n) => LikelyParams::deep(log_n, context.cost_model),
-        None => {
-            let log_n = depths.least_log_n(ring_slots, LIKELY_SHARE, context.security());
-            LikelyParams::new(&depths, log_n, context.security(), context.cost_model)
-        }
-    };
+    let ring = planned.unwrap_or_else(|| {
+        let width = module.header.width();
+        let deep = context.deep_ring(&depths, width);
+        let log_n = deep.unwrap_or_else(|| depths.least_log_n(width, 1.0, context.security()));
+        RingPlan { log_n, bootstraps: deep.is_some() }
+    });
+    let params = context.likely_params(&depths, ring);
     let mut lowering = Lowering { module, matrices, notes, values: vec![Vec::new(); module.value_count()] };
     let mut emitter = Emitter { module: module.blank(), slots, loc: Loc::default() };
     let packed = |value: Value, port: &Port| match module.ty(value) {
@@ -95,7 +90,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
         emitter.module.results.extend(lowering.values[value.index()].iter().map(|&value| (value, Port::default())));
         emitter.module.header.outputs.push(packed(*value, port));
     }
-    guards::merge(&mut emitter, &guards, deep_ring.is_some())?;
+    guards::merge(&mut emitter, &guards, ring.bootstraps)?;
     *module = emitter.module;
     Ok(())
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use chet_backend_heaan::{BootstrapDesign, BootstrapPlan, BootstrapRequest, RingKind, nearest_prime};
+use chet_backend_heaan::{BootstrapDesign, BootstrapPlan, BootstrapRequest, Error};
 use chet_dialects::Range;
-use chet_dialects::hisa::Params;
+use chet_dialects::hisa::{BootstrapParams, Params, Ring};
 use chet_ir::Result;
 
 use super::memo::Memo;
-use super::modulus::modulus_limit;
+use super::modulus::{modulus_limit, prime_near};
 use super::noise::{rescale_noise_bits, size_bits};
 
 /// The only level of security at which the backend bootstraps.
@@ -43,6 +43,8 @@ const OWN_NOISE_BITS: f64 = 1.25;
 const MANY: usize = 8;
 /// ...which these baby steps take.
 const MANY_BABY_STEPS: usize = 8;
+/// The size of the average prime in a program with bootstraps.
+pub(crate) const DEEP_LIMB_BITS: f64 = 31.0;
 
 /// The ring of a program, and how many times its bootstraps double that.
 #[derive(Clone, Copy)]
@@ -56,18 +58,10 @@ impl Rings {
         Self { log_n: params.log_n, doublings: params.bootstrap.as_ref().map_or(0, |own| own.ring_doublings) }
     }
 
-    /// What `find` gives in each of the first group of rings, of at least `width` slots, in which it gives anything.
-    pub fn search<T>(width: usize, mut find: impl FnMut(Self) -> Result<Vec<T>>) -> Result<Vec<T>> {
-        let mut found = Vec::new();
-        for group in RINGS {
-            for &rings in group.iter().filter(|rings| width <= 1 << rings.log_n) {
-                found.extend(find(rings)?);
-            }
-            if !found.is_empty() {
-                break;
-            }
-        }
-        Ok(found)
+    /// What `find` gives for the first group of rings, of at least `width` slots, for which it gives anything.
+    pub fn search<T>(width: usize, mut find: impl FnMut(Vec<Self>) -> Result<Option<T>>) -> Result<Option<T>> {
+        let wide_enough = |group: &[Self]| group.iter().copied().filter(|rings| width <= 1 << rings.log_n).collect();
+        RINGS.into_iter().find_map(|group| find(wide_enough(group)).transpose()).transpose()
     }
 }
 
@@ -95,6 +89,14 @@ pub(crate) struct Demand {
     pub count: usize,
 }
 
+impl Demand {
+    /// Many bootstraps of middling precision, of every period up to `width` slots.
+    pub fn usual(width: usize) -> Self {
+        let periods = (0..=width.ilog2()).map(|bits| 1 << bits).collect();
+        Self { bits: PRECISIONS.start().midpoint(*PRECISIONS.end()), periods, count: MANY }
+    }
+}
+
 /// What the scales around a bootstrap must obey.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Terms {
@@ -107,10 +109,8 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
-    /// The terms of a module's own parameters, if they can bootstrap.
-    pub fn of(params: &Params) -> Option<Self> {
-        let own = params.bootstrap.as_ref()?;
-        Some(Self { input_level: own.input_level, magnitude_bits: own.magnitude.0, gain_bits: own.gain.0 })
+    pub fn of(params: &BootstrapParams) -> Self {
+        Self { input_level: params.input_level, magnitude_bits: params.magnitude.0, gain_bits: params.gain.0 }
     }
 
     /// The scale at which a value is best given to a bootstrap. A higher one would only raise the result's.
@@ -128,7 +128,7 @@ pub(crate) struct Bootstrapper {
 
 impl Bootstrapper {
     /// `None` if the ring has no room. A demand past the backend's precision gets the most that it has.
-    pub fn new(demand: &Demand, Rings { log_n, doublings }: Rings) -> Option<Self> {
+    pub fn new(demand: &Demand, Rings { log_n, doublings }: Rings) -> Result<Option<Self>> {
         let bits = (demand.bits / PRECISION_STEP).ceil() * PRECISION_STEP;
         let bits = bits.clamp(*PRECISIONS.start(), *PRECISIONS.end());
         let periods = Vec::from_iter(demand.periods.iter().copied());
@@ -137,9 +137,9 @@ impl Bootstrapper {
         if demand.count >= MANY {
             request.baby_steps = MANY_BABY_STEPS;
         }
-        static DESIGNS: Memo<BootstrapRequest, Option<Arc<BootstrapDesign>>> = Memo::new();
-        let design = DESIGNS.get(request, |request| BootstrapDesign::new(request).ok().map(Arc::new))?;
-        Some(Self { design, log_n })
+        static DESIGNS: Memo<BootstrapRequest, Result<Option<Arc<BootstrapDesign>>>> = Memo::new();
+        let design = DESIGNS.get(request, |request| if_room(BootstrapDesign::new(request).map(Arc::new)))?;
+        Ok(design.map(|design| Self { design, log_n }))
     }
 
     pub fn terms(&self) -> Terms {
@@ -177,11 +177,28 @@ impl Bootstrapper {
     }
 
     /// Adds the bootstrap's own primes to parameters whose chain starts as [`Self::primes`] does, if they fit.
-    pub fn complete(&self, params: &mut Params) -> Option<BootstrapPlan> {
+    pub fn complete(&self, params: &mut Params) -> Result<Option<BootstrapPlan>> {
         let chain = chet_runtime::literal(params);
-        let literal = self.design.literal(&chain).ok()?;
+        let Some(literal) = if_room(self.design.literal(&chain))? else { return Ok(None) };
         params.bootstrap = Some(chet_runtime::bootstrap_params(&literal));
-        BootstrapPlan::new(&chain, literal).ok()
+        if_room(BootstrapPlan::new(&chain, literal))
+    }
+
+    /// The backend's plan beside `room` bits of average primes, and the length of that chain. It prices a bootstrap
+    /// until the program's own primes are known.
+    pub fn over_even_primes(&self, room: f64) -> Result<Option<(BootstrapPlan, usize)>> {
+        let Some(primes) = self.primes(std::iter::repeat(DEEP_LIMB_BITS), room) else { return Ok(None) };
+        let mut params = Params { primes, ..Params::bare(Ring::Real, self.log_n, SECURITY) };
+        Ok(self.complete(&mut params)?.map(|plan| (plan, params.primes.len())))
+    }
+}
+
+/// The backend says that a ring has no room by refusing the parameters. Any other error is a fault.
+fn if_room<T>(made: chet_backend_heaan::Result<T>) -> Result<Option<T>> {
+    match made {
+        Ok(made) => Ok(Some(made)),
+        Err(Error::InvalidParameters(_) | Error::Insecure { .. } | Error::InsecureSparseKey { .. }) => Ok(None),
+        Err(fault) => Err(fault.to_string().into()),
     }
 }
 
@@ -191,7 +208,7 @@ fn primes_near(log_n: usize, bits: f64) -> Arc<[u64]> {
     PRIMES.get((log_n, bits), |_| {
         let mut primes = Vec::new();
         for _ in 0..(modulus_limit(SECURITY, log_n) / bits) as usize {
-            primes.extend(nearest_prime(RingKind::Real, log_n as u32, bits, &primes));
+            primes.push(prime_near(log_n, bits, &primes));
         }
         primes.into()
     })

@@ -1,26 +1,26 @@
 //! Predicts the time of instructions on one thread, from counts of the backend's inner loops.
 
 use chet_backend_heaan::BootstrapPlan;
-use rustc_hash::FxHashSet;
+use chet_dialects::hisa::Params;
 use serde::{Deserialize, Serialize};
 
-/// The rates of an AMD Zen 3 core, in the order of [`CostModel`]'s fields.
-const DEFAULT_RATES: [f64; 4] = [0.19, 0.65, 0.25, 0.4];
+/// The rates of an AMD Zen 4 core, in the order of [`CostModel`]'s fields.
+const DEFAULT_RATES: [f64; 4] = [0.13, 0.47, 0.18, 0.27];
 /// A rate outside these nanoseconds is a slip of the hand.
-const SOUND_RATES: std::ops::Range<f64> = 1e-6..1e6;
+pub(crate) const SOUND_RATES: std::ops::Range<f64> = 1e-6..1e6;
 /// The seconds in a nanosecond.
 pub(crate) const NANOSECOND: f64 = 1e-9;
 /// The polynomials of a ciphertext.
 const PARTS: f64 = 2.0;
-/// The nanoseconds to send a residue: a fresh ciphertext is one polynomial of about six bytes each, at a gigabyte a second.
-const TRANSFER_RATE: f64 = 6.0;
+/// The nanoseconds to send a residue: a fresh ciphertext is one polynomial of about 42 bits each, at ten gigabits a second.
+const TRANSFER_RATE: f64 = 4.2;
 /// A key is made, sent and kept in memory. It counts as one more use of itself for each so many residues that the program's
 /// largest key has...
 const RESIDUES_PER_KEY_USE: f64 = 1.5e6;
 /// ...within these bounds. Small keys trouble nobody, and large ones decide what machine a program needs.
 const KEY_USES: std::ops::RangeInclusive<f64> = 0.25..=4.0;
 
-/// The nanoseconds that each inner loop takes for one residue. The defaults are from an AMD Zen 3 core.
+/// The nanoseconds that each inner loop takes for one residue. The defaults are from an AMD Zen 4 core.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct CostModel {
@@ -52,6 +52,11 @@ pub(crate) struct Size {
 }
 
 impl Size {
+    pub fn at_top(params: &Params) -> Self {
+        let Params { log_n, primes, special, .. } = params;
+        Self { log_n: *log_n, limbs: primes.len(), special: special.len(), digits: params.digit_sizes().len() }
+    }
+
     /// For a program whose largest keys have this size: how many uses of a key its bytes are worth.
     pub fn key_uses(self) -> f64 {
         let residues = PARTS * ((self.digits * (self.limbs + self.special)) << self.log_n) as f64;
@@ -70,21 +75,44 @@ pub(crate) struct Rotations {
     pub keys: usize,
 }
 
-impl Rotations {
-    /// Counts the `(input, baby)` and `(output, giant)` of some terms.
-    pub fn count(terms: impl Iterator<Item = [(usize, usize); 2]>) -> Self {
-        let mut sides: [FxHashSet<(usize, usize)>; 2] = Default::default();
-        for term in terms {
-            for (side, pair) in sides.iter_mut().zip(term).filter(|(_, (_, step))| *step != 0) {
-                side.insert(pair);
-            }
+/// Counts distinct rotations without hashing, as the search for layouts does that for millions of terms.
+pub(crate) struct RotationCounter {
+    /// By step: the last ciphertext that took it. Each that is met gets a higher number, so none need be cleared.
+    takers: Vec<u32>,
+    ciphertexts: u32,
+}
+
+impl RotationCounter {
+    pub fn new(slots: usize) -> Self {
+        Self { takers: vec![0; slots], ciphertexts: 0 }
+    }
+
+    /// How many ciphertexts are rotated at all, by how many steps together, and by how many distinct ones.
+    fn side(&mut self, steps: impl IntoIterator<Item = (usize, usize)>) -> [usize; 3] {
+        let before = self.ciphertexts;
+        let mut last = None;
+        let mut rotations = 0;
+        let mut distinct = 0;
+        for (ciphertext, step) in steps.into_iter().filter(|&(_, step)| step != 0) {
+            self.ciphertexts += u32::from(last.replace(ciphertext) != Some(ciphertext));
+            let taker = std::mem::replace(&mut self.takers[step], self.ciphertexts);
+            rotations += usize::from(taker != self.ciphertexts);
+            distinct += usize::from(taker <= before);
         }
-        let hoisted: FxHashSet<usize> = sides[0].iter().map(|(input, _)| *input).collect();
-        let [babies, giants] =
-            sides.each_ref().map(|side| FxHashSet::from_iter(side.iter().map(|(_, step)| *step)).len());
+        [(self.ciphertexts - before) as usize, rotations, distinct]
+    }
+
+    /// Counts the `(input, baby)` and the `(output, giant)` of some terms, each in the order of the ciphertexts.
+    pub fn count(
+        &mut self,
+        babies: impl IntoIterator<Item = (usize, usize)>,
+        giants: impl IntoIterator<Item = (usize, usize)>,
+    ) -> Rotations {
+        let [hoisted, babies, baby_keys] = self.side(babies);
+        let [_, giants, giant_steps] = self.side(giants);
         // Giant steps lie on a grid, so few distances part them: about one for each doubling of their number.
-        let keys = babies + (giants + 1).next_power_of_two().ilog2() as usize;
-        Self { hoisted: hoisted.len(), babies: sides[0].len(), giants: sides[1].len(), keys }
+        let keys = baby_keys + (giant_steps + 1).next_power_of_two().ilog2() as usize;
+        Rotations { hoisted, babies, giants, keys }
     }
 }
 
@@ -105,7 +133,7 @@ pub(crate) struct Prices {
     pub add: f64,
     /// A product of ciphertexts, before relinearisation.
     pub mul: f64,
-    /// Sending a ciphertext, at a gigabyte a second.
+    /// Sending a ciphertext, at ten gigabits a second.
     pub transfer: f64,
 }
 

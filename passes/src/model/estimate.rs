@@ -7,12 +7,10 @@ use chet_ir::{Dense, Value};
 use super::comparisons::{Stages, error_at};
 use super::depth::{Circuit, Depths};
 use super::modulus::HEADROOM_BITS;
-use super::noise::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS, Precision, size_bits};
+use super::noise::{DEFAULT_BITS, DEFAULT_WEIGHT_BITS, DIAGONALS_PER_ENTRY, Precision, size_bits};
 
 /// A square's leading coefficient goes into the scale. It is counted up to this many bits either way.
 const MAX_FACTOR_BITS: f64 = 10.0;
-/// About how many diagonals add their rounding to a slot, for each entry in a row of the matrix.
-const DIAGONALS_PER_ENTRY: usize = 2;
 
 /// The layers of a module, as the model of depth sees them.
 pub(crate) struct Layers<'a> {

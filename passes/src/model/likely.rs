@@ -1,9 +1,12 @@
 //! Guesses enough of a program's parameters to price its layers, before there are instructions to count.
 
-use super::bootstrap::USUAL_LOG_N;
+use chet_ir::Result;
+
+use super::bootstrap::{Bootstrapper, DEEP_LIMB_BITS, Demand, Rings};
 use super::cost::{CostModel, Prices, Size};
 use super::depth::Depths;
-use super::modulus::modulus_limit;
+use super::modulus::{MAX_PRIMES, modulus_limit};
+use super::noise::DEFAULT_WEIGHT_BITS;
 
 /// The size of the average prime.
 const LIMB_BITS: f64 = 40.0;
@@ -17,29 +20,16 @@ const SPECIAL_PRIME_BITS: f64 = 48.0;
 const QUICK_DIGITS: f64 = 2.0;
 /// ...of at least this many primes.
 const QUICK_DIGIT_PRIMES: f64 = 2.0;
-/// No secure modulus has more primes of average size.
-const MAX_LIMBS: usize = 100;
-/// The size of the average prime in a program with bootstraps.
-pub(crate) const DEEP_LIMB_BITS: f64 = 31.0;
-/// The special primes of such a program.
+/// The special primes of a program with bootstraps.
 const DEEP_SPECIAL: usize = 4;
-/// How many uses of a key its bytes are worth there.
-const DEEP_KEY_USES: f64 = 2.0;
 /// Between bootstraps, the average layer has about this many bits of modulus beneath it.
 const DEEP_BITS: f64 = 330.0;
-/// The bits of modulus that layers spend between two bootstraps.
+/// The bits of modulus that a bootstrap gives back.
 const STRETCH_BITS: f64 = 450.0;
-/// A bootstrap of the shortest period takes as long as this many rotations of such a layer, in the usual ring...
-const BOOTSTRAP_ROTATIONS: f64 = 110.0;
-/// ...which is one part in this many of the ring...
-pub(crate) const SHORTEST_PERIOD_PARTS: usize = 16;
-/// ...and its time grows with this power of the period.
-const PERIOD_POWER: f64 = 0.18;
-/// Between bootstraps, one more product with weights is worth about this many such rotations.
-const LEVEL_ROTATIONS: f64 = 12.0;
+/// The share of those that products of ciphertexts get. Cuts fall only between layers, and take every tensor in use.
+const USED_SHARE: f64 = 0.57;
 
 /// Enough of the parameters to price a layer.
-#[derive(Clone, Copy)]
 pub(crate) struct LikelyParams {
     log_n: usize,
     /// The largest secure modulus, or `None` with bootstraps.
@@ -48,6 +38,8 @@ pub(crate) struct LikelyParams {
     /// How many uses of a key its bytes are worth.
     key_uses: f64,
     model: CostModel,
+    /// By log2 of the period, once [`Self::with_bootstraps`] has priced them: the seconds of a bootstrap.
+    bootstraps: Vec<f64>,
 }
 
 impl LikelyParams {
@@ -56,13 +48,18 @@ impl LikelyParams {
         let limit = modulus_limit(security, log_n);
         let is_cramped = limit - depths.total < CRAMPED * SPECIAL_PRIME_BITS;
         let limb_bits = if is_cramped { CRAMPED_LIMB_BITS } else { LIMB_BITS };
-        let params = Self { log_n, limit: Some(limit), limb_bits, key_uses: 0.0, model };
-        Self { key_uses: params.size(params.limbs(depths.total)).key_uses(), ..params }
+        Self::sized(log_n, Some(limit), limb_bits, depths.total, model)
+    }
+
+    /// Its largest keys are for this many `bits` of modulus.
+    fn sized(log_n: usize, limit: Option<f64>, limb_bits: f64, bits: f64, model: CostModel) -> Self {
+        let params = Self { log_n, limit, limb_bits, key_uses: 0.0, model, bootstraps: Vec::new() };
+        Self { key_uses: params.size(params.limbs(bits)).key_uses(), ..params }
     }
 
     /// For a circuit that bootstraps will cut into stretches.
     pub fn deep(log_n: usize, model: CostModel) -> Self {
-        Self { log_n, limit: None, limb_bits: DEEP_LIMB_BITS, key_uses: DEEP_KEY_USES, model }
+        Self::sized(log_n, None, DEEP_LIMB_BITS, DEEP_BITS, model)
     }
 
     /// The prices for a layer that needs this many bits of modulus.
@@ -71,33 +68,37 @@ impl LikelyParams {
     }
 
     fn limbs(&self, bits: f64) -> usize {
-        ((bits / self.limb_bits).round() as usize).clamp(1, MAX_LIMBS)
+        ((bits / self.limb_bits).round() as usize).clamp(1, MAX_PRIMES)
     }
 
-    /// If there are bootstraps: a rotation of the average layer, in the ring in which they work.
-    fn deep_rotation(&self) -> Option<f64> {
-        let ring = Self { log_n: self.raised_log_n(), ..*self };
-        self.limit.is_none().then(|| ring.prices(DEEP_BITS).rotation())
-    }
-
-    /// The bootstraps of a smaller ring work in the usual one.
-    fn raised_log_n(&self) -> usize {
-        self.log_n.max(USUAL_LOG_N)
+    /// The same with the backend's prices for the usual bootstraps of a deep program that fills `width` slots.
+    pub fn with_bootstraps(mut self, width: usize) -> Result<Self> {
+        if self.limit.is_some() {
+            return Ok(self);
+        }
+        let demand = Demand::usual(width);
+        let plan_in = |rings: Rings| match Bootstrapper::new(&demand, rings)? {
+            Some(bootstrapper) => bootstrapper.over_even_primes(STRETCH_BITS),
+            None => Ok(None),
+        };
+        let first_of = |group: Vec<Rings>| group.into_iter().find_map(|rings| plan_in(rings).transpose()).transpose();
+        if let Some((plan, limbs)) = Rings::search(1 << self.log_n, first_of)? {
+            let seconds = |&period: &usize| self.model.bootstrap(&plan, self.log_n, period, limbs - 1);
+            self.bootstraps = demand.periods.iter().map(seconds).collect();
+        }
+        Ok(self)
     }
 
     /// What it costs to spend bits of one ciphertext's modulus: a share of a bootstrap, if there are any. The
     /// ciphertext repeats after `period` slots of the ring.
     pub fn refresh(&self, bits: f64, period: usize) -> f64 {
-        let Some(rotation) = self.deep_rotation() else { return 0.0 };
-        let shortest = (1usize << self.raised_log_n()) / SHORTEST_PERIOD_PARTS;
-        let slowdown = (period.max(shortest) as f64 / shortest as f64).powf(PERIOD_POWER);
-        bits / STRETCH_BITS * BOOTSTRAP_ROTATIONS * slowdown * rotation
+        self.bootstraps.get(period.ilog2() as usize).map_or(0.0, |seconds| bits / (USED_SHARE * STRETCH_BITS) * seconds)
     }
 
-    /// If there are bootstraps: what one more product with weights costs. It slows only its own stretch, and brings the
-    /// next bootstrap nearer.
+    /// If there are bootstraps: what one more product with weights costs. It brings the next bootstrap nearer, and slows
+    /// its own stretch by about as much again.
     pub fn deep_level(&self) -> Option<f64> {
-        self.deep_rotation().map(|rotation| LEVEL_ROTATIONS * rotation)
+        self.bootstraps.last().map(|seconds| 2.0 * DEFAULT_WEIGHT_BITS / STRETCH_BITS * seconds)
     }
 
     /// The prices over this many primes.

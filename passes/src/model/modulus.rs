@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use chet_backend_heaan::Security;
+use chet_backend_heaan::{RingKind, Security, nearest_prime};
 use chet_runtime::{MODULUS_HEADROOM, OVERFLOW_FACTOR};
 
 /// The ring dimensions that the security table covers.
@@ -18,6 +18,8 @@ pub(crate) const SPECIAL_BITS: f64 = 40.0;
 pub(crate) const PRIME_TOLERANCE: f64 = 0.01;
 /// Just under the backend's largest prime.
 pub(crate) const MAX_PRIME_BITS: f64 = chet_backend_heaan::MAX_PRIME_BITS as f64 - PRIME_TOLERANCE;
+/// More primes than any secure modulus has.
+pub(crate) const MAX_PRIMES: usize = 200;
 /// Primes that suit a ring are too sparse until they have this many bits more than its dimension.
 const SPARSE_PRIME_BITS: f64 = 8.0;
 
@@ -34,4 +36,10 @@ pub(crate) fn largest_modulus(security: usize) -> f64 {
 /// The size of the smallest primes that a ring has enough of.
 pub(crate) fn least_prime_bits(log_n: usize) -> f64 {
     log_n as f64 + SPARSE_PRIME_BITS
+}
+
+/// The prime nearest a size that suits a secure ring, and is not in use.
+pub(crate) fn prime_near(log_n: usize, bits: f64, used: &[u64]) -> u64 {
+    nearest_prime(RingKind::Real, log_n as u32, bits, used)
+        .expect("a secure ring has primes to spare, up to the largest size")
 }

@@ -21,6 +21,8 @@ const SCALAR_MARGIN_BITS: f64 = 3.0;
 pub(crate) const DEVIATIONS: f64 = 12.0;
 /// The noise of flooding is exactly normal, and passes this many deviations once in 10^15 values.
 const FLOODING_DEVIATIONS: f64 = 8.0;
+/// About how many diagonals add their rounding to a slot, for each entry in a row of the matrix.
+pub(crate) const DIAGONALS_PER_ENTRY: usize = 4;
 /// Scales and encodings are computed in doubles, and are sure to this many parts.
 const MAX_RESOLUTION: f64 = 1e12;
 /// The scale of a ciphertext that nothing is known about.

@@ -2,23 +2,23 @@
 
 use chet_dialects::hisa::{HisaOp, Params};
 use chet_dialects::{Module, Op, Type};
-use chet_ir::Value;
+use chet_ir::{Result, Value, bail};
 
-use super::cost::{CostModel, Prices, Rotations, Size};
+use super::cost::{CostModel, Prices, RotationCounter, Rotations, Size};
 
-/// The seconds that each op of a `hisa` module takes on one thread. They are zero unless the module has primes.
-pub fn predict(module: &Module, model: &CostModel) -> Vec<f64> {
+/// The seconds that each op of a `hisa` module takes on one thread. It must have primes, and a sound bootstrap.
+pub fn predict(module: &Module, model: &CostModel) -> Result<Vec<f64>> {
     let Some(params) = module.header.params.as_ref().filter(|params| !params.primes.is_empty()) else {
-        return vec![0.0; module.ops.len()];
+        bail!("only a program with primes has a predicted time")
     };
     let prices = model.prices_by_level(params);
-    let plan = chet_runtime::bootstrap_plan(params).ok().flatten();
+    let plan = chet_runtime::bootstrap_plan(params)?;
     let level = |values: &[Value]| values.first().and_then(|&x| module.ty(x).place()).map(|place| place.level);
     let seconds = |op: &Op| match (ring_period(module, op), &plan) {
         (Some(period), Some(plan)) => model.bootstrap(plan, params.log_n, period, level(&op.results).unwrap_or(0)),
         _ => level(&op.operands).map_or(0.0, |level| Steps::of(module, op).seconds(&prices[level])),
     };
-    module.ops.iter().map(seconds).collect()
+    Ok(module.ops.iter().map(seconds).collect())
 }
 
 /// For a bootstrap: the slots of the ring after which its operand repeats.
@@ -87,8 +87,11 @@ impl Steps {
             Rescale { .. } | DivScalar { .. } => Self { rescales: 1, ..none },
             WeightedSum { weights, .. } => Self { adds: weights.len(), ..none },
             Linear { outputs, terms, .. } => {
-                let rotations =
-                    Rotations::count(terms.iter().map(|t| [(t.input, t.baby % slots), (t.output, t.giant % slots)]));
+                let mut babies: Vec<_> = terms.iter().map(|term| (term.input, term.baby % slots)).collect();
+                let mut giants: Vec<_> = terms.iter().map(|term| (term.output, term.giant % slots)).collect();
+                babies.sort_unstable();
+                giants.sort_unstable();
+                let rotations = RotationCounter::new(slots).count(babies, giants);
                 Self {
                     rotations,
                     finishes: if rotations.keys > 0 { *outputs } else { 0 },

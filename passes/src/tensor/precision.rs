@@ -1,7 +1,7 @@
 //! The pass `assign-precision`: shares the tolerance out among the values of a program.
 
 use chet_dialects::tensor::TensorOp;
-use chet_dialects::{Module, Op, Range, Stage};
+use chet_dialects::{Interface, KeptClient, Module, Op, Range, Stage};
 use chet_ir::{Result, ensure};
 
 use crate::context::{Context, Pass};
@@ -11,11 +11,15 @@ use crate::model::noise::{
 
 /// Gains describe small errors only, so a value keeps this many bits however little it seems to matter.
 const LEAST_GOOD_BITS: f64 = 8.0;
+/// A client rounds to a step near a sixteenth of its own tolerance, so a new one cannot be less than this share.
+const LEAST_TOLERANCE_SHARE: f64 = 0.5;
+/// A client's inputs may be this many times larger than the new samples before they count as scaled otherwise.
+const MOST_WIDER: f64 = 16.0;
 
 pub(crate) const PASS: Pass = Pass {
     name: "assign-precision",
     doc: "Notes the least scale of each value. The tolerance is shared out by the gains that analyze-ranges \
-          found, unless the precisions are fixed.",
+          found, unless the precisions are fixed. It refuses ranges and tolerances that a kept client does not suit.",
     options: &["input-bits", "weight-bits", "flood"],
     run,
 };
@@ -24,6 +28,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     if Stage::of(module) == Stage::Hisa {
         return Ok(());
     }
+    module.header.plan.client.iter().try_for_each(|client| check_client(module, client))?;
     note_flooding(module, context)?;
     let input_bits = context.options.input_bits.map(|bits| bits as f64);
     let weight_bits = context.options.weight_bits.map(|bits| bits as f64);
@@ -81,4 +86,23 @@ fn check_resolutions(module: &Module, allowed: f64) -> Result<()> {
     let has_units = module.args.iter().any(|(_, port)| port.units.is_some());
     let mut ops = module.ops.iter().skip_while(|op| has_units && !is_weighted(op));
     ops.try_for_each(|op| check(op.notes.gain, op.notes.range).map_err(|error| error.at(&op.loc)))
+}
+
+/// Checks what calibration has found against how a kept client scales its inputs, and how it rounds.
+fn check_client(module: &Module, client: &KeptClient) -> Result<()> {
+    let Interface { inputs, outputs } = Interface::of(module)?;
+    for (old, new) in client.inputs.iter().zip(inputs) {
+        if let Some((was, is)) = old.magnitude.zip(new.port.range) {
+            ensure!(was <= MOST_WIDER * is.magnitude(),
+                "it takes values of `{}` as large as {:?}, and the new samples only span {is}", new.name.escape_debug(), was as f32;
+                help: "calibrate on samples that are scaled as the client's inputs are");
+        }
+    }
+    for (was, new) in client.tolerances.iter().zip(outputs) {
+        let is = new.port.tolerance.unwrap_or(*was);
+        ensure!(is >= LEAST_TOLERANCE_SHARE * was,
+            "it rounds `{}` for a tolerance of {was:.1e}, which is too coarse for {is:.1e}", new.name.escape_debug();
+            help: "leave --max-error out, to keep the client's tolerance");
+    }
+    Ok(())
 }

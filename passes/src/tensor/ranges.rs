@@ -41,7 +41,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     annotate(module, &network, &calibration, &tolerances, gains, None)?;
     let batch = context.most_batch(module);
     // `approximate` sees to a module with activations.
-    if batch > 1 && network.activation_operands.is_empty() && !context.keeps_client() {
+    if batch > 1 && network.activation_operands.is_empty() && module.header.plan.client.is_none() {
         isolation::note_peaks(module, &network, &calibration.likeliest_overflows(&network), batch);
     }
     Ok(())

@@ -21,19 +21,26 @@ pub(crate) const PASS: Pass = Pass {
 };
 
 fn run(module: &mut Module, context: &Context) -> Result<()> {
-    if !context.input_units.is_empty() {
-        for (input, units) in context.input_units.iter().enumerate() {
-            if let Some(units) = units.clone().filter(|_| module.args[input].1.units.is_none()) {
-                convert(module, input, units)?;
-            }
-        }
-        let has_units = context.input_units.iter().any(Option::is_some);
-        return if has_units { (canonicalize::PASS.run)(module, context) } else { Ok(()) };
-    }
-    let is_stated = context.options.input_range.is_some() || context.options.input_bits.is_some();
-    let is_settled = module.args.iter().any(|(_, port)| port.range.is_some() || port.units.is_some());
-    if Stage::of(module) != Stage::Tensor || super::has_layouts(module) || is_stated || is_settled {
+    if Stage::of(module) != Stage::Tensor || super::has_layouts(module) {
         return Ok(());
+    }
+    let mut chosen: Vec<(usize, Units)> = match &module.header.plan.client {
+        Some(client) => (0..).zip(&client.inputs).filter_map(|(at, input)| Some((at, input.units.clone()?))).collect(),
+        None => choose(module, context),
+    };
+    chosen.retain(|(input, _)| module.args[*input].1.units.is_none());
+    if chosen.is_empty() {
+        return Ok(());
+    }
+    chosen.into_iter().try_for_each(|(input, units)| convert(module, input, units))?;
+    canonicalize::simplify(module)
+}
+
+/// The inputs that are to have units, with those.
+fn choose(module: &Module, context: &Context) -> Vec<(usize, Units)> {
+    let is_stated = context.options.input_range.is_some() || context.options.input_bits.is_some();
+    if is_stated || module.args.iter().any(|(_, port)| port.range.is_some() || port.units.is_some()) {
+        return Vec::new();
     }
     let inputs: Vec<(usize, Columns)> =
         (0..module.args.len()).filter_map(|input| Some((input, columns(module, input, context)?))).collect();
@@ -42,12 +49,9 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     if ranges.clone().all(|range| largest < UNEVEN * range.width())
         || !ranges.clone().all(|range| range.width().is_normal())
     {
-        return Ok(());
+        return Vec::new();
     }
-    for (input, columns) in &inputs {
-        convert(module, *input, units(columns))?;
-    }
-    (canonicalize::PASS.run)(module, context)
+    inputs.iter().map(|(input, columns)| (*input, units(columns))).collect()
 }
 
 /// The columns of an input, if only linear ops read it, which can take its units into their weights.

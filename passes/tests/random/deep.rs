@@ -161,7 +161,8 @@ fn outputs_unchecked(module: &Module, inputs: &Samples) -> Vec<f64> {
 fn a_network_three_times_as_deep_takes_about_three_times_the_time_and_no_more_keys() {
     let [short, long] = [10, 30].map(|blocks| compile(&network(7, blocks), &[("slots", "64")]).unwrap());
     assert!(bootstraps(&long) > 2 * bootstraps(&short));
-    let [less, more] = [&short, &long].map(|module| predict(module, &CostModel::default()).iter().sum::<f64>());
+    let [less, more] =
+        [&short, &long].map(|module| predict(module, &CostModel::default()).unwrap().iter().sum::<f64>());
     assert!((2.5..4.0).contains(&(more / less)), "{less} seconds, and then {more}");
     let (few, many) = (KeyTable::of(&short).rotation_count(), KeyTable::of(&long).rotation_count());
     assert!(many <= few + few / 2, "{few} keys, and then {many}");

@@ -1,6 +1,6 @@
 //! A module made ready to run: constants set apart, divisions merged into the steps before them, and uses counted.
 
-use chet_dialects::hisa::{Ct, HisaOp, KeyTable, Place, Scale, key_uses};
+use chet_dialects::hisa::{Ct, Fold, HisaOp, KeyTable, Place, Scale, folds, key_uses};
 use chet_dialects::{Module, Op, Type, tensor};
 use chet_ir::{Dense, Result, Sparse, Value, bail};
 use petgraph::graph::{DiGraph, NodeIndex};
@@ -39,6 +39,14 @@ struct StepBuilder<'a> {
 
 fn level(module: &Module, value: Value) -> usize {
     module.ty(value).place().map_or(0, |place| place.level)
+}
+
+fn typed(module: &Module, values: Vec<Value>) -> Vec<(Value, Ct)> {
+    let with_type = |value| match module.ty(value) {
+        Type::Ct(ct) => (value, *ct),
+        ty => (value, Ct { place: ty.place(), quadratic: false }),
+    };
+    values.into_iter().map(with_type).collect()
 }
 
 fn quotients(module: &Module, watched: &[bool]) -> Vec<Option<Value>> {
@@ -137,6 +145,19 @@ impl StepBuilder<'_> {
         }))
     }
 
+    /// One step for a whole fold, whose last rotation and sum are these.
+    fn fold(&mut self, fold: &Fold, rotation: &Op, sum: &Op) -> Step {
+        let mut results = sum.results.to_vec();
+        let lefts = fold.steps.iter().map(|step| step * self.lanes).collect();
+        Step {
+            action: Action::RotateAndAdd { lefts, rescale: self.merge_division(&mut results) },
+            operands: vec![Operand::Value(fold.operand)],
+            results: typed(self.module, results),
+            name: rotation.kind.hisa().map_or("rot_left", |kind| kind.info().name),
+            loc: sum.loc.clone(),
+        }
+    }
+
     fn step(&mut self, op: &Op, returned: &[bool]) -> Result<Option<Step>> {
         let (module, mut results) = (self.module, op.results.to_vec());
         let (action, name) = match op.kind.hisa() {
@@ -148,11 +169,7 @@ impl StepBuilder<'_> {
         };
         let read = op.operands.iter().filter(|&&value| !matches!(module.ty(value), Type::Int(_)));
         let operands = read.map(|&value| self.encoded[value.index()].map_or(Operand::Value(value), Operand::Constant));
-        let typed = |value| match module.ty(value) {
-            Type::Ct(ct) => (value, *ct),
-            ty => (value, Ct { place: ty.place(), quadratic: false }),
-        };
-        let results = results.into_iter().map(typed).collect();
+        let results = typed(module, results);
         Ok(action.map(|action| Step { action, operands: operands.collect(), results, name, loc: op.loc.clone() }))
     }
 }
@@ -179,8 +196,19 @@ impl StepGraph {
             merged: vec![false; count],
         };
         let mut steps = Vec::new();
-        for op in &module.ops {
-            steps.extend(builder.step(op, &returned).map_err(|error| module.error_at(&op.loc, error))?);
+        let folds = folds(module, watch);
+        let mut fold_of = vec![None; module.ops.len()];
+        for fold in &folds {
+            fold.ops.iter().flatten().for_each(|&at| fold_of[at] = Some(fold));
+        }
+        for (at, op) in module.ops.iter().enumerate() {
+            let Some(fold) = fold_of[at] else {
+                steps.extend(builder.step(op, &returned).map_err(|error| module.error_at(&op.loc, error))?);
+                continue;
+            };
+            if let Some(&[rotation, _]) = fold.ops.last().filter(|[_, sum]| *sum == at) {
+                steps.push(builder.fold(fold, &module.ops[rotation], op));
+            }
         }
         let mut new = Self {
             steps: Vec::new(),

@@ -9,6 +9,8 @@ pub struct Network {
     input: Vec<usize>,
     lines: Vec<String>,
     random: ChaCha8Rng,
+    /// The share by which each weight may differ from the seeded one, as after retraining.
+    drift: f64,
 }
 
 /// The name of a network's argument.
@@ -16,7 +18,7 @@ pub const INPUT: &str = "%x";
 
 impl Network {
     pub fn new(input: &[usize]) -> Self {
-        Self { input: input.to_vec(), lines: Vec::new(), random: ChaCha8Rng::seed_from_u64(0) }
+        Self { input: input.to_vec(), lines: Vec::new(), random: ChaCha8Rng::seed_from_u64(0), drift: 0.0 }
     }
 
     /// Any op of the `tensor` dialect.
@@ -28,7 +30,8 @@ impl Network {
 
     fn nested(&mut self, shape: &[usize], size: f64) -> String {
         let Some((&count, inner)) = shape.split_first() else {
-            return format!("{:.6}", size * self.random.random_range(-1.0..1.0));
+            let weight = size * self.random.random_range(-1.0..1.0);
+            return format!("{:.6}", weight * (1.0 + self.drift * (weight * 1e6).sin()));
         };
         let items: Vec<String> = (0..count).map(|_| self.nested(inner, size)).collect();
         format!("[{}]", items.join(", "))
@@ -61,7 +64,12 @@ impl Network {
 
     /// Dense layers between these widths, with an activation after each but the last.
     pub fn perceptron(widths: &[usize], function: &str) -> Program {
-        let mut network = Self::new(&[1, widths[0]]);
+        Self::retrained_perceptron(widths, function, 0.0)
+    }
+
+    /// The same, with each weight moved by up to `drift` of its size.
+    pub fn retrained_perceptron(widths: &[usize], function: &str, drift: f64) -> Program {
+        let mut network = Self { drift, ..Self::new(&[1, widths[0]]) };
         let mut x = network.dense(INPUT, widths[0], widths[1]);
         for pair in widths[1..].windows(2) {
             x = network.activation(&x, function);

@@ -8,8 +8,8 @@ use chet_dialects::ctensor::{Kernel, Schedule};
 use chet_dialects::hisa::{BootstrapParams, HisaOp, Keys, Params, Ring, Scale, Term, Tier};
 use chet_dialects::tensor::{Function, TensorOp, Test, Tree};
 use chet_dialects::{
-    Allowance, Categories, Chet, Digits, FinishOp, Fixed, Header, Kind, Module, Notes, OneHot, Optional, Port, Step,
-    Units,
+    Allowance, Categories, Chet, CircuitPlan, Cut, Digits, FinishOp, Fixed, Header, KeptClient, KeptInput, Kind,
+    Module, Notes, OneHot, Optional, Plan, Port, Rescaling, RingPlan, Step, Units,
 };
 use chet_ir::{Attrs, Dialect, FieldInfo, OpInfo, Record};
 use chet_passes::{Bootstrapping, LayoutPolicy, OPTIONS, PASSES, RotationKeys, compile_pipeline};
@@ -41,7 +41,7 @@ fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [St
 fn fields(fields: &[FieldInfo]) -> String {
     let default = |field: &FieldInfo| match field.default {
         "" => "required".into(),
-        "None" | "Vec::new()" | "Sizes::new()" => String::new(),
+        "None" | "Vec::new()" | "Sizes::new()" | "Plan::default()" => String::new(),
         "Scale::ONE" => format!("`{}`", Scale::ONE),
         // A number, a switch, or a variant that is written as its name.
         other => format!("`{}`", other.rsplit("::").next().unwrap().to_lowercase()),
@@ -108,6 +108,13 @@ fn the_page_of_ops_is_current() {
         format!("\n### `params.tiers`\n{}", fields(Tier::FIELDS)),
         format!("\n### `params.bootstrap`\n{}", fields(BootstrapParams::FIELDS)),
         format!("\n### `keys`\n{}", fields(Keys::FIELDS)),
+        format!("\n### `plan`\n{}", fields(Plan::FIELDS)),
+        format!("\n### `plan.ring`\n{}", fields(RingPlan::FIELDS)),
+        format!("\n### `plan.circuit`\n{}", fields(CircuitPlan::FIELDS)),
+        format!("\n### `plan.circuit.cuts`\n{}", fields(Cut::FIELDS)),
+        format!("\n### `plan.circuit.rescaling`\n{}", fields(Rescaling::FIELDS)),
+        format!("\n### `plan.client`\n{}", fields(KeptClient::FIELDS)),
+        format!("\n### `plan.client.inputs`\n{}", fields(KeptInput::FIELDS)),
         format!("\n## Attributes of an input or output\n{}", fields(Port::FIELDS)),
         format!("\n### `finish`\n{}{}", fields(Step::FIELDS), words("Step", FinishOp::WORDS)),
         format!("\n### `fixed`\n{}", fields(Fixed::FIELDS)),

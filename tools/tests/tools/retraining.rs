@@ -1,6 +1,11 @@
 //! New weights for an old client: its file and its keys go on working, and the answers are the new model's.
 
 use chet::{Answers, Backend, Client, CompileOptions, ErrorKind, Program, RunOptions, Sample, Server, Session};
+use chet_dialects::Module;
+use chet_ir::Source;
+use chet_passes::{Context, Options, PASSES, PassManager, compile_for_client, compile_pipeline};
+
+use crate::networks::Network;
 
 const ERROR: f64 = 0.01;
 const INPUTS: usize = 6;
@@ -138,4 +143,55 @@ fn what_keeps_a_client_from_being_kept_is_said() {
         let error = model.compile(&options.keep_client(&old)).unwrap_err();
         assert!(error.to_string().contains(words) && error.kind() == ErrorKind::Compile, "{words}: {error}");
     }
+}
+
+/// With eight activations the ranges come from `approximate` alone, and the checks must still see them.
+#[test]
+fn a_client_with_bootstraps_is_kept_and_its_scaling_and_rounding_are_checked() {
+    let widths = [&[INPUTS][..], &[HIDDEN; 12], &[3]].concat();
+    let [first, second] = [0.0, 0.05].map(|drift| Network::retrained_perceptron(&widths, "tanh", drift));
+    let old = first.compile(&options().max_error(ERROR).set("slots", 64)).unwrap();
+    let new = second.compile(&options().keep_client(&old)).unwrap();
+    let [before, after] = [&old, &new].map(|program| program.summary().unwrap());
+    assert!(before.bootstraps > 0 && after.bootstraps > 0);
+    assert_eq!((before.log_qp, before.key_bytes), (after.log_qp, after.key_bytes));
+    let run = |program: &Program, backend| {
+        let session = Session::new(program, &RunOptions::new().backend(backend)).unwrap();
+        session.run(&samples(8, 1.0)).unwrap().concat().concat()
+    };
+    let answers = run(&new, Backend::Noise);
+    let is_within =
+        |model: &Program| run(model, Backend::Plain).iter().zip(&answers).all(|(a, b)| (a - b).abs() <= ERROR);
+    assert!(is_within(&second) && !is_within(&first));
+
+    let cases = [
+        (options().max_error(ERROR / 4.0), "too coarse"),
+        (options().calibrate(samples(100, 1.0 / 255.0)), "scaled as the client's inputs are"),
+    ];
+    for (options, words) in cases {
+        let error = second.compile(&options.keep_client(&old)).unwrap_err().to_string();
+        assert!(error.contains("cannot keep the client") && error.contains(words), "{words}: {error}");
+    }
+}
+
+#[test]
+fn a_kept_client_is_constraints_that_the_ordinary_passes_read_from_the_text() {
+    let parse = |text: String| Module::parse(Source::new("text", text), None).unwrap();
+    let client = parse(model(TANH, 3, 0.0).compile(&options().max_error(ERROR).batch(2)).unwrap().to_string());
+    let context = Context::new(Options::default(), samples(100, 1.0));
+    let mut whole = parse(model(TANH, 3, 0.1).to_string());
+    let mut first = None;
+    compile_for_client(&mut whole, &client, &context, |_, module, _| {
+        first = first.take().or_else(|| Some(module.to_string()))
+    })
+    .unwrap();
+
+    let mut text = first.unwrap();
+    assert!(text.contains("plan = {client = {"), "{text}");
+    for call in &compile_pipeline(&parse(text.clone()))[1..] {
+        let mut module = parse(text);
+        PassManager::new(PASSES, std::slice::from_ref(call), &context).unwrap().run(&mut module, |_, _, _| {}).unwrap();
+        text = module.to_string();
+    }
+    assert!(text == whole.to_string() && !text.contains("plan ="), "{text}");
 }

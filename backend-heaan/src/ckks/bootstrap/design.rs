@@ -14,8 +14,6 @@ use crate::{Error, MAX_PRIME_BITS, ParametersLiteral, Result, RingKind, Security
 
 /// The worst of many slots is off by up to this many deviations. The sine's noise is a product of normal numbers.
 const WORST_DEVIATIONS: f64 = 18.0;
-/// log2 of the chance that any of the bootstraps which were asked for fails.
-const FAILURE_BITS: f64 = -40.0;
 /// The variance is shared out evenly, in effect one share for each prime. The sine gets this many.
 const SINE_SHARES: usize = 10;
 /// The shares of the divisions and key switches before the raise, which the sparse prime and the magnitude pay for.
@@ -55,6 +53,9 @@ pub struct BootstrapRequest {
 }
 
 impl BootstrapRequest {
+    /// log2 of the largest chance that any of the `count` bootstraps fails.
+    pub const FAILURE_BITS: f64 = -40.0;
+
     /// A request with the usual factors and baby steps, at 128 bits.
     pub fn new(log_n: u32, bits: f64, periods: &[usize], count: usize) -> Self {
         let shortest = RingKind::Real.slots(log_n) / MAX_REPLICAS;
@@ -176,7 +177,9 @@ impl BootstrapDesign {
         let shares = request.to_coefficients + request.to_slots + LOW_SHARES + SINE_SHARES;
         let share = worst / 2.0 / WORST_DEVIATIONS / (shares as f64).sqrt();
 
-        let is_safe = |range: &usize| failure(*range, longest) * request.count.max(1) as f64 <= FAILURE_BITS.exp2();
+        let is_safe = |range: &usize| {
+            failure(*range, longest) * request.count.max(1) as f64 <= BootstrapRequest::FAILURE_BITS.exp2()
+        };
         let range = (1..).find(is_safe).expect("a wide enough range never fails");
         let sine_deviation = share * (SINE_SHARES as f64).sqrt() / amplitude;
         let Candidate { sine, sizes, degree, double_angles } =

@@ -12,7 +12,7 @@ use chet_ir::{Loc, Result, Sparse, Value};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::stages::Tensor;
+use super::segments::Tensor;
 use crate::linear::{each_bit, period};
 use crate::lower::guards::{BOOTSTRAP_CHECKS, class_layout};
 use crate::model::bootstrap::{self, PRECISIONS};

@@ -1,6 +1,6 @@
 //! The moves that bring a value to the depth and scale that its user needs.
 
-use super::ledger::{Action, Ledger, Node, NodeId};
+use super::graph::{Action, Graph, Node, NodeId};
 use super::modulus::{Division, Modulus};
 
 /// A rescale may leave a value this many bits under its floor, as primes are only near the sizes asked for.
@@ -12,7 +12,7 @@ const ROUNDING: f64 = 1e-13;
 
 /// A placement in the making, and the modulus that it uses up.
 pub(super) struct Aligner<M> {
-    pub ledger: Ledger,
+    pub graph: Graph,
     pub modulus: M,
     /// The bits to which a factor that only adjusts a scale must be exact.
     pub exact_bits: f64,
@@ -27,24 +27,24 @@ struct Descent {
 
 impl<M: Modulus> Aligner<M> {
     fn rescale(&mut self, mut x: NodeId, depth: usize, bits: f64) -> NodeId {
-        if depth == self.ledger[x].depth {
+        if depth == self.graph[x].depth {
             return x;
         }
         // Rounding the third part of a product would add noise times the secret's square.
-        if self.ledger[x].quadratic {
-            x = self.ledger.convert(Action::Relinearize, x, Node { quadratic: false, ..self.ledger[x] });
+        if self.graph[x].quadratic {
+            x = self.graph.convert(Action::Relinearize, x, Node { quadratic: false, ..self.graph[x] });
         }
-        let class = self.ledger.derived_class(x, -bits);
-        self.ledger.convert(Action::Rescale, x, Node { depth, class, ..self.ledger[x] })
+        let class = self.graph.derived_class(x, -bits);
+        self.graph.convert(Action::Rescale, x, Node { depth, class, ..self.graph[x] })
     }
 
     fn start(&self, value: NodeId) -> Descent {
-        Descent { value, depth: self.ledger[value].depth, bits: 0.0 }
+        Descent { value, depth: self.graph[value].depth, bits: 0.0 }
     }
 
     /// The bits by which a value will be above its floor after its descent so far.
     fn spare(&self, descent: &Descent) -> f64 {
-        self.ledger.excess(descent.value) - descent.bits
+        self.graph.excess(descent.value) - descent.bits
     }
 
     fn take(&mut self, descent: &mut Descent, division: Division) {
@@ -62,18 +62,18 @@ impl<M: Modulus> Aligner<M> {
 
     /// Brings a value to a higher scale: for free if it is elastic, and else by a multiplication with one.
     fn lift(&mut self, x: NodeId, scale: f64) -> NodeId {
-        if self.ledger.is_elastic(x) {
-            self.ledger.stretch(x, scale);
+        if self.graph.is_elastic(x) {
+            self.graph.stretch(x, scale);
             return x;
         }
-        let class = self.ledger.frozen_class(scale);
-        self.ledger.convert(Action::Lift, x, Node { class, ..self.ledger[x] })
+        let class = self.graph.frozen_class(scale);
+        self.graph.convert(Action::Lift, x, Node { class, ..self.graph[x] })
     }
 
     /// Lifts a value by at least this many bits, exactly.
     fn lift_by(&mut self, x: NodeId, bits: f64) -> NodeId {
-        let bits = if self.ledger.is_elastic(x) { bits } else { whole_factor(bits) };
-        self.lift(x, self.ledger.scale(x) + bits)
+        let bits = if self.graph.is_elastic(x) { bits } else { whole_factor(bits) };
+        self.lift(x, self.graph.scale(x) + bits)
     }
 
     /// Whether a lift by this many bits, which rounds its factor to an integer, is exact enough.
@@ -88,7 +88,7 @@ impl<M: Modulus> Aligner<M> {
         let mut descent = self.start(x);
         loop {
             let spare = self.spare(&descent);
-            let wants_more = spare > sizes.slack.max(sizes.least / 2.0);
+            let wants_more = spare > sizes.rule.slack.max(sizes.least / 2.0);
             let wish = wants_more.then(|| spare / sizes.count(spare).max(1.0));
             let division = self.modulus.divide(descent.depth, wish);
             let Some(division) = division.filter(|division| spare + SHORTFALL > division.bits / 2.0) else {
@@ -104,10 +104,10 @@ impl<M: Modulus> Aligner<M> {
     /// Before costly work on a value: rescales it now if that is one of several rescales that it will need anyway.
     pub fn lighten(&mut self, mut x: NodeId, ahead: f64) -> NodeId {
         loop {
-            let spare = self.ledger.excess(x);
+            let spare = self.graph.excess(x);
             // Where the divisors are not ours to size, waiting gains nothing.
             let wish = if self.modulus.is_growing() { self.early_bits(x, ahead) } else { Some(spare) };
-            match wish.and_then(|wish| self.modulus.divide(self.ledger[x].depth, Some(wish))) {
+            match wish.and_then(|wish| self.modulus.divide(self.graph[x].depth, Some(wish))) {
                 Some(Division { to, bits }) if bits <= spare + SHORTFALL => x = self.rescale(x, to, bits),
                 _ => return x,
             }
@@ -117,12 +117,14 @@ impl<M: Modulus> Aligner<M> {
     /// The bits that a value can lose now, if that leaves it one division fewer to take later.
     fn early_bits(&self, x: NodeId, ahead: f64) -> Option<f64> {
         let sizes = self.modulus.sizes();
-        let total = self.ledger.scale(x) + ahead;
-        let excess = self.ledger.excess(x);
-        if (sizes.least..sizes.most).contains(&excess) && (0.0..sizes.haste).contains(&(total - excess)) {
+        let total = self.graph.scale(x) + ahead;
+        let excess = self.graph.excess(x);
+        if (sizes.least..sizes.rule.largest).contains(&excess)
+            && (0.0..sizes.rule.fold_slack).contains(&(total - excess))
+        {
             return Some(excess);
         }
-        let early = excess.min(sizes.most).min(total - sizes.least);
+        let early = excess.min(sizes.rule.largest).min(total - sizes.least);
         let saves = sizes.count(total) >= 2.0 && sizes.count(total - early) < sizes.count(total);
         (early >= sizes.least && saves).then_some(early)
     }
@@ -143,24 +145,24 @@ impl<M: Modulus> Aligner<M> {
     /// Brings a value to a scale, or as little under it as a whole factor allows, by the fewest divisors that exist.
     pub fn bring_under(&mut self, x: NodeId, goal: f64) -> NodeId {
         let mut descent = self.start(x);
-        let lacking = |this: &Self, descent: &Descent| goal - (this.ledger.scale(descent.value) - descent.bits);
+        let lacking = |this: &Self, descent: &Descent| goal - (this.graph.scale(descent.value) - descent.bits);
         while lacking(self, &descent) < 0.0 {
             let Some(division) = self.modulus.divide(descent.depth, None) else { break };
             self.take(&mut descent, division);
         }
         let bits = lacking(self, &descent);
-        let bits = if self.ledger.is_elastic(descent.value) { bits } else { bits.exp2().floor().log2() };
+        let bits = if self.graph.is_elastic(descent.value) { bits } else { bits.exp2().floor().log2() };
         if bits > 0.0 {
-            descent.value = self.lift(descent.value, self.ledger.scale(descent.value) + bits);
+            descent.value = self.lift(descent.value, self.graph.scale(descent.value) + bits);
         }
         self.end(descent)
     }
 
     pub fn drop_to(&mut self, x: NodeId, depth: usize) -> NodeId {
-        if self.ledger[x].depth == depth {
+        if self.graph[x].depth == depth {
             return x;
         }
-        self.ledger.convert(Action::Drop, x, Node { depth, ..self.ledger[x] })
+        self.graph.convert(Action::Drop, x, Node { depth, ..self.graph[x] })
     }
 
     /// Brings a value down to a depth, and sheds what scale it can on the way.
@@ -171,20 +173,20 @@ impl<M: Modulus> Aligner<M> {
 
     /// Brings a value to the depth of a deeper one, at that one's scale if a division on the way makes it possible.
     fn descend_to_match(&mut self, x: NodeId, other: NodeId) -> NodeId {
-        let depth = self.ledger[other].depth;
-        let scale = self.ledger.scale(other);
-        let gap = scale - self.ledger.scale(x);
-        if self.can_lift(gap) || (gap >= 0.0 && self.ledger.is_elastic(x)) {
+        let depth = self.graph[other].depth;
+        let scale = self.graph.scale(other);
+        let gap = scale - self.graph.scale(x);
+        if self.can_lift(gap) || (gap >= 0.0 && self.graph.is_elastic(x)) {
             return self.drop_to(x, depth);
         }
-        let start = self.modulus.last_start(self.ledger[x].depth, depth);
+        let start = self.modulus.last_start(self.graph[x].depth, depth);
         let x = self.descend(x, start);
         let bits = self.modulus.divide_towards(start, depth, f64::INFINITY).map_or(0.0, |division| division.bits);
-        if !self.can_lift(scale + bits - self.ledger.scale(x)) || scale < self.ledger[x].floor - MATCH_SHORTFALL {
+        if !self.can_lift(scale + bits - self.graph.scale(x)) || scale < self.graph[x].floor - MATCH_SHORTFALL {
             return self.descend(x, depth);
         }
-        if !self.ledger.is_private(x) {
-            self.ledger.freeze(other);
+        if !self.graph.is_private(x) {
+            self.graph.freeze(other);
         }
         let lifted = self.lift(x, scale + bits);
         self.rescale(lifted, depth, bits)
@@ -192,23 +194,23 @@ impl<M: Modulus> Aligner<M> {
 
     /// Brings the operands of an addition to one depth and one class.
     pub fn equalize(&mut self, mut pair: [NodeId; 2]) -> [NodeId; 2] {
-        let [first, second] = pair.map(|x| self.ledger[x].depth);
+        let [first, second] = pair.map(|x| self.graph[x].depth);
         if first != second {
             let shallow = usize::from(second < first);
             pair[shallow] = self.descend_to_match(pair[shallow], pair[1 - shallow]);
         }
-        let low = usize::from(self.ledger.scale(pair[1]) < self.ledger.scale(pair[0]));
+        let low = usize::from(self.graph.scale(pair[1]) < self.graph.scale(pair[0]));
         let high = 1 - low;
-        let gap = self.ledger.scale(pair[high]) - self.ledger.scale(pair[low]);
+        let gap = self.graph.scale(pair[high]) - self.graph.scale(pair[low]);
         if gap > ROUNDING {
-            if !self.ledger.is_elastic(pair[low]) && !self.can_lift(gap) {
+            if !self.graph.is_elastic(pair[low]) && !self.can_lift(gap) {
                 // The scales are too close for an integer to bridge them, so the higher one rises first.
-                let bridged = if self.ledger.is_elastic(pair[high]) { whole_factor(gap) } else { self.exact_bits };
+                let bridged = if self.graph.is_elastic(pair[high]) { whole_factor(gap) } else { self.exact_bits };
                 pair[high] = self.lift_by(pair[high], bridged - gap);
             }
-            pair[low] = self.lift(pair[low], self.ledger.scale(pair[high]));
+            pair[low] = self.lift(pair[low], self.graph.scale(pair[high]));
         }
-        self.ledger.join(pair);
+        self.graph.join(pair);
         pair
     }
 }

@@ -6,7 +6,7 @@ use chet_ir::{Loc, Result, Value};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::ledger::{Action, NodeId, Plain, Step};
+use super::graph::{Action, NodeId, Plain, Step};
 
 /// All that has been decided for an unplaced module.
 pub(crate) struct Placement {
@@ -30,6 +30,7 @@ impl Placement {
         };
         module.forget_values();
         module.header.params = Some(self.params);
+        module.header.plan.circuit = None;
         for ((_, port), ty) in args.into_iter().zip(&self.types) {
             builder.values.push(module.add_arg(Type::Ct(*ty), port));
         }

@@ -3,7 +3,7 @@
 use chet_dialects::hisa::{Ct, Params, Place, Scale};
 
 use super::build::Placement;
-use super::ledger::NodeId;
+use super::graph::NodeId;
 use super::modulus::{Modulus, Primes};
 use super::placer::{Exit, Placer};
 
@@ -27,22 +27,22 @@ impl<M: Modulus> Placer<'_, M> {
     }
 
     fn bits_with(&self, room: impl Fn(&Exit) -> f64) -> f64 {
-        let ledger = self.ledger();
-        let lost = |x: NodeId| self.aligner.modulus.bits_above(ledger[x].depth);
-        let all = ledger.ids().map(|x| lost(x) + LEAST_BITS);
-        let exits = self.exits.iter().map(|exit| lost(exit.node) + ledger.scale(exit.node) + room(exit));
+        let graph = self.graph();
+        let lost = |x: NodeId| self.aligner.modulus.bits_above(graph[x].depth);
+        let all = graph.ids().map(|x| lost(x) + LEAST_BITS);
+        let exits = self.exits.iter().map(|exit| lost(exit.node) + graph.scale(exit.node) + room(exit));
         all.chain(exits).fold(0.0, f64::max)
     }
 
     pub fn finish(self, params: Params) -> Placement {
-        let ledger = self.aligner.ledger;
+        let graph = self.aligner.graph;
         let ciphertext = |x: NodeId| {
-            let place = Place { level: params.top_level() - ledger[x].depth, scale: Scale(ledger.scale(x) + 0.0) };
-            Ct { place: Some(place), quadratic: ledger[x].quadratic }
+            let place = Place { level: params.top_level() - graph[x].depth, scale: Scale(graph.scale(x) + 0.0) };
+            Ct { place: Some(place), quadratic: graph[x].quadratic }
         };
-        let types = ledger.ids().map(ciphertext).collect();
+        let types = graph.ids().map(ciphertext).collect();
         let results = self.exits.iter().map(|exit| exit.node).collect();
-        Placement { params, types, steps: ledger.steps, results }
+        Placement { params, types, steps: graph.steps, results }
     }
 }
 
@@ -55,10 +55,10 @@ impl Placer<'_, Primes> {
     /// Adds the primes that are never rescaled away in the program's body. The last is as large as a result needs.
     pub fn close_modulus(&mut self) {
         let needed = self.modulus_bits();
-        let holding = |exit: &Exit| self.ledger()[exit.node].floor + exit.room.bits + RESULT_MARGIN;
+        let holding = |exit: &Exit| self.graph()[exit.node].floor + exit.room.bits + RESULT_MARGIN;
         let result_bits = self.exits.iter().map(holding).fold(0.0, f64::max);
         let primes = &mut self.aligner.modulus;
-        let most = primes.sizes().most;
+        let most = primes.sizes().rule.largest;
         loop {
             let missing = needed - primes.bits();
             let count = ((missing + PRIME_MARGIN) / most).ceil();
@@ -71,6 +71,14 @@ impl Placer<'_, Primes> {
         }
     }
 
+    /// Ends a chain that was to be these primes, by level, and says whether they are enough.
+    pub fn close_at(&mut self, primes: &[u64]) -> bool {
+        let modulus = &mut self.aligner.modulus;
+        modulus.close();
+        let (count, bits) = (modulus.count(), modulus.bits());
+        count == primes.len() && self.modulus_bits() <= bits
+    }
+
     /// Brings each result to the lowest level that holds it, so that it is small to send.
     pub fn lower_results(&mut self) {
         let count = self.aligner.modulus.count();
@@ -79,10 +87,10 @@ impl Placer<'_, Primes> {
                 continue;
             }
             let aligner = &mut self.aligner;
-            let x = if aligner.ledger[exit.node].quadratic { exit.node } else { aligner.shed(exit.node, count - 1) };
-            let needed = aligner.ledger.scale(x) + exit.room.bits;
+            let x = if aligner.graph[exit.node].quadratic { exit.node } else { aligner.shed(exit.node, count - 1) };
+            let needed = aligner.graph.scale(x) + exit.room.bits;
             let holds = |&depth: &usize| aligner.modulus.bits() - aligner.modulus.bits_above(depth) >= needed;
-            let depth = aligner.ledger[x].depth;
+            let depth = aligner.graph[x].depth;
             let lowest = (depth..count).take_while(holds).last().unwrap_or(depth);
             exit.node = aligner.drop_to(x, lowest);
         }

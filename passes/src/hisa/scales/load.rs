@@ -7,7 +7,7 @@ use chet_dialects::hisa::{HisaOp, KeyUse, Params, key_uses};
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 
-use super::ledger::{Action, NodeId, Step};
+use super::graph::{Action, NodeId, Step};
 use super::modulus::Primes;
 use super::placer::Placer;
 use crate::hisa::horner::LinearKeys;
@@ -40,11 +40,21 @@ pub(crate) struct Load {
 
 impl Load {
     pub fn of(placer: &Placer<'_, Primes>, costs: &Costs) -> Self {
-        let ledger = placer.ledger();
         let count = placer.aligner.modulus.count();
+        Self::at(placer, costs, count, |x| count - 1 - placer.graph()[x].depth)
+    }
+
+    /// The same over `count` primes, if each result of a step is at the level that `level_of` gives.
+    pub(super) fn at(
+        placer: &Placer<'_, Primes>,
+        costs: &Costs,
+        count: usize,
+        level_of: impl Fn(NodeId) -> usize,
+    ) -> Self {
+        let graph = placer.graph();
         let mut load =
             Self { steps: vec![Steps::default(); count], margins: vec![None; count], bootstraps: Vec::new() };
-        for step in ledger.steps.iter().filter(|step| !step.operands.is_empty()) {
+        for step in graph.steps.iter().filter(|step| !step.operands.is_empty()) {
             let steps = match step.action {
                 Action::Original => costs.distinct[costs.by_op[step.origin as usize] as usize],
                 Action::Rescale => Steps::rescale(),
@@ -53,12 +63,13 @@ impl Load {
             };
             if step.action == Action::Original {
                 let period = ring_period(placer.module, &placer.module.ops[step.origin as usize]);
-                load.bootstraps.extend(period.map(|period| (period, count - 1 - ledger[step.result].depth)));
+                load.bootstraps.extend(period.map(|period| (period, level_of(step.result))));
             }
-            let level = count - 1 - ledger[step.operands[0]].depth;
+            let is_rescale = step.action == Action::Rescale;
+            let level = level_of(if is_rescale { step.operands[0] } else { step.result });
             load.steps[level].add(steps);
             if steps.switches_keys() {
-                let margins = switched(placer.module, step).iter().map(|&x| ledger.excess(x).max(0.0));
+                let margins = switched(placer.module, step).iter().map(|&x| graph.excess(x).max(0.0));
                 load.margins[level] = margins.chain(load.margins[level]).reduce(f64::min);
             }
         }
@@ -82,10 +93,10 @@ impl Load {
 
 /// By level: the keys that a placement uses there, if giant steps follow Horner's rule.
 pub(crate) fn keys_by_level(placer: &Placer<'_, Primes>) -> Vec<BTreeSet<KeyUse>> {
-    let (ledger, module) = (placer.ledger(), placer.module);
+    let (graph, module) = (placer.graph(), placer.module);
     let (count, slots) = (placer.aligner.modulus.count(), module.header.slots.unwrap_or(1));
     let mut keys = vec![BTreeSet::new(); count];
-    for step in ledger.steps.iter().filter(|step| !step.operands.is_empty()) {
+    for step in graph.steps.iter().filter(|step| !step.operands.is_empty()) {
         let used = match (step.action, &module.ops.get(step.origin as usize)) {
             (Action::Relinearize, _) => vec![KeyUse::Relin],
             (Action::Original, Some(op)) => match op.kind.hisa() {
@@ -94,7 +105,7 @@ pub(crate) fn keys_by_level(placer: &Placer<'_, Primes>) -> Vec<BTreeSet<KeyUse>
             },
             _ => continue,
         };
-        keys[count - 1 - ledger[step.operands[0]].depth].extend(used);
+        keys[count - 1 - graph[step.operands[0]].depth].extend(used);
     }
     keys
 }

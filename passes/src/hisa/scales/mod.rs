@@ -6,16 +6,16 @@
 mod align;
 mod build;
 mod finish;
-pub(super) mod ladder;
-mod ledger;
+mod graph;
 mod load;
 mod modulus;
+mod op_levels;
 mod placer;
-mod rungs;
+pub(crate) mod stretches;
 #[cfg(test)]
 mod tests;
 
-pub(super) use build::Placement;
-pub(super) use load::{Costs, Load, keys_by_level};
-pub(super) use modulus::{Modulus, PowersOfTwo, Primes};
-pub(super) use placer::Placer;
+pub(crate) use build::Placement;
+pub(crate) use load::{Costs, Load, keys_by_level};
+pub(crate) use modulus::{Modulus, PowersOfTwo, Primes};
+pub(crate) use placer::Placer;

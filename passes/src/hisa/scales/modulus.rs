@@ -2,32 +2,26 @@
 //!
 //! *Depth* counts what a ciphertext has lost of the modulus: primes, or of a power of two, bits.
 
-use chet_backend_heaan::{RingKind, nearest_prime};
-use chet_dialects::hisa::MAX_DIVISOR_BITS;
+use chet_dialects::Rescaling;
+use chet_dialects::hisa::{MAX_DIVISOR_BITS, Params};
 
-use crate::model::modulus::least_prime_bits;
-
-/// No secure modulus has this many primes, so past it only their sizes are kept, for the error message.
-const MAX_PRIMES: usize = 200;
+use crate::model::modulus::{LOG_N, MAX_PRIMES, least_prime_bits, prime_near};
 
 /// The sizes that a placement may wish of a divisor, in bits.
 #[derive(Clone, Copy)]
 pub(crate) struct Sizes {
     pub least: f64,
-    pub most: f64,
-    /// How far a value may stay above its least scale, where that saves a divisor.
-    pub slack: f64,
-    /// How far it may stay above, where that lets the rotations of a sum run over one prime fewer.
-    pub haste: f64,
+    pub rule: Rescaling,
 }
 
 impl Sizes {
     /// Whatever `hisa.div_scalar` can name.
-    const ANY: Self = Self { least: 1.0, most: MAX_DIVISOR_BITS as f64, slack: 1.0, haste: 0.0 };
+    const ANY: Self =
+        Self { least: 1.0, rule: Rescaling { largest: MAX_DIVISOR_BITS as f64, slack: 1.0, fold_slack: 0.0 } };
 
     /// How many divisors it takes to lose this many bits.
     pub fn count(self, bits: f64) -> f64 {
-        ((bits - self.slack) / self.most).ceil()
+        ((bits - self.rule.slack) / self.rule.largest).ceil()
     }
 }
 
@@ -89,7 +83,7 @@ impl Modulus for PowersOfTwo {
     }
 
     fn divide(&mut self, depth: usize, wish: Option<f64>) -> Option<Division> {
-        let bits = (wish?.min(Sizes::ANY.most) as usize).min(self.bits - depth);
+        let bits = (wish?.min(Sizes::ANY.rule.largest) as usize).min(self.bits - depth);
         (bits > 0).then_some(Division { to: depth + bits, bits: bits as f64 })
     }
 
@@ -105,30 +99,32 @@ impl Modulus for PowersOfTwo {
 /// A chain of primes, which may still be in the making.
 #[derive(Clone)]
 pub(crate) struct Primes {
-    /// By depth.
-    primes: Vec<u64>,
+    /// By depth: each prime, and its bits.
+    primes: Vec<(u64, f64)>,
     /// The bits above each depth.
     above: Vec<f64>,
     /// The ring that new primes must suit, while any may be added.
     log_n: Option<usize>,
+    /// By level: the primes that are added first, whatever sizes are wished.
+    planned: Vec<u64>,
     sizes: Sizes,
 }
 
 impl Primes {
     /// No primes yet.
-    pub fn growing(log_n: usize, most: f64, slack: f64) -> Self {
-        let sizes = Sizes { least: least_prime_bits(log_n), most, slack, haste: 0.0 };
-        Self { primes: Vec::new(), above: vec![0.0], log_n: Some(log_n), sizes }
+    pub fn growing(log_n: usize, rule: Rescaling) -> Self {
+        Self { log_n: Some(log_n), sizes: Sizes { least: least_prime_bits(log_n), rule }, ..Self::given(&[]) }
     }
 
-    pub fn with_haste(mut self, haste: f64) -> Self {
-        self.sizes.haste = haste;
-        self
+    /// Grows into the primes of these parameters, as the chain did that they come from.
+    pub fn planned(params: &Params, rule: Rescaling) -> Self {
+        Self { planned: params.primes.clone(), ..Self::growing(params.log_n.max(*LOG_N.start()), rule) }
     }
 
     /// Primes that are fixed, by level.
     pub fn given(primes: &[u64]) -> Self {
-        let mut given = Self { primes: Vec::new(), above: vec![0.0], log_n: None, sizes: Sizes::ANY };
+        let mut given =
+            Self { primes: Vec::new(), above: vec![0.0], log_n: None, planned: Vec::new(), sizes: Sizes::ANY };
         primes.iter().rev().for_each(|&prime| given.push(prime));
         given
     }
@@ -143,24 +139,32 @@ impl Primes {
     }
 
     pub fn by_level(&self) -> Vec<u64> {
-        self.primes.iter().rev().copied().collect()
+        self.primes.iter().rev().map(|(prime, _)| *prime).collect()
     }
 
     fn push(&mut self, prime: u64) {
-        self.above.push(self.bits() + (prime as f64).log2());
-        self.primes.push(prime);
+        let bits =
+            self.primes.last().filter(|last| last.0 == prime).map_or_else(|| (prime as f64).log2(), |last| last.1);
+        self.above.push(self.bits() + bits);
+        self.primes.push((prime, bits));
     }
 
     /// Adds a prime of about this size at the bottom.
     pub fn extend(&mut self, bits: f64) {
-        let bits = bits.clamp(self.sizes.least, self.sizes.most);
-        let log_n = self.log_n.filter(|_| self.count() < MAX_PRIMES);
-        let prime = log_n.and_then(|log_n| nearest_prime(RingKind::Real, log_n as u32, bits, &self.primes).ok());
-        self.push(prime.unwrap_or(bits.exp2() as u64));
+        let bits = bits.clamp(self.sizes.least, self.sizes.rule.largest);
+        let prime = self.planned.pop().unwrap_or_else(|| match self.log_n {
+            Some(log_n) if self.count() < MAX_PRIMES => prime_near(log_n, bits, &self.by_level()),
+            // Only the size counts, for the error message.
+            _ => bits.exp2() as u64,
+        });
+        self.push(prime);
     }
 
-    /// Ends the chain: its last prime stays.
+    /// Ends the chain, with the planned primes that are left. Its last prime stays.
     pub fn close(&mut self) {
+        while let Some(prime) = self.planned.pop() {
+            self.push(prime);
+        }
         self.log_n = None;
     }
 }
@@ -185,7 +189,7 @@ impl Modulus for Primes {
             self.extend(wish?);
         }
         let can_go = self.is_growing() || depth + 1 < self.count();
-        can_go.then(|| Division { to: depth + 1, bits: (self.primes[depth] as f64).log2() })
+        can_go.then(|| Division { to: depth + 1, bits: self.primes[depth].1 })
     }
 
     fn divide_towards(&mut self, depth: usize, _: usize, _: f64) -> Option<Division> {

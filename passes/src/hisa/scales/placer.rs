@@ -6,9 +6,9 @@ use chet_ir::{Result, Value, bail};
 use rustc_hash::FxHashMap;
 
 use super::align::Aligner;
-use super::ledger::{Action, Ledger, Node, NodeId, Operands, Plain};
+use super::graph::{Action, Graph, Node, NodeId, Operands, Plain};
 use super::modulus::Modulus;
-use super::rungs::Rungs;
+use super::op_levels::OpLevels;
 use crate::hisa::levels::Levels;
 use crate::hisa::needs::{Room, exact_factor};
 
@@ -33,10 +33,10 @@ type Placed = (Operands, Node);
 
 pub(crate) struct Placer<'a, M> {
     pub(super) module: &'a Module,
-    levels: &'a Levels,
+    pub(super) levels: &'a Levels,
     pub(super) aligner: Aligner<M>,
     /// For a program with bootstraps: its levels, and the one that is at depth 0.
-    rungs: Option<(Rungs, usize)>,
+    pub(super) op_levels: Option<(OpLevels, usize)>,
     /// For each value of the unplaced module, its latest form.
     forms: Vec<NodeId>,
     plains: FxHashMap<Value, Plain>,
@@ -45,7 +45,7 @@ pub(crate) struct Placer<'a, M> {
 }
 
 impl<'a, M: Modulus> Placer<'a, M> {
-    pub(in crate::hisa) fn run(module: &'a Module, levels: &'a Levels, modulus: M) -> Result<Self> {
+    pub(crate) fn run(module: &'a Module, levels: &'a Levels, modulus: M) -> Result<Self> {
         Self::run_on(module, levels, modulus, None)
     }
 
@@ -53,29 +53,29 @@ impl<'a, M: Modulus> Placer<'a, M> {
         module: &'a Module,
         levels: &'a Levels,
         modulus: M,
-        rungs: Option<(Rungs, usize)>,
+        op_levels: Option<(OpLevels, usize)>,
     ) -> Result<Self> {
-        let ledger = Ledger::for_values(module.value_count());
+        let graph = Graph::for_values(module.value_count());
         let mut placer = Self {
             module,
             levels,
-            aligner: Aligner { ledger, modulus, exact_bits: levels.needs.exact_bits },
-            rungs,
+            aligner: Aligner { graph, modulus, exact_bits: levels.needs.exact_bits },
+            op_levels,
             forms: vec![NodeId::default(); module.value_count()],
             plains: FxHashMap::default(),
             exits: Vec::new(),
         };
         for (at, &(arg, _)) in module.args.iter().enumerate() {
-            let depth = placer.rungs.as_ref().map_or(0, |(rungs, top)| top - rungs.args[at]);
+            let depth = placer.op_levels.as_ref().map_or(0, |(op_levels, top)| top - op_levels.args[at]);
             let mut node = Node { depth, ..placer.fresh(arg) };
             if let Some(pins) = &levels.pins {
-                node.class = placer.aligner.ledger.frozen_class(pins.scales[at]);
+                node.class = placer.aligner.graph.frozen_class(pins.scales[at]);
             }
-            let form = placer.aligner.ledger.add_nodes(node, 1);
+            let form = placer.aligner.graph.add_nodes(node, 1);
             placer.define(arg, form);
         }
         for (at, op) in (0..).zip(&module.ops) {
-            placer.aligner.ledger.origin = at;
+            placer.aligner.graph.origin = at;
             placer.place(op).map_err(|error| module.error_at(&op.loc, error))?;
         }
         let results = module.results.iter().zip(&levels.needs.rooms);
@@ -84,8 +84,8 @@ impl<'a, M: Modulus> Placer<'a, M> {
         Ok(placer)
     }
 
-    pub(super) fn ledger(&self) -> &Ledger {
-        &self.aligner.ledger
+    pub(super) fn graph(&self) -> &Graph {
+        &self.aligner.graph
     }
 
     fn form(&self, value: Value) -> NodeId {
@@ -95,7 +95,7 @@ impl<'a, M: Modulus> Placer<'a, M> {
     fn define(&mut self, value: Value, form: NodeId) {
         self.forms[value.index()] = form;
         if self.levels.is_shared(value) {
-            self.aligner.ledger.share(form);
+            self.aligner.graph.share(form);
         }
     }
 
@@ -104,21 +104,21 @@ impl<'a, M: Modulus> Placer<'a, M> {
     }
 
     /// The least depth of the op being placed.
-    fn rung(&self) -> usize {
-        let level = |rungs: &Rungs| rungs.ops.get(self.ledger().origin as usize).copied().unwrap_or(0);
-        let pinned = self.levels.pins.as_ref().and_then(|pins| pins.depths.get(self.ledger().origin as usize));
-        self.rungs.as_ref().map_or(pinned.copied().unwrap_or(0), |(rungs, top)| top - level(rungs))
+    fn least_depth(&self) -> usize {
+        let level = |op_levels: &OpLevels| op_levels.ops.get(self.graph().origin as usize).copied().unwrap_or(0);
+        let pinned = self.levels.pins.as_ref().and_then(|pins| pins.depths.get(self.graph().origin as usize));
+        self.op_levels.as_ref().map_or(pinned.copied().unwrap_or(0), |(op_levels, top)| top - level(op_levels))
     }
 
     /// The least level of a bootstrap's operand.
     pub(super) fn input_level(&self) -> usize {
-        self.rungs.as_ref().map_or(0, |(rungs, _)| rungs.terms.input_level)
+        self.op_levels.as_ref().map_or(0, |(op_levels, _)| op_levels.terms.input_level)
     }
 
     /// A new ciphertext.
     fn fresh(&mut self, value: Value) -> Node {
         let floor = self.levels.needs.floor(value);
-        Node { depth: self.rung(), class: self.aligner.ledger.elastic_class(floor), floor, quadratic: false }
+        Node { depth: self.least_depth(), class: self.aligner.graph.elastic_class(floor), floor, quadratic: false }
     }
 
     fn place(&mut self, op: &Op) -> Result<()> {
@@ -139,10 +139,10 @@ impl<'a, M: Modulus> Placer<'a, M> {
         };
         let node = Node { floor: self.levels.needs.floor(op.results[0]), ..node };
         let plain = self.plain(op);
-        let first = self.aligner.ledger.original(operands, plain, node, op.results.len());
+        let first = self.aligner.graph.original(operands, plain, node, op.results.len());
         op.results.iter().zip(first.onwards()).for_each(|(&result, id)| self.define(result, id));
         if op.results.len() > 1 {
-            self.aligner.ledger.share(first);
+            self.aligner.graph.share(first);
         }
         // What is only decoded again must fit the modulus too.
         if op.kind == Kind::Hisa(Decode) && plain.is_some() {
@@ -158,17 +158,17 @@ impl<'a, M: Modulus> Placer<'a, M> {
         let operand = op.operands.first().map(|&x| self.form(x));
         match (instruction, operand, self.plain(op)) {
             (HisaOp::Encode { .. }, vector, _) => {
-                self.plains.insert(result, vector.map_or(Plain::Inline(self.ledger().origin), Plain::Vector));
+                self.plains.insert(result, vector.map_or(Plain::Inline(self.graph().origin), Plain::Vector));
             }
             (HisaOp::Decrypt, Some(x), _) => {
                 self.exits.push(Exit { node: x, room: Room::UNKNOWN });
-                let ledger = &mut self.aligner.ledger;
-                let decrypted = ledger.convert(Action::Original, x, ledger[x]);
-                let vector = ledger.convert(Action::Decode, decrypted, ledger[x]);
+                let graph = &mut self.aligner.graph;
+                let decrypted = graph.convert(Action::Original, x, graph[x]);
+                let vector = graph.convert(Action::Decode, decrypted, graph[x]);
                 self.plains.insert(result, Plain::Decrypted(vector));
             }
             (HisaOp::Decode, _, Some(Plain::Decrypted(vector))) => self.define(result, vector),
-            (HisaOp::Relinearize, Some(x), _) if !self.ledger()[x].quadratic => self.define(result, x),
+            (HisaOp::Relinearize, Some(x), _) if !self.graph()[x].quadratic => self.define(result, x),
             _ => return false,
         }
         true
@@ -179,7 +179,7 @@ impl<'a, M: Modulus> Placer<'a, M> {
         let mut operands = Operands::new();
         for &x in op.operands.iter().filter(|&&x| self.module.ty(x).is_secret()) {
             // Where a client's key is for a lower level, its own program has rescaled by now.
-            let is_above_key = self.rungs.is_none() && self.ledger()[self.form(x)].depth < self.rung();
+            let is_above_key = self.op_levels.is_none() && self.graph()[self.form(x)].depth < self.least_depth();
             let form = match rescaling {
                 Rescaling::Lighten if !is_above_key => self.aligner.lighten(self.form(x), self.levels.ahead(x)),
                 _ => self.aligner.settle(self.form(x)),
@@ -187,14 +187,14 @@ impl<'a, M: Modulus> Placer<'a, M> {
             self.forms[x.index()] = form;
             operands.push(form);
         }
-        let depth = operands.iter().map(|&x| self.ledger()[x].depth).fold(self.rung(), usize::max);
+        let depth = operands.iter().map(|&x| self.graph()[x].depth).fold(self.least_depth(), usize::max);
         operands.iter_mut().for_each(|x| *x = self.aligner.descend(*x, depth));
         operands
     }
 
     fn bootstrap(&mut self, op: &Op) -> Placed {
         let result = op.results[0];
-        let terms = self.rungs.as_ref().map(|(rungs, _)| rungs.terms);
+        let terms = self.op_levels.as_ref().map(|(op_levels, _)| op_levels.terms);
         let Some((terms, range)) = terms.zip(op.notes.range) else {
             // Without parameters of its own a bootstrap is ideal, and only the simulators run it.
             let operands = self.operands(op, Rescaling::Settle);
@@ -203,48 +203,48 @@ impl<'a, M: Modulus> Placer<'a, M> {
         };
         let goal = terms.operand_scale(range, self.levels.needs.floor(result));
         let x = self.aligner.bring_under(self.form(op.operands[0]), goal);
-        let least = self.aligner.ledger.freeze(x) + terms.gain_bits;
+        let least = self.aligner.graph.freeze(x) + terms.gain_bits;
         let mut node = self.fresh(result);
-        node.class = self.aligner.ledger.elastic_class(least.max(node.floor));
+        node.class = self.aligner.graph.elastic_class(least.max(node.floor));
         ([x][..].into(), node)
     }
 
     fn sum(&mut self, op: &Op) -> Placed {
         let pair = self.aligner.equalize([0, 1].map(|at| self.form(op.operands[at])));
-        let [a, b] = pair.map(|x| self.ledger()[x]);
+        let [a, b] = pair.map(|x| self.graph()[x]);
         (pair[..].into(), Node { quadratic: a.quadratic || b.quadratic, ..a })
     }
 
     fn product(&mut self, op: &Op) -> Placed {
         let operands = self.operands(op, Rescaling::Settle);
-        let ledger = &mut self.aligner.ledger;
-        let free = usize::from(!ledger.is_private(operands[0]));
-        let fixed = ledger.freeze(operands[1 - free]);
+        let graph = &mut self.aligner.graph;
+        let free = usize::from(!graph.is_private(operands[0]));
+        let fixed = graph.freeze(operands[1 - free]);
         let quadratic = op.kind == Kind::Hisa(HisaOp::MulNoRelin);
-        let node = Node { class: ledger.derived_class(operands[free], fixed), quadratic, ..ledger[operands[0]] };
+        let node = Node { class: graph.derived_class(operands[free], fixed), quadratic, ..graph[operands[0]] };
         (operands, node)
     }
 
     fn rotation(&mut self, op: &Op) -> Placed {
         let operands = self.operands(op, Rescaling::Lighten);
-        let node = self.ledger()[operands[0]];
+        let node = self.graph()[operands[0]];
         (operands, node)
     }
 
     fn relinearization(&mut self, op: &Op) -> Placed {
         let x = self.form(op.operands[0]);
-        ([x][..].into(), Node { quadratic: false, ..self.ledger()[x] })
+        ([x][..].into(), Node { quadratic: false, ..self.graph()[x] })
     }
 
     /// A product with weights that are encoded at a scale of at least `weight_bits`.
     fn weighted(&mut self, op: &Op, weight_bits: f64) -> Placed {
         let operands = self.operands(op, Rescaling::Lighten);
-        let ledger = &mut self.aligner.ledger;
-        let highest = operands.iter().map(|&x| ledger.freeze(x)).fold(f64::NEG_INFINITY, f64::max);
+        let graph = &mut self.aligner.graph;
+        let highest = operands.iter().map(|&x| graph.freeze(x)).fold(f64::NEG_INFINITY, f64::max);
         // Constants are added to the result at its scale, so it must reach the floor even if the weights need less.
         let scale = (highest + weight_bits).max(self.levels.needs.floor(op.results[0]));
-        let quadratic = operands.iter().any(|&x| ledger[x].quadratic);
-        let node = Node { class: ledger.elastic_class(scale), quadratic, ..ledger[operands[0]] };
+        let quadratic = operands.iter().any(|&x| graph[x].quadratic);
+        let node = Node { class: graph.elastic_class(scale), quadratic, ..graph[operands[0]] };
         (operands, node)
     }
 
@@ -253,10 +253,10 @@ impl<'a, M: Modulus> Placer<'a, M> {
         // In (x + c) x, one rescale of x serves both factors.
         let shares = self.levels.is_multiplied(op.operands[0]) && self.levels.is_multiplied(op.results[0]);
         let x = if shares { self.operands(op, Rescaling::Settle)[0] } else { self.form(op.operands[0]) };
-        let ledger = &mut self.aligner.ledger;
-        let mut node = ledger[x];
+        let graph = &mut self.aligner.graph;
+        let mut node = graph[x];
         if let Some(gain) = exact_factor(op).filter(|&gain| gain != 0.0) {
-            node.class = ledger.derived_class(x, gain);
+            node.class = graph.derived_class(x, gain);
         }
         ([x][..].into(), node)
     }

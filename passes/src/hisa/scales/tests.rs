@@ -1,7 +1,7 @@
 //! Checks placements of random circuits against the verifier, their floors, their levels and plain arithmetic.
 
 use chet_dialects::hisa::{Ct, HisaOp, Params, Ring, Scale};
-use chet_dialects::{Module, Port, Type};
+use chet_dialects::{Module, Port, Rescaling, Type};
 use chet_ir::{Loc, Value};
 use chet_runtime::{Backend, Session};
 use rand::rngs::StdRng;
@@ -52,6 +52,10 @@ fn circuit(seed: u64) -> (Module, Vec<f64>) {
     (module, wanted)
 }
 
+fn growing(slack: f64) -> Primes {
+    Primes::growing(LOG_N, Rescaling { largest: MAX_PRIME_BITS, slack, fold_slack: 0.0 })
+}
+
 fn levels(module: &Module) -> Levels {
     Levels::of(module, &Options::default()).unwrap()
 }
@@ -83,13 +87,13 @@ fn every_kind_of_modulus_computes_the_circuit() {
         let (module, wanted) = circuit(seed);
         let levels = levels(&module);
 
-        let mut fitted = Placer::run(&module, &levels, Primes::growing(LOG_N, MAX_PRIME_BITS, 0.0)).unwrap();
+        let mut fitted = Placer::run(&module, &levels, growing(0.0)).unwrap();
         fitted.close_modulus();
         fitted.lower_results();
         let params = with_special(fitted.primes());
         check(fitted, params, &wanted);
 
-        let mut even = Primes::growing(LOG_N, MAX_PRIME_BITS, 0.0);
+        let mut even = growing(0.0);
         (0..20).for_each(|_| even.extend(37.0));
         let given = Placer::run(&module, &levels, Primes::given(&even.by_level())).unwrap();
         check(given, with_special(even.by_level()), &wanted);
@@ -110,7 +114,7 @@ fn a_tower_of_squares_takes_one_floor_for_each() {
     let levels = levels(&module);
     // Five squares, the result's own scale, and the room for a result of unknown range.
     assert_eq!(levels.depths.total, 6.0 * 36.0 + 20.0);
-    let placer = Placer::run(&module, &levels, Primes::growing(LOG_N, MAX_PRIME_BITS, 0.0)).unwrap();
+    let placer = Placer::run(&module, &levels, growing(0.0)).unwrap();
     assert!((placer.modulus_bits() - levels.depths.total).abs() < 0.1);
 }
 
@@ -132,10 +136,10 @@ fn no_value_falls_far_under_its_floor() {
     for seed in 0..500 {
         let module = circuit(seed).0;
         let levels = levels(&module);
-        let placer = Placer::run(&module, &levels, Primes::growing(LOG_N, MAX_PRIME_BITS, 2.0)).unwrap();
-        let ledger = placer.ledger();
-        for step in ledger.steps.iter().filter(|step| step.action == super::ledger::Action::Rescale) {
-            assert!(ledger.excess(step.result) >= -2.0, "seed {seed}");
+        let placer = Placer::run(&module, &levels, growing(2.0)).unwrap();
+        let graph = placer.graph();
+        for step in graph.steps.iter().filter(|step| step.action == super::graph::Action::Rescale) {
+            assert!(graph.excess(step.result) >= -2.0, "seed {seed}");
         }
     }
 }

@@ -99,13 +99,15 @@ impl Request<'_> {
     /// The cheapest recipes that meet the tolerances, or else the cheapest that come about as near as practical ones can.
     fn search(&self, bench: &mut Bench<'_>, setting: Setting<'_>) -> Result<Verdict> {
         let Self { tolerances, caps, context, .. } = *self;
-        let goals: Vec<f64> = tolerances.iter().map(|tolerance| SHARE * tolerance).collect();
+        let client = bench.module.header.plan.client.as_ref();
+        let share = SHARE * client.map_or(1.0, |client| client.approximation);
+        let goals: Vec<f64> = tolerances.iter().map(|tolerance| share * tolerance).collect();
         let ranges = bench.network.results.iter().filter_map(|&result| bench.calibration.range(result));
         let least = tolerances.iter().copied().fold(f64::MAX, f64::min);
         let size = ranges.map(|range| range.magnitude()).fold(least, f64::max);
         for margin in MARGINS {
             prepare(bench, Setting { margin, ..setting })?;
-            if let Some(trial) = with_efforts(bench, &context.efforts, tolerances) {
+            if let Some(trial) = client.and_then(|client| with_efforts(bench, &client.efforts, tolerances)) {
                 return Ok(Verdict::Kept(trial));
             }
             let mut closest = withstanding(bench, &goals, caps.utmost);

@@ -78,7 +78,7 @@ fn run(module: &mut Module, context: &Context) -> Result<()> {
     let calibration = job.calibrate(module)?;
     let mut fit = job.fit(module, &calibration)?;
     let batch = context.most_batch(module);
-    if batch > 1 && !context.keeps_client() {
+    if batch > 1 && module.header.plan.client.is_none() {
         match job.isolating(module, &calibration, fit.cost)? {
             Some(isolating) => fit = isolating,
             None => drop(job.note_peaks(&mut fit.module, &calibration)?),

@@ -14,7 +14,7 @@ use chet_dialects::{Module, Stage};
 use chet_ir::{Loc, Result};
 
 pub(super) use self::weights::fold as fold_weights;
-use crate::context::{Context, Pass};
+use crate::context::Pass;
 use crate::generic::dce::remove_dead_ops;
 
 pub(crate) const PASS: Pass = Pass {
@@ -23,10 +23,10 @@ pub(crate) const PASS: Pass = Pass {
           and activations however they are spelled, and folds batch norms and other affine steps into neighbouring \
           weights, and linear ops into the trees before them. Distances from one vector to many become a matrix product. A public result becomes secret. Once layouts are assigned it does nothing.",
     options: &[],
-    run,
+    run: |module, _| simplify(module),
 };
 
-fn run(module: &mut Module, _: &Context) -> Result<()> {
+pub(super) fn simplify(module: &mut Module) -> Result<()> {
     if Stage::of(module) != Stage::Tensor || super::has_layouts(module) {
         return Ok(());
     }

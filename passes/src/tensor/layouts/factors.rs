@@ -7,7 +7,7 @@ use chet_ir::{Result, Value};
 use indexmap::IndexSet;
 use rayon::prelude::*;
 
-use super::layer::{Layer, Want};
+use super::layer::{Answers, Layer, Want};
 use super::problem::Problem;
 use crate::kernels::matmul::{self, Space, Tiling};
 use crate::kernels::{Offer, shift};
@@ -78,13 +78,15 @@ impl<'a> Factors<'a> {
         slots: usize,
         prices: &dyn Fn(&Op) -> Prices,
         is_unpacked: &dyn Fn(Value) -> bool,
+        answers: &Answers,
     ) -> Result<Self> {
         let space = Space::of(problem.module, op);
         let any = &space.balanced(slots)[0];
         let side = |factor: usize, taken: &[Value]| -> Result<Side<'a>> {
             let conversion = problem.matrices.definition(op.operands[factor]);
             let conversion = conversion.ok_or_else(|| "a factor has no conversion".to_owned())?;
-            let layer = Layer::new(problem, conversion, slots, prices(conversion))?.with_sizes(space.sizes(factor));
+            let layer =
+                Layer::new(problem, conversion, slots, prices(conversion), answers)?.with_sizes(space.sizes(factor));
             let before =
                 |op: &&'a Op| problem.matrices.definition(op.operands[0]).filter(|_| problem.fused(op.operands[0]));
             let moves: Vec<&Op> = std::iter::successors(Some(conversion), before).collect();

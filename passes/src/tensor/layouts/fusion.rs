@@ -34,9 +34,9 @@ pub(super) enum Demand {
 }
 
 /// The part that each value plays.
-pub(super) struct Roles {
-    pub fused: Vec<bool>,
-    pub demands: Vec<Demand>,
+pub(crate) struct Roles {
+    pub(super) fused: Vec<bool>,
+    pub(super) demands: Vec<Demand>,
 }
 
 pub(super) fn prepare(module: &Module, policy: LayoutPolicy) -> Result<(Module, Roles)> {

@@ -1,10 +1,13 @@
 //! The layouts worth trying for one linear layer, given those of its inputs, and what the kernels offer for them.
 
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
 use chet_dialects::Op;
 use chet_dialects::ctensor::{Layout, Position};
 use chet_dialects::tensor::TensorOp;
 use chet_ir::{Result, Value};
 use indexmap::IndexSet;
+use rustc_hash::FxHashMap;
 
 use super::candidates::{Finish, Room, fill, placements};
 use super::follow::{follow, slides};
@@ -47,7 +50,33 @@ impl Want<'_> {
     }
 }
 
+/// All that the offers of the diagonal kernel depend on. The weights are no part of it.
+#[derive(PartialEq, Eq, Hash)]
+struct Question {
+    excerpt: u64,
+    /// The bits of the price of a rotation, which tell the levels of one ring apart.
+    level: u64,
+    inputs: Vec<Layout>,
+    alike: Vec<Layout>,
+    drafts: Vec<(Draft, Layout)>,
+    needs_clean: bool,
+    most: usize,
+}
+
+/// What the diagonal kernel offers, the cheapest by its rough price first.
+struct Answer {
+    cheapest: f64,
+    offers: Vec<Offer>,
+    /// What the reduce kernel offers with the same diagonals.
+    reduced: Option<Offer>,
+}
+
+/// The answers so far in one search. Layers of the same shape ask the same questions.
+#[derive(Clone, Default)]
+pub(super) struct Answers(Arc<Mutex<FxHashMap<Question, Arc<OnceLock<Answer>>>>>);
+
 pub(super) struct Layer {
+    answers: Answers,
     pub inquiry: Inquiry,
     /// The result's axes as the layer made them, before any reshape. `None` if it only passes its input's on.
     sizes: Option<Vec<usize>>,
@@ -74,9 +103,13 @@ fn natural_sizes(problem: &Problem<'_>, op: &Op) -> Option<Vec<usize>> {
 }
 
 impl Layer {
-    pub fn new(problem: &Problem<'_>, op: &Op, slots: usize, prices: Prices) -> Result<Self> {
+    pub fn new(problem: &Problem<'_>, op: &Op, slots: usize, prices: Prices, answers: &Answers) -> Result<Self> {
         let matrix = problem.matrices.matrix(op, &|value| problem.fused(value))?;
-        Ok(Self { inquiry: Inquiry::new(matrix, prices, slots), sizes: natural_sizes(problem, op) })
+        Ok(Self {
+            answers: answers.clone(),
+            inquiry: Inquiry::new(matrix, prices, slots),
+            sizes: natural_sizes(problem, op),
+        })
     }
 
     /// The same layer, where the result's layout must have axes of these sizes.
@@ -133,16 +166,32 @@ impl Layer {
             return found;
         }
         let drafts = if is_fixed { Vec::new() } else { self.drafts(inputs) };
-        let rough = Shortlist { most, ..Shortlist::new(layer, inputs, needs_clean) }.of(inputs[0], &alike, &drafts);
-        let cheapest = rough.first().map_or(f64::INFINITY, |rough| rough.seconds);
+        let question = Question {
+            excerpt: layer.excerpt().fingerprint,
+            level: layer.prices.rotation().to_bits(),
+            inputs: inputs.iter().copied().cloned().collect(),
+            alike: alike.iter().copied().cloned().collect(),
+            drafts: drafts.iter().map(|(draft, anchor)| (draft.clone(), Layout::clone(anchor))).collect(),
+            needs_clean,
+            most,
+        };
+        let known = self.answers.0.lock().unwrap_or_else(PoisonError::into_inner).entry(question).or_default().clone();
+        let answer = known.get_or_init(|| {
+            let rough = Shortlist { most, ..Shortlist::new(layer, inputs, needs_clean) }.of(inputs[0], &alike, &drafts);
+            Answer {
+                cheapest: rough.first().map_or(f64::INFINITY, |rough| rough.seconds),
+                reduced: rough.iter().find_map(|rough| reduce::price(layer, rough)),
+                offers: rough.into_iter().map(|rough| diagonal::price(layer, rough)).collect(),
+            }
+        });
         for (draft, anchor) in &drafts {
-            found.extend(self.hw(inputs, draft, anchor, cheapest).filter(allowed));
+            found.extend(self.hw(inputs, draft, anchor, answer.cheapest).filter(allowed));
         }
         if !is_fixed {
-            found.extend(rough.iter().find_map(|rough| reduce::price(layer, rough)));
+            found.extend(answer.reduced.clone());
             found.extend(replicate::price(layer, inputs));
         }
-        found.extend(rough.into_iter().map(|rough| diagonal::price(layer, rough)));
+        found.extend_from_slice(&answer.offers);
         found
     }
 

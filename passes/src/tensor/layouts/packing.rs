@@ -19,7 +19,7 @@ pub(super) fn most_ciphertexts(elements: usize, slots: usize) -> usize {
 }
 
 /// The positions of the results that a plan spreads too thin.
-pub(super) fn sparse_results(module: &Module, plan: &Assignment, slots: usize) -> Vec<usize> {
+pub(crate) fn sparse_results(module: &Module, plan: &Assignment, slots: usize) -> Vec<usize> {
     let is_sparse = |&at: &usize| {
         let (value, port) = &module.results[at];
         let packed = most_ciphertexts(module.ty(*value).elements(), slots);

@@ -23,7 +23,7 @@ struct Grid {
     plane: usize,
 }
 
-struct Planner<'a> {
+struct Assigner<'a> {
     problem: &'a Problem<'a>,
     slots: usize,
     policy: LayoutPolicy,
@@ -34,7 +34,7 @@ struct Planner<'a> {
 
 pub(super) fn plan(problem: &Problem<'_>, slots: usize, policy: LayoutPolicy) -> Result<Assignment> {
     let (module, count) = (problem.module, problem.module.value_count());
-    let mut planner = Planner {
+    let mut assigner = Assigner {
         problem,
         slots,
         policy,
@@ -45,17 +45,18 @@ pub(super) fn plan(problem: &Problem<'_>, slots: usize, policy: LayoutPolicy) ->
     let mut digit_layouts = compare::input_layouts(module, slots)?;
     for &(arg, _) in &module.args {
         // The client packs for the first layer, which is as a rule a convolution.
-        let layout = digit_layouts.remove(&arg).unwrap_or_else(|| planner.tile(arg, None, policy == LayoutPolicy::Chw));
-        planner.plan[arg.index()] = Some(Choice::plain(layout));
+        let layout =
+            digit_layouts.remove(&arg).unwrap_or_else(|| assigner.tile(arg, None, policy == LayoutPolicy::Chw));
+        assigner.plan[arg.index()] = Some(Choice::plain(layout));
     }
     for op in problem.computed().filter(|op| problem.roles.demands[op.results[0].index()] != Demand::Factor) {
-        let choice = planner.choose(op).map_err(|error| module.error_at(&op.loc, error))?;
-        planner.plan[op.results[0].index()] = Some(choice);
+        let choice = assigner.choose(op).map_err(|error| module.error_at(&op.loc, error))?;
+        assigner.plan[op.results[0].index()] = Some(choice);
     }
-    Ok(planner.plan)
+    Ok(assigner.plan)
 }
 
-impl Planner<'_> {
+impl Assigner<'_> {
     fn shape(&self, value: Value) -> &[usize] {
         self.problem.module.ty(value).shape()
     }

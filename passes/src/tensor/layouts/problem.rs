@@ -1,9 +1,9 @@
-//! What the planners of layouts work from, and what they give.
+//! What the searches for layouts work from, and what they give.
 
 use chet_dialects::ctensor::Layout;
 use chet_dialects::hisa::MAX_SLOTS;
 use chet_dialects::tensor::Comparisons;
-use chet_dialects::{Module, Noted, Op};
+use chet_dialects::{KeptInput, Module, Noted, Op};
 use chet_ir::{Result, Value};
 
 use super::fusion::Roles;
@@ -17,14 +17,14 @@ use crate::model::noise::notes_by_value;
 const SLOTS_PER_ENTRY: f64 = 4.0;
 
 /// By value: its choice. Fused values and constants have none.
-pub(super) type Assignment = Vec<Option<Choice>>;
+pub(crate) type Assignment = Vec<Option<Choice>>;
 
-pub(super) struct Problem<'a> {
+pub(crate) struct Problem<'a> {
     pub module: &'a Module,
     pub matrices: Matrices<'a>,
-    pub roles: &'a Roles,
+    pub(super) roles: &'a Roles,
     /// For each argument, if the client has its layouts already.
-    pub input_layouts: &'a [Layout],
+    pub kept_inputs: &'a [KeptInput],
     notes: Vec<Noted>,
     /// The estimate before kernels are chosen.
     pub depths: Depths,
@@ -35,7 +35,7 @@ impl<'a> Problem<'a> {
         let matrices = Matrices::new(module)?;
         let notes = notes_by_value(module);
         let depths = Layers::new(module, &matrices.constants, &notes).guess(&|value| roles.fused[value.index()]);
-        Ok(Self { module, matrices, roles, input_layouts: &[], notes, depths })
+        Ok(Self { module, matrices, roles, kept_inputs: &[], notes, depths })
     }
 
     /// The estimate with the kernels of an assignment.
@@ -46,8 +46,8 @@ impl<'a> Problem<'a> {
 
     /// The layout in which the client packs an argument, if that is fixed.
     pub fn given_layout(&self, arg: Value) -> Option<Layout> {
-        let mut given = self.module.args.iter().zip(self.input_layouts);
-        given.find(|((value, _), _)| *value == arg).map(|(_, layout)| layout.clone())
+        let mut given = self.module.args.iter().zip(self.kept_inputs);
+        given.find(|((value, _), _)| *value == arg).map(|(_, input)| Layout::clone(&input.packing.layout))
     }
 
     pub fn fused(&self, value: Value) -> bool {

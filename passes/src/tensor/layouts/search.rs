@@ -16,7 +16,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::factors::{Bid, Factors};
 use super::fusion::Demand;
 use super::inputs;
-use super::layer::{Layer, Want};
+use super::layer::{Answers, Layer, Want};
 use super::packing::most_ciphertexts;
 use super::problem::{Assignment, Problem};
 use crate::kernels::{Choice, Offer, compare, polynomial, product};
@@ -55,9 +55,10 @@ struct State {
 struct Search<'a> {
     problem: &'a Problem<'a>,
     slots: usize,
-    params: LikelyParams,
+    params: &'a LikelyParams,
     /// The layouts of the arguments that comparisons read.
     digit_layouts: FxHashMap<Value, Layout>,
+    answers: Answers,
     plan: Assignment,
     /// Choices, each with the one before it.
     trail: Vec<(Value, Choice, Option<usize>)>,
@@ -69,7 +70,7 @@ struct Search<'a> {
 }
 
 /// The best plan found, and its predicted seconds.
-pub(super) fn plan(problem: &Problem<'_>, slots: usize, params: LikelyParams) -> Result<(Assignment, f64)> {
+pub(super) fn plan(problem: &Problem<'_>, slots: usize, params: &LikelyParams) -> Result<(Assignment, f64)> {
     let module = problem.module;
     let mut readers = vec![0; module.value_count()];
     for op in problem.computed() {
@@ -81,6 +82,7 @@ pub(super) fn plan(problem: &Problem<'_>, slots: usize, params: LikelyParams) ->
         slots,
         params,
         digit_layouts: compare::input_layouts(module, slots)?,
+        answers: Answers::default(),
         plan: vec![None; module.value_count()],
         trail: Vec::new(),
         states: vec![State::default()],
@@ -165,7 +167,7 @@ impl Search<'_> {
         let prices = self.prices(op);
         let states = match kind.kind(op.operands.iter().map(|&x| problem.module.ty(x))) {
             OpKind::Linear => {
-                let layer = Layer::new(problem, op, self.slots, prices)?;
+                let layer = Layer::new(problem, op, self.slots, prices, &self.answers)?;
                 self.extend(op, |search, state| search.linear(state, op, &layer))
             }
             OpKind::Slotwise => self.extend(op, |search, state| {
@@ -233,7 +235,7 @@ impl Search<'_> {
     fn multiply(&mut self, op: &Op) -> Result<Vec<State>> {
         let problem = self.problem;
         let is_unpacked = |value: Value| self.layout(&self.states[0], value).is_none();
-        let factors = Factors::new(problem, op, self.slots, &|op| self.prices(op), &is_unpacked)?;
+        let factors = Factors::new(problem, op, self.slots, &|op| self.prices(op), &is_unpacked, &self.answers)?;
         let sources = factors.sides.each_ref().map(|side| reads(problem, side.op));
         for (side, sources) in factors.sides.iter().zip(&sources) {
             if side.argument().is_none() {

@@ -1,27 +1,36 @@
 //! Chooses the special primes and the digits of key switching.
 
-use chet_backend_heaan::{RingKind, nearest_prime};
 use chet_dialects::hisa::Params;
+use chet_dialects::{CircuitPlan, Module, Rescaling};
 
-use crate::hisa::scales::{Load, Placement};
+use crate::hisa::scales::Load;
 use crate::model::cost::CostModel;
-use crate::model::modulus::{MAX_PRIME_BITS, PRIME_TOLERANCE, least_prime_bits, modulus_limit};
+use crate::model::modulus::{MAX_PRIME_BITS, PRIME_TOLERANCE, least_prime_bits, modulus_limit, prime_near};
 
 /// More special primes than this cost more in each key switch than their fewer digits save.
 pub(super) const MAX_SPECIAL_PRIMES: usize = 13;
 /// A key switch adds about 2^this times sqrt(digits) D / P times the noise of a rescale, for digits of size D.
 const SWITCH_NOISE_BITS: f64 = 2.0;
 
-/// A placement with its parameters, and the seconds that it takes.
-pub(in crate::hisa) struct Selection {
-    pub placement: Placement,
+/// A plan, and the seconds that its program takes.
+pub(crate) struct Choice {
+    pub plan: CircuitPlan,
     pub seconds: f64,
 }
 
 /// Parameters, and the seconds that a placement takes under them.
-pub(super) struct Timed {
+#[derive(Clone)]
+pub(crate) struct Timed {
     pub params: Params,
     pub seconds: f64,
+}
+
+impl Timed {
+    /// The plan that places a module as it is under these parameters.
+    pub fn choice(self, module: &Module, rescaling: Option<Rescaling>) -> Choice {
+        let plan = CircuitPlan { ops: module.ops.len(), shift: 0.0, cuts: Vec::new(), params: self.params, rescaling };
+        Choice { plan, seconds: self.seconds }
+    }
 }
 
 /// Completes parameters that have only their data primes, if the ring has room.
@@ -37,7 +46,7 @@ pub(super) fn complete(bare: Params, load: &Load, model: &CostModel) -> Option<T
 /// Adds special primes as large as the ring allows, and the largest digits whose noise is within `margin` bits of a
 /// rescale's.
 fn with_special(bare: &Params, count: usize, margin: f64) -> Option<Params> {
-    let special = special_primes(bare, count, largest_bits(bare, count)?)?;
+    let special = special_primes(bare, count, largest_bits(bare, count)?);
     let mut params = Params { special, ..bare.clone() };
     params.digits = quiet_digits(&bare.primes, params.log_qp() - bare.log_qp(), margin)?;
     Some(params)
@@ -50,12 +59,12 @@ pub(super) fn largest_bits(bare: &Params, count: usize) -> Option<f64> {
         .filter(|&bits| bits >= least_prime_bits(bare.log_n))
 }
 
-pub(super) fn special_primes(bare: &Params, count: usize, bits: f64) -> Option<Vec<u64>> {
+pub(super) fn special_primes(bare: &Params, count: usize, bits: f64) -> Vec<u64> {
     let mut used = bare.primes.clone();
     for _ in 0..count {
-        used.push(nearest_prime(RingKind::Real, bare.log_n as u32, bits, &used).ok()?);
+        used.push(prime_near(bare.log_n, bits, &used));
     }
-    Some(used.split_off(bare.primes.len()))
+    used.split_off(bare.primes.len())
 }
 
 /// The largest digits whose noise, under a special modulus of these bits, is within `margin` bits of a rescale's.

@@ -1,4 +1,4 @@
-//! Raises the noted precision of each stage of a circuit, as far as given primes allow.
+//! Raises the noted precision of each group of a circuit, as far as given primes allow.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use chet_dialects::Module;
 use chet_dialects::hisa::HisaOp;
 use chet_ir::Result;
 
-use super::needs::encodes_weights;
+use crate::hisa::needs::encodes_weights;
 use crate::model::noise::BIT_STEP;
 
 /// The most ops that are placed in all trials together. It is some seconds' work.
@@ -20,12 +20,12 @@ enum Note {
 }
 
 /// The ops that are the same number of products from the inputs, and so meet the same primes.
-struct Stage {
+struct Group {
     note: Note,
     ops: Vec<usize>,
 }
 
-impl Stage {
+impl Group {
     fn raise(&self, module: &mut Module, bits: f64) {
         for &at in &self.ops {
             let notes = &mut *module.ops[at].notes;
@@ -35,35 +35,35 @@ impl Stage {
     }
 }
 
-fn stages(module: &Module) -> Vec<Stage> {
+fn groups(module: &Module) -> Vec<Group> {
     let mut products = vec![0; module.value_count()];
-    let mut stages = BTreeMap::<(usize, Note), Vec<usize>>::new();
+    let mut groups = BTreeMap::<(usize, Note), Vec<usize>>::new();
     for (at, op) in module.ops.iter().enumerate() {
         let multiplies = encodes_weights(op) || matches!(op.kind.hisa(), Some(HisaOp::Mul | HisaOp::MulNoRelin));
         let count = op.operands.iter().map(|x| products[x.index()]).max().unwrap_or(0) + usize::from(multiplies);
         op.results.iter().for_each(|result| products[result.index()] = count);
         for (note, bits) in [(Note::Result, op.notes.bits), (Note::Weights, op.notes.weight_bits)] {
             if bits.is_some() {
-                stages.entry((count, note)).or_default().push(at);
+                groups.entry((count, note)).or_default().push(at);
             }
         }
     }
-    stages.into_iter().map(|((_, note), ops)| Stage { note, ops }).collect()
+    groups.into_iter().map(|((_, note), ops)| Group { note, ops }).collect()
 }
 
-/// Raises the stages in turn, a step at a time and by at most `most` bits, for as long as the module `fits`.
-pub(super) fn raise_stages(module: &mut Module, most: f64, fits: impl Fn(&Module) -> Result<bool>) -> Result<()> {
-    let mut rising = stages(module);
+/// Raises the groups in turn, a step at a time and by at most `most` bits, for as long as the module `fits`.
+pub(super) fn raise_groups(module: &mut Module, most: f64, fits: impl Fn(&Module) -> Result<bool>) -> Result<()> {
+    let mut rising = groups(module);
     let mut trials = MAX_WORK / module.ops.len().max(1);
     for _ in 0..(most / BIT_STEP) as usize {
         let Some(left) = trials.checked_sub(rising.len()) else { break };
         trials = left;
-        for stage in std::mem::take(&mut rising) {
-            stage.raise(module, BIT_STEP);
+        for group in std::mem::take(&mut rising) {
+            group.raise(module, BIT_STEP);
             if fits(module)? {
-                rising.push(stage);
+                rising.push(group);
             } else {
-                stage.raise(module, -BIT_STEP);
+                group.raise(module, -BIT_STEP);
             }
         }
     }

@@ -93,7 +93,7 @@ pub(super) struct Step {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Graph {
     nodes: Vec<Node>,
     classes: Vec<Class>,
     pub steps: Vec<Step>,
@@ -101,7 +101,7 @@ pub(super) struct Ledger {
     pub origin: u32,
 }
 
-impl Index<NodeId> for Ledger {
+impl Index<NodeId> for Graph {
     type Output = Node;
 
     fn index(&self, x: NodeId) -> &Node {
@@ -109,7 +109,7 @@ impl Index<NodeId> for Ledger {
     }
 }
 
-impl Ledger {
+impl Graph {
     /// With room for a module of this many values. Most ops stay as they are, and some gain a rescale.
     pub fn for_values(count: usize) -> Self {
         let room = count + count / 2;

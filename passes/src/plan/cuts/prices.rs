@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use chet_dialects::hisa::{Params, Ring};
+use chet_ir::Result;
 
-use super::stages::{Stage, Tensor};
-use crate::model::bootstrap::{self, Bootstrapper, PRECISIONS, Terms};
+use crate::hisa::bootstraps::segments::{Segment, Tensor};
+use crate::model::bootstrap::{self, Bootstrapper, DEEP_LIMB_BITS, PRECISIONS, Terms};
 use crate::model::cost::{CostModel, Prices};
-use crate::model::likely::{DEEP_LIMB_BITS, LikelyParams};
+use crate::model::likely::LikelyParams;
 
 /// Primes of one size fit no layer exactly, so a stretch takes about this many times the bits of its levels.
 const WASTE: f64 = 1.15;
@@ -16,9 +16,11 @@ const PRECISION_SHARE: f64 = 0.1;
 /// A tensor that is more precise than any bootstrap is cut only as a last resort, by counting it this many times.
 const TOO_PRECISE: f64 = 100.0;
 
-pub(super) struct Tariff {
+pub(super) struct CutPrices {
     /// The most bits of modulus that any value may need.
     pub capacity: f64,
+    /// The size of the bootstrap's keys.
+    pub key_bytes: u64,
     terms: Terms,
     bottom_bits: f64,
     log_n: usize,
@@ -32,24 +34,21 @@ pub(super) struct Tariff {
 /// A ring, and a bootstrap that suits the usual tensor of a program.
 pub(super) struct Setting<'a> {
     pub bootstrapper: Bootstrapper,
-    pub log_n: usize,
-    pub security: usize,
     pub usual_precision: f64,
     pub lanes: usize,
     pub model: &'a CostModel,
 }
 
-impl Tariff {
+impl CutPrices {
     /// For a modulus that takes this share of the room beside the bootstrap.
-    pub fn new(setting: &Setting<'_>, stages: &[Stage], share: f64) -> Option<Self> {
-        let &Setting { ref bootstrapper, log_n, security, usual_precision, lanes, model } = setting;
+    pub fn new(setting: &Setting<'_>, segments: &[Segment], share: f64) -> Result<Option<Self>> {
+        let &Setting { ref bootstrapper, usual_precision, lanes, model } = setting;
+        let log_n = bootstrapper.log_n;
         let room = share * bootstrapper.room_bits();
-        let primes = bootstrapper.primes(std::iter::repeat(DEEP_LIMB_BITS), room)?;
-        let mut params = Params { primes, ..Params::bare(Ring::Real, log_n, security) };
-        let plan = bootstrapper.complete(&mut params)?;
-        let levels = 0..params.primes.len();
+        let Some((plan, count)) = bootstrapper.over_even_primes(room)? else { return Ok(None) };
+        let levels = 0..count;
         let mut bootstraps = BTreeMap::new();
-        for tensor in stages.iter().filter_map(|stage| stage.tensor.as_ref()) {
+        for tensor in segments.iter().filter_map(|segment| segment.tensor.as_ref()) {
             let seconds = |level: usize| model.bootstrap(&plan, log_n, tensor.period * lanes, level);
             bootstraps.entry(tensor.period).or_insert_with(|| levels.clone().map(seconds).collect());
         }
@@ -57,16 +56,25 @@ impl Tariff {
         let prices = levels.map(|level| likely.prices_at(level + 1)).collect();
         let bottom_bits = bootstrapper.bottom_bits();
         let capacity = bottom_bits + room / WASTE;
-        Some(Self { capacity, terms: bootstrapper.terms(), bottom_bits, log_n, usual_precision, prices, bootstraps })
+        Ok(Some(Self {
+            capacity,
+            key_bytes: plan.key_bytes(),
+            terms: bootstrapper.terms(),
+            bottom_bits,
+            log_n,
+            usual_precision,
+            prices,
+            bootstraps,
+        }))
     }
 
     fn level(&self, bits: f64) -> usize {
         ((bits * WASTE / DEEP_LIMB_BITS) as usize).min(self.prices.len() - 1)
     }
 
-    /// The seconds of a stage whose outlets need this many bits above their scales.
-    pub fn work(&self, stage: &Stage, room: f64) -> f64 {
-        stage.work.iter().map(|(bits, steps)| steps.seconds(&self.prices[self.level(room + bits)])).sum()
+    /// The seconds of a segment whose outputs need this many bits above their scales.
+    pub fn work(&self, segment: &Segment, room: f64) -> f64 {
+        segment.work.iter().map(|(bits, steps)| steps.seconds(&self.prices[self.level(room + bits)])).sum()
     }
 
     /// The bits above its scale that a tensor needs to be bootstrapped.

@@ -7,15 +7,15 @@
 use chet_dialects::Module;
 use chet_ir::Result;
 
-use super::ledger::{Action, NodeId};
+use super::graph::{Action, NodeId};
+use super::load::{Costs, Load};
 use super::modulus::{Modulus, Primes};
+use super::op_levels::OpLevels;
 use super::placer::Placer;
-use super::rungs::Rungs;
 use crate::hisa::levels::Levels;
 use crate::model::bootstrap::Terms;
+use crate::model::modulus::MAX_PRIMES;
 
-/// A trial goes on for this many levels above and below the real primes, which is more than any secure modulus has.
-const IMAGINED_LEVELS: usize = 200;
 /// In the first trials, levels may fall as well as rise. After them they only rise, so that they come to rest.
 const FREE_TRIALS: usize = 3;
 const MAX_TRIALS: usize = 12;
@@ -24,48 +24,63 @@ const MAX_TRIALS: usize = 12;
 ///
 /// The primes that it leaves out have had a say in the levels. So it starts again without them, as anyone must who
 /// places the module under these parameters later.
-pub(in crate::hisa) fn place_low<'a>(
+pub(crate) fn place_low<'a>(
     module: &'a Module,
     levels: &'a Levels,
     mut primes: &[u64],
     terms: Terms,
 ) -> Result<Option<Placer<'a, Primes>>> {
-    while let Some(rungs) = settle(module, levels, primes, terms)? {
-        if rungs.top() + 1 == primes.len() {
-            return place_on(module, levels, primes, rungs).map(Some);
+    while let Some(op_levels) = settle(module, levels, primes, terms)? {
+        if op_levels.top() + 1 == primes.len() {
+            return place_on(module, levels, primes, op_levels).map(Some);
         }
-        primes = &primes[..=rungs.top()];
+        primes = &primes[..=op_levels.top()];
     }
     Ok(None)
 }
 
 /// The same, for a modulus that has all of the primes whether they are needed or not.
-pub(in crate::hisa) fn place_over_all<'a>(
+pub(crate) fn place_over_all<'a>(
     module: &'a Module,
     levels: &'a Levels,
     primes: &[u64],
     terms: Terms,
 ) -> Result<Option<Placer<'a, Primes>>> {
-    settle(module, levels, primes, terms)?.map(|rungs| place_on(module, levels, primes, rungs)).transpose()
+    settle(module, levels, primes, terms)?.map(|op_levels| place_on(module, levels, primes, op_levels)).transpose()
 }
 
-fn place_on<'a>(module: &'a Module, levels: &'a Levels, primes: &[u64], rungs: Rungs) -> Result<Placer<'a, Primes>> {
-    let mut placer = Placer::run_on(module, levels, Primes::given(primes), Some((rungs, primes.len() - 1)))?;
+/// About the load that other primes would give a placement, from one walk at its levels. It has one entry for each prime
+/// that would be needed, which may be more than there are.
+pub(crate) fn sketch(placer: &Placer<'_, Primes>, primes: &[u64], costs: &Costs) -> Result<Option<Load>> {
+    let Some((op_levels, _)) = &placer.op_levels else { return Ok(None) };
+    let trial = Trial::run(placer.module, placer.levels, primes, op_levels)?;
+    let needed = trial.node_levels();
+    let top = needed.iter().copied().fold(op_levels.terms.input_level, usize::max);
+    Ok(Some(Load::at(&trial.placer, costs, top + 1, |x| needed[x.index()])))
+}
+
+fn place_on<'a>(
+    module: &'a Module,
+    levels: &'a Levels,
+    primes: &[u64],
+    op_levels: OpLevels,
+) -> Result<Placer<'a, Primes>> {
+    let mut placer = Placer::run_on(module, levels, Primes::given(primes), Some((op_levels, primes.len() - 1)))?;
     placer.lower_results();
     Ok(placer)
 }
 
-fn settle(module: &Module, levels: &Levels, primes: &[u64], terms: Terms) -> Result<Option<Rungs>> {
-    let args = vec![IMAGINED_LEVELS; module.args.len()];
-    let mut rungs = Rungs { terms, args, ops: vec![IMAGINED_LEVELS; module.ops.len()] };
+fn settle(module: &Module, levels: &Levels, primes: &[u64], terms: Terms) -> Result<Option<OpLevels>> {
+    let args = vec![MAX_PRIMES; module.args.len()];
+    let mut op_levels = OpLevels { terms, args, ops: vec![MAX_PRIMES; module.ops.len()] };
     let mut holding = None;
     for round in 0..MAX_TRIALS {
-        let trial = Trial::run(module, levels, primes, &rungs)?;
+        let trial = Trial::run(module, levels, primes, &op_levels)?;
         let needed = trial.node_levels();
-        let least = trial.rungs(&needed, terms);
+        let least = trial.op_levels(&needed, terms);
         if round > 0 && trial.reaches(&needed) {
-            let is_tight = rungs.levels().eq(least.levels());
-            holding = Some(rungs.clone());
+            let is_tight = op_levels.levels().eq(least.levels());
+            holding = Some(op_levels.clone());
             if is_tight || round >= FREE_TRIALS {
                 break;
             }
@@ -75,11 +90,11 @@ fn settle(module: &Module, levels: &Levels, primes: &[u64], terms: Terms) -> Res
             break;
         }
         if round < FREE_TRIALS {
-            rungs = least;
+            op_levels = least;
         } else {
-            rungs.raise_to(&least);
+            op_levels.raise_to(&least);
         }
-        rungs.limit(primes.len() - 1);
+        op_levels.limit(primes.len() - 1);
     }
     Ok(holding)
 }
@@ -91,11 +106,11 @@ struct Trial<'a> {
 }
 
 impl<'a> Trial<'a> {
-    fn run(module: &'a Module, levels: &'a Levels, primes: &[u64], rungs: &Rungs) -> Result<Self> {
-        let imagined = std::iter::repeat_n(primes[primes.len() - 1], IMAGINED_LEVELS);
+    fn run(module: &'a Module, levels: &'a Levels, primes: &[u64], op_levels: &OpLevels) -> Result<Self> {
+        let imagined = std::iter::repeat_n(primes[primes.len() - 1], MAX_PRIMES);
         let all: Vec<u64> = imagined.clone().chain(primes.iter().copied()).chain(imagined).collect();
-        let top = all.len() - 1 - IMAGINED_LEVELS;
-        Ok(Self { placer: Placer::run_on(module, levels, Primes::given(&all), Some((rungs.clone(), top)))?, top })
+        let top = all.len() - 1 - MAX_PRIMES;
+        Ok(Self { placer: Placer::run_on(module, levels, Primes::given(&all), Some((op_levels.clone(), top)))?, top })
     }
 
     /// The least level whose modulus has this many bits.
@@ -111,14 +126,14 @@ impl<'a> Trial<'a> {
 
     /// By node: the least level from which all that is done with it can be done.
     fn node_levels(&self) -> Vec<usize> {
-        let ledger = self.placer.ledger();
-        let mut needed = vec![0; ledger.ids().count()];
+        let graph = self.placer.graph();
+        let mut needed = vec![0; graph.ids().count()];
         let raise = |needed: &mut [usize], x: NodeId, level: usize| needed[x.index()] = level.max(needed[x.index()]);
         for exit in &self.placer.exits {
-            raise(&mut needed, exit.node, self.level_holding(ledger.scale(exit.node) + exit.room.bits));
+            raise(&mut needed, exit.node, self.level_holding(graph.scale(exit.node) + exit.room.bits));
         }
         let mut end = needed.len();
-        for step in ledger.steps.iter().rev() {
+        for step in graph.steps.iter().rev() {
             // The results of one step share a level.
             let results = &mut needed[step.result.index()..end];
             let level = results.iter().copied().max().unwrap_or(0);
@@ -126,7 +141,7 @@ impl<'a> Trial<'a> {
             end = step.result.index();
             for &x in &step.operands {
                 let own = match step.action {
-                    Action::Rescale => level + ledger[step.result].depth - ledger[x].depth,
+                    Action::Rescale => level + graph[step.result].depth - graph[x].depth,
                     Action::Original if self.is_bootstrap(step.origin) => self.placer.input_level(),
                     _ => level,
                 };
@@ -136,18 +151,18 @@ impl<'a> Trial<'a> {
         needed
     }
 
-    fn rungs(&self, needed: &[usize], terms: Terms) -> Rungs {
+    fn op_levels(&self, needed: &[usize], terms: Terms) -> OpLevels {
         let module = self.placer.module;
         let mut ops = vec![0; module.ops.len()];
-        for step in self.placer.ledger().steps.iter().filter(|step| step.action == Action::Original) {
+        for step in self.placer.graph().steps.iter().filter(|step| step.action == Action::Original) {
             ops[step.origin as usize] = needed[step.result.index()];
         }
-        Rungs { terms, args: needed[..module.args.len()].to_vec(), ops }
+        OpLevels { terms, args: needed[..module.args.len()].to_vec(), ops }
     }
 
     /// Whether every value is at least at the level that it needs.
     fn reaches(&self, needed: &[usize]) -> bool {
-        let ledger = self.placer.ledger();
-        ledger.ids().zip(needed).all(|(x, level)| ledger[x].depth + level <= self.top)
+        let graph = self.placer.graph();
+        graph.ids().zip(needed).all(|(x, level)| graph[x].depth + level <= self.top)
     }
 }

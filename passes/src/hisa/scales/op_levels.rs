@@ -4,14 +4,14 @@ use crate::model::bootstrap::Terms;
 
 /// The highest level that each argument and each op needs. Whatever comes from higher up is dropped to it.
 #[derive(Clone, Debug)]
-pub(super) struct Rungs {
+pub(super) struct OpLevels {
     pub terms: Terms,
     pub args: Vec<usize>,
     /// For a bootstrap, the level of its result.
     pub ops: Vec<usize>,
 }
 
-impl Rungs {
+impl OpLevels {
     pub fn levels(&self) -> impl Iterator<Item = usize> {
         self.args.iter().chain(&self.ops).copied()
     }

@@ -8,7 +8,7 @@ use std::ops::Range as Span;
 use std::sync::Arc;
 
 use chet_dialects::ctensor::Layout;
-use chet_dialects::{Module, Op, Range};
+use chet_dialects::{Cut, Module, Op, Range};
 use chet_ir::Value;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -20,7 +20,9 @@ use crate::model::steps::Steps;
 const BUCKET_BITS: f64 = 16.0;
 
 /// A tensor that can be bootstrapped.
-pub(super) struct Tensor {
+pub(crate) struct Tensor {
+    /// What a plan calls it.
+    pub name: Cut,
     /// Its ciphertexts, each with its number.
     pub values: Vec<(Value, usize)>,
     layout: Option<Arc<Layout>>,
@@ -44,36 +46,36 @@ impl Tensor {
     }
 }
 
-/// The two ways out of a stage.
+/// The two ways out of a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum Outlet {
-    /// Its tensor, for the ops of later stages.
+pub(crate) enum Output {
+    /// Its tensor, for the ops of later segments.
     Tensor,
     /// Any other value that later ops share, and whatever the program returns.
     Other,
 }
 
-/// A figure for each [`Outlet`].
-pub(super) type ByOutlet = [f64; 2];
-pub(super) const UNUSED: ByOutlet = [f64::NEG_INFINITY; 2];
+/// A figure for each [`Output`].
+pub(crate) type ByOutput = [f64; 2];
+pub(crate) const UNUSED: ByOutput = [f64::NEG_INFINITY; 2];
 
-/// What a stage takes from an earlier one, or from the arguments.
-pub(super) struct Read {
-    pub source: Option<(usize, Outlet)>,
-    /// The most bits that the scale gains on the way to each outlet.
-    pub growth: ByOutlet,
+/// What a segment takes from an earlier one, or from the arguments.
+pub(crate) struct Read {
+    pub source: Option<(usize, Output)>,
+    /// The most bits that the scale gains on the way to each output.
+    pub growth: ByOutput,
     /// The least scale of what is read.
     pub floor: f64,
 }
 
 /// A run of ops that ends with a tensor.
-pub(super) struct Stage {
+pub(crate) struct Segment {
     pub ops: Span<usize>,
     pub tensor: Option<Tensor>,
     pub reads: Vec<Read>,
     /// The bits of modulus that the results among its values need above their scales.
     pub exit: f64,
-    /// Its work, by the bits of modulus that it needs beyond the room of its outlets.
+    /// Its work, by the bits of modulus that it needs beyond the room of its outputs.
     pub work: Vec<(f64, Steps)>,
 }
 
@@ -90,22 +92,29 @@ fn is_same_tensor(a: &Op, b: &Op) -> bool {
 }
 
 /// Cuts the ops into runs, each up to the last ciphertext of a tensor.
-fn runs(module: &Module, levels: &Levels) -> Vec<Stage> {
+fn runs(module: &Module, levels: &Levels) -> Vec<Segment> {
     let slots = module.header.slots.unwrap_or(1);
-    let new = |ops, tensor| Stage { ops, tensor, reads: Vec::new(), exit: f64::NEG_INFINITY, work: Vec::new() };
-    let mut stages: Vec<Stage> = Vec::new();
+    let new = |ops, tensor| Segment { ops, tensor, reads: Vec::new(), exit: f64::NEG_INFINITY, work: Vec::new() };
+    let mut segments: Vec<Segment> = Vec::new();
     let mut seen = FxHashSet::default();
+    let mut counts = FxHashMap::default();
     for (at, op) in module.ops.iter().enumerate() {
         let Some(range) = op.notes.range.filter(|_| parts(module, op).next().is_some()) else { continue };
-        let start = stages.last().map_or(0, |stage| stage.ops.end);
+        let start = segments.last().map_or(0, |segment| segment.ops.end);
         let is_more = start > 0 && is_same_tensor(&module.ops[start - 1], op);
         if !is_more || parts(module, op).any(|(_, part)| seen.contains(&part)) {
             let layout = op.notes.packing.as_ref().map(|packing| packing.layout.clone());
             let period = layout.as_ref().map_or(slots, |layout| period(layout, slots));
-            stages.push(new(start..start, Some(Tensor { values: Vec::new(), layout, range, floor: f64::MIN, period })));
+            let count = counts.entry(&op.loc.layer).or_insert(0);
+            let name = Cut { layer: op.loc.layer.as_ref().map(|layer| layer.to_string()), tensor: *count };
+            *count += 1;
+            segments.push(new(
+                start..start,
+                Some(Tensor { name, values: Vec::new(), layout, range, floor: f64::MIN, period }),
+            ));
             seen.clear();
         }
-        let Some(Stage { ops, tensor: Some(tensor), .. }) = stages.last_mut() else { continue };
+        let Some(Segment { ops, tensor: Some(tensor), .. }) = segments.last_mut() else { continue };
         ops.end = at + 1;
         for (value, part) in parts(module, op) {
             seen.insert(part);
@@ -113,36 +122,36 @@ fn runs(module: &Module, levels: &Levels) -> Vec<Stage> {
             tensor.floor = tensor.floor.max(levels.needs.floor(value));
         }
     }
-    stages.push(new(stages.last().map_or(0, |stage| stage.ops.end)..module.ops.len(), None));
-    stages
+    segments.push(new(segments.last().map_or(0, |segment| segment.ops.end)..module.ops.len(), None));
+    segments
 }
 
-fn raise(figures: &mut ByOutlet, to: ByOutlet) {
+fn raise(figures: &mut ByOutput, to: ByOutput) {
     figures.iter_mut().zip(to).for_each(|(own, other)| *own = other.max(*own));
 }
 
-/// The stages of an unplaced module, in order.
-pub(super) fn stages(module: &Module, levels: &Levels) -> Vec<Stage> {
-    let mut stages = runs(module, levels);
+/// The segments of an unplaced module, in order.
+pub(crate) fn segments(module: &Module, levels: &Levels) -> Vec<Segment> {
+    let mut segments = runs(module, levels);
     let mut sources = vec![None; module.value_count()];
-    for (at, stage) in stages.iter().enumerate() {
-        let results = module.ops[stage.ops.clone()].iter().flat_map(|op| &op.results);
-        results.for_each(|x| sources[x.index()] = Some((at, Outlet::Other)));
-        let parts = stage.tensor.iter().flat_map(|tensor| &tensor.values);
-        parts.for_each(|(x, _)| sources[x.index()] = Some((at, Outlet::Tensor)));
+    for (at, segment) in segments.iter().enumerate() {
+        let results = module.ops[segment.ops.clone()].iter().flat_map(|op| &op.results);
+        results.for_each(|x| sources[x.index()] = Some((at, Output::Other)));
+        let parts = segment.tensor.iter().flat_map(|tensor| &tensor.values);
+        parts.for_each(|(x, _)| sources[x.index()] = Some((at, Output::Tensor)));
     }
-    // By value: the most bits that its scale gains on the way to each outlet of its own stage.
+    // By value: the most bits that its scale gains on the way to each output of its own segment.
     let mut growths = vec![UNUSED; module.value_count()];
     for (&(value, _), room) in module.results.iter().zip(&levels.needs.rooms) {
-        growths[value.index()][Outlet::Other as usize] = 0.0;
+        growths[value.index()][Output::Other as usize] = 0.0;
         if let Some((at, _)) = sources[value.index()] {
-            stages[at].exit = stages[at].exit.max(room.bits);
+            segments[at].exit = segments[at].exit.max(room.bits);
         }
     }
-    for (at, stage) in stages.iter_mut().enumerate().rev() {
+    for (at, segment) in segments.iter_mut().enumerate().rev() {
         let mut reads: FxHashMap<_, Read> = FxHashMap::default();
         let mut work: BTreeMap<i64, Steps> = BTreeMap::new();
-        for op in module.ops[stage.ops.clone()].iter().rev() {
+        for op in module.ops[segment.ops.clone()].iter().rev() {
             let mut later = UNUSED;
             op.results.iter().for_each(|result| raise(&mut later, growths[result.index()]));
             let mut modulus = f64::NEG_INFINITY;
@@ -152,24 +161,24 @@ pub(super) fn stages(module: &Module, levels: &Levels) -> Vec<Stage> {
                 let floor = levels.needs.floor(x);
                 modulus = modulus.max(growth[0].max(growth[1]) + floor);
                 let source = sources[x.index()];
-                if source.is_some_and(|(stage, _)| stage == at) {
+                if source.is_some_and(|(segment, _)| segment == at) {
                     raise(&mut growths[x.index()], growth);
                     continue;
                 }
                 let read = reads.entry(source).or_insert(Read { source, growth, floor });
                 raise(&mut read.growth, growth);
                 read.floor = read.floor.max(floor);
-                if let Some((_, outlet)) = source {
-                    growths[x.index()][outlet as usize] = 0.0;
+                if let Some((_, output)) = source {
+                    growths[x.index()][output as usize] = 0.0;
                 }
             }
             if modulus.is_finite() {
                 work.entry((modulus / BUCKET_BITS).round() as i64).or_default().add(Steps::of(module, op));
             }
         }
-        stage.reads = reads.into_values().collect();
-        stage.reads.sort_by_key(|read| read.source);
-        stage.work = work.into_iter().map(|(bucket, steps)| (bucket as f64 * BUCKET_BITS, steps)).collect();
+        segment.reads = reads.into_values().collect();
+        segment.reads.sort_by_key(|read| read.source);
+        segment.work = work.into_iter().map(|(bucket, steps)| (bucket as f64 * BUCKET_BITS, steps)).collect();
     }
-    stages
+    segments
 }

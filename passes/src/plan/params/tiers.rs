@@ -17,8 +17,6 @@ const LEAST_GAIN: f64 = 0.01;
 /// Special primes are cut down to what their digits need and these bits more, which keep a key switch's noise well under a
 /// rescale's.
 const SPARE_BITS: f64 = 2.0;
-/// The steps in which they are cut down, in bits of their product.
-const TRIM_BITS: f64 = 1.0;
 
 /// One way to switch keys, from some level down.
 #[derive(Clone)]
@@ -30,7 +28,7 @@ struct Choice {
 
 /// The best tiers for all levels under some bound, from the lowest.
 #[derive(Clone, Default)]
-struct Plan {
+struct Path {
     cost: f64,
     tiers: Vec<Choice>,
 }
@@ -46,10 +44,9 @@ struct Search<'a> {
 
 /// The same parameters in tiers, if that is better.
 pub(super) fn divide(timed: Timed, placer: &Placer<'_, Primes>, load: &Load, model: &CostModel) -> Timed {
-    let Params { log_n, primes, special, digits, .. } = &timed.params;
-    let key_uses = Size { log_n: *log_n, limbs: primes.len(), special: special.len(), digits: digits.len() }.key_uses();
+    let key_uses = Size::at_top(&timed.params).key_uses();
     let search = Search { params: &timed.params, load, keys: keys_by_level(placer), key_uses, model };
-    let Some(params) = search.best().and_then(|plan| search.realise(&plan)) else { return timed };
+    let Some(params) = search.best().and_then(|path| search.realize(&path)) else { return timed };
     let saved = load.seconds(&timed.params, model) - load.seconds(&params, model);
     Timed { params, seconds: timed.seconds - saved }
 }
@@ -81,29 +78,29 @@ impl Search<'_> {
     }
 
     /// A shortest path over the levels. `None` if one tier is as good.
-    fn best(&self) -> Option<Plan> {
+    fn best(&self) -> Option<Path> {
         let (top, model) = (self.params.top_level(), self.model);
         let toll = LEAST_GAIN * self.load.seconds(self.params, model);
         // Entry `count` is for the levels under `count`.
-        let mut plans = vec![Some(Plan::default())];
+        let mut paths = vec![Some(Path::default())];
         for level in 0..=top {
-            let mut best: Option<Plan> = None;
+            let mut best: Option<Path> = None;
             let is_start = level == top || !self.keys[level].is_empty();
             for choice in self.choices(level).into_iter().filter(|_| is_start) {
                 let prices = model.prices_in_tier(self.params.log_n, choice.special, &choice.digits);
                 for (lowest, cost) in self.costs(&prices) {
-                    let Some(below) = plans[lowest].as_ref().filter(|plan| plan.tiers.len() <= MAX_TIERS) else {
+                    let Some(below) = paths[lowest].as_ref().filter(|path| path.tiers.len() <= MAX_TIERS) else {
                         continue;
                     };
                     let cost = below.cost + cost + toll;
                     if best.as_ref().is_none_or(|best| cost < best.cost) {
-                        best = Some(Plan { cost, tiers: [&below.tiers[..], std::slice::from_ref(&choice)].concat() });
+                        best = Some(Path { cost, tiers: [&below.tiers[..], std::slice::from_ref(&choice)].concat() });
                     }
                 }
             }
-            plans.push(best);
+            paths.push(best);
         }
-        plans.pop()?.filter(|plan| plan.tiers.len() > 1)
+        paths.pop()?.filter(|path| path.tiers.len() > 1)
     }
 
     /// Finds a choice's special primes, no larger than its digits need. Smaller ones make smaller keys.
@@ -114,16 +111,17 @@ impl Search<'_> {
             let digits = quiet_digits(&bare.primes, count * bits - SPARE_BITS, margin);
             bits >= least_prime_bits(bare.log_n) && digits.as_ref() == Some(&choice.digits)
         };
-        while holds(bits - TRIM_BITS / count) {
-            bits -= TRIM_BITS / count;
+        // Their product loses a bit at a time.
+        while holds(bits - 1.0 / count) {
+            bits -= 1.0 / count;
         }
-        let special = special_primes(&bare, choice.special, bits)?;
+        let special = special_primes(&bare, choice.special, bits);
         let special_bits = special.iter().map(|&prime| (prime as f64).log2()).sum();
         Some(Tier { level: choice.level, digits: quiet_digits(&bare.primes, special_bits, margin)?, special })
     }
 
-    fn realise(&self, plan: &Plan) -> Option<Params> {
-        let mut tiers = plan.tiers.iter().rev().map(|choice| self.tier(choice)).collect::<Option<Vec<_>>>()?;
+    fn realize(&self, path: &Path) -> Option<Params> {
+        let mut tiers = path.tiers.iter().rev().map(|choice| self.tier(choice)).collect::<Option<Vec<_>>>()?;
         let Tier { special, digits, .. } = tiers.remove(0);
         let params = Params { special, digits, tiers, ..self.params.clone() };
         (params.log_qp() <= modulus_limit(params.security, params.log_n)).then_some(params)
