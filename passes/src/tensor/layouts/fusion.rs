@@ -140,14 +140,22 @@ fn choose_fused(matrices: &Matrices<'_>, demands: &[Demand], policy: LayoutPolic
     let mut fused = vec![false; module.value_count()];
     // For each fused value: its ops, its row length, and whether it has weights.
     let mut group = vec![(0, 1.0, false); module.value_count()];
+    // For each value whose elements are as good as picked from one row of a table: that argument.
+    let mut rows = vec![None; module.value_count()];
+    for (arg, _) in module.args.iter().filter(|(arg, _)| matches!(module.ty(*arg).shape(), [1, _])) {
+        rows[arg.index()] = Some(*arg);
+    }
     for (op, length) in module.ops.iter().zip(&lengths) {
         let (result, at) = (op.results[0], op.results[0].index());
         let Some(own) = length.filter(|_| module.ty(result).is_secret() && !pinned[at] && uses[at] > 0) else {
             continue;
         };
         let inner = || op.operands.iter().map(|operand| group[operand.index()]);
-        let secret = op.operands.iter().filter(|&&operand| module.ty(operand).is_secret()).count();
-        let own = if matches!(op.kind.tensor(), Some(TensorOp::Add | TensorOp::Sub)) { secret as f64 } else { own };
+        let secrets = || op.operands.iter().filter(|&&operand| module.ty(operand).is_secret());
+        let row = secrets().map(|operand| rows[operand.index()]).reduce(|a, b| a.filter(|_| a == b)).flatten();
+        // A sum within one row, as of a column and its flag, only widens the first layer's matrix.
+        let terms = if row.is_some() { 1 } else { secrets().count() };
+        let own = if matches!(op.kind.tensor(), Some(TensorOp::Add | TensorOp::Sub)) { terms as f64 } else { own };
         let size = 1 + inner().map(|inner| inner.0).sum::<usize>();
         let length = own * inner().map(|inner| inner.1).fold(1.0, f64::max);
         let weighted = has_weights(module, op) || inner().any(|inner| inner.2);
@@ -161,6 +169,7 @@ fn choose_fused(matrices: &Matrices<'_>, demands: &[Demand], policy: LayoutPolic
         };
         if (worthwhile || totalled[at]) && size <= MAX_FUSED && demands[at] == Demand::None {
             (fused[at], group[at]) = (true, (size, length, weighted));
+            rows[at] = row.filter(|_| length <= 1.0);
         }
     }
     fused

@@ -264,6 +264,15 @@ fn a_table_may_leave_cells_empty_and_unread_columns_out() {
 }
 
 #[test]
+fn a_client_that_sends_every_column_as_it_is_can_be_kept() {
+    let plain = graph([node("y MatMul x w")], "y").input("x", &[0, 3]).floats("w", &[3, 1], &[0.001, 2.0, -1.0]);
+    let old = program(plain).compile(&year_options()).unwrap();
+    let new = years(1970.0).compile(&year_options().keep_client(&old)).unwrap();
+    assert_near(answer(&new, &[7.0, 1960.0, 0.5]), 3919.5);
+    assert_eq!(answer(&new, &[7.0, NAN, 0.5]), Err(Cause::NotFinite));
+}
+
+#[test]
 fn without_samples_no_value_may_be_missing() {
     let compiled = years(1.0).compile(&CompileOptions::new().input_range(0.0, 2.0).max_error(0.01)).unwrap();
     assert_near(answer(&compiled, &[0.0, 2.0, 0.5]), 3.5);
