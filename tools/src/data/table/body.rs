@@ -81,9 +81,6 @@ impl<'a> Body<'a> {
         let top = head.start.checked_sub(1).map_or(0, |last| all[last].line);
         let hollow = &hollow[hollow.partition_point(|row| row.line < top)..];
         let hollow_lines: Vec<u64> = hollow.iter().map(|row| row.line).collect();
-        if !hollow.is_empty() {
-            notices.push(format!("{} read as a sample in which every value is missing", lines(&hollow_lines)));
-        }
         let gaps = all.iter().skip(head.start + 1).filter(|row| row.follows_gap).map(|row| row.line - 1);
         let gaps: Vec<u64> = gaps.filter(|line| hollow_lines.binary_search(line).is_err()).collect();
         if !gaps.is_empty() {
@@ -178,6 +175,30 @@ impl<'a> Body<'a> {
         }
         self.note_skipped(others.into_iter(), notices);
         Ok(numeric)
+    }
+
+    /// Sorts out the rows that have no value in `columns`, where any may be missing. Such a row is a sample, unless it
+    /// is cut short or lacks what all rows with values have, such as an ID.
+    pub fn drop_spacers(&mut self, columns: &[usize], notices: &mut Vec<String>) {
+        let is_empty = |row: &Row| columns.iter().all(|&column| matches!(row.cell(column), "" | "-"));
+        let (empty, filled): (Vec<&Row>, Vec<&Row>) = self.rows.iter().partition(|row| is_empty(row));
+        let Some(first) = filled.first().filter(|_| !empty.is_empty()) else { return };
+        let is_key =
+            |column: &usize| !columns.contains(column) && filled.iter().all(|row| !row.cell(*column).is_empty());
+        let keys: Vec<usize> = (0..first.cells.len()).filter(is_key).collect();
+        let is_spacer = |row: &Row| {
+            let is_short = columns.iter().any(|&column| column >= row.cells.len());
+            is_short || (!keys.is_empty() && keys.iter().all(|&key| row.cell(key).is_empty()))
+        };
+        let numbers =
+            |spacers: bool| Vec::from_iter(empty.iter().filter(|row| is_spacer(row) == spacers).map(|row| row.line));
+        for (numbers, fate) in [
+            (numbers(true), "without values, and skipped, so later samples move up"),
+            (numbers(false), "read as a sample in which every value is missing"),
+        ] {
+            notices.extend((!numbers.is_empty()).then(|| format!("{} {fate}", lines(&numbers))));
+        }
+        self.rows.retain(|row| !(is_empty(row) && is_spacer(row)));
     }
 
     /// Leaves out the rows at the end that a label outside `columns` calls a total. Such a row further up is noted.

@@ -145,7 +145,8 @@ pub(super) fn read(text: &str, inputs: &[Endpoint], reading: &mut Reading) -> Re
     });
     let Rows { filled: rows, mut hollow } = rows::split(text, separator)?;
     rows::check_quotes(&rows, separator, &mut reading.notices)?;
-    if taken.iter().any(|column| column.need == Need::Required) {
+    let may_lack_all = taken.iter().all(|column| column.need != Need::Required);
+    if !may_lack_all {
         hollow.clear();
     }
     let header = wanted.as_ref().and_then(|wanted| row_of_names(&rows, wanted));
@@ -170,6 +171,9 @@ pub(super) fn read(text: &str, inputs: &[Endpoint], reading: &mut Reading) -> Re
         _ => bail!("the file needs a header with columns named {}", quoted_list(&wanted);
             help: "a program with several inputs takes each from the column of its name"),
     };
+    if may_lack_all {
+        body.drop_spacers(&positions, &mut reading.notices);
+    }
     body.drop_totals(&positions, &mut reading.notices);
     for (column, position) in taken.iter_mut().filter(|column| is_read(column)).zip(positions) {
         column.position = Some(position);

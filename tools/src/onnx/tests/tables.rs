@@ -252,9 +252,9 @@ fn a_value_may_be_missing_though_no_sample_is_and_the_client_never_sees_the_fill
 fn a_table_may_leave_cells_empty_and_unread_columns_out() {
     let compiled = years(1970.0).compile(&year_options()).unwrap();
     let tables = [
-        "id,year,rate\nA-17,NA,1\n2024-01-05,1960,\n,,\nx,19x0,1\n",
+        "id,year,rate\nA-17,NA,1\n2024-01-05,1960,\n,,\nB,,\nx,19x0,1\nend\n",
         "rate;year\n1;\n#N/A;1960\n;\n1;inf\n",
-        "A-17,,1\n8,1960,\n,,\n9,1960kg,1\n",
+        "A-17,,1\n8,1960,\n7,,\n9,1960kg,1\n",
     ];
     for table in tables {
         let (got, notices) = answers(&compiled, table.as_bytes());
