@@ -28,7 +28,7 @@ mod rlwe;
 
 pub use ckks::{
     BootstrapCost, BootstrapDesign, BootstrapError, BootstrapKey, BootstrapLiteral, BootstrapPlan, BootstrapRequest,
-    Bootstrapper, Ciphertext, Complex, Context, Group, Plaintext, Term, Weight, Work,
+    Bootstrapper, Ciphertext, Complex, Context, Group, LinearSize, Plaintext, Term, Weight, Work,
 };
 pub use error::{Error, Result};
 pub use ring::primes::{MAX_PRIME_BITS, RingKind, nearest_prime};

@@ -136,6 +136,14 @@ impl Sparse {
         }
     }
 
+    /// The memory that its elements take.
+    pub fn bytes(&self) -> usize {
+        match &*self.0 {
+            Packing::Indexed { indices, values, .. } => size_of_val(&indices[..]) + size_of_val(&values[..]),
+            Packing::Coded { codes, palette } => codes.len() + size_of_val(&palette[..]),
+        }
+    }
+
     /// Calls `visit` with the index and value of each non-zero element, by rising index.
     pub fn for_each(&self, mut visit: impl FnMut(usize, f64)) {
         match &*self.0 {

@@ -143,10 +143,6 @@ pub(crate) trait Relin: Encryption {
 pub(crate) trait Bootstrap: Encryption {
     /// `x` repeats every `period` real slots.
     fn bootstrap(&self, keys: &Self::Keys, x: Self::Ct, period: usize, to: Option<Place>) -> Result<Self::Ct>;
-    /// The memory that a bootstrap takes while it runs.
-    fn bootstrap_bytes(&self) -> u64 {
-        0
-    }
     /// Encodes ahead as many of the bootstrap's constants as fit in `limit` bytes, and returns what they take.
     fn prepare_bootstrap(&self, _limit: &dyn Fn() -> u64, _: &Progress) -> Result<u64> {
         Ok(0)
@@ -167,6 +163,8 @@ pub(crate) trait Fused: Encryption {
 
 /// A backend that the interpreter can drive.
 pub(crate) trait Hisa: Integers + Division + Relin + Bootstrap + Fused + Sized {
+    /// Whether it has real keys and ciphertexts, whose memory and time depend on their levels.
+    const ENCRYPTS: bool = false;
     /// The memory that a constant takes once encoded, or `None` if encoding it ahead gains nothing.
     fn encoded_bytes(&self, constant: &Constant) -> Option<u64>;
     /// The memory that a ciphertext takes.

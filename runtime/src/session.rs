@@ -15,8 +15,6 @@ use keyed::Keyed;
 
 use crate::backend::{Ckks, Simulator};
 use crate::contract::Contract;
-use crate::free_memory;
-use crate::hisa::Bootstrap;
 use crate::interpreter::memory;
 use crate::packing::{Verdict, check_shapes, deliver, forbid_refusals};
 use crate::{Answers, Backend, Cause, Options, Refusal, Sample, screen};
@@ -64,12 +62,7 @@ impl<'a> Session<'a> {
         let engine = if Stage::of(module) == Stage::Hisa {
             let contract = Contract::of(module)?;
             match options.backend {
-                Backend::Ckks => {
-                    let backend = Ckks::new(&contract)?;
-                    let bytes = memory::key_bytes(&contract) + backend.bootstrap_bytes();
-                    free_memory::check_memory(bytes, "the evaluation keys")?;
-                    Engine::Encrypted(Keyed::load(backend, contract, module, options)?)
-                }
+                Backend::Ckks => Engine::Encrypted(Keyed::load(Ckks::new(&contract)?, contract, module, options)?),
                 other => Engine::Simulated(Keyed::load(Simulator::new(other, &contract), contract, module, options)?),
             }
         } else {

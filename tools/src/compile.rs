@@ -1,11 +1,12 @@
 //! What a user asks of the compiler, and the one way in which the library and both tools run it.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use chet_dialects::{Interface, Module, Stage};
 use chet_ir::{Result, bail, ensure, error};
-use chet_passes::{Context, Options, PASSES, PassManager, compile_for_client, compile_pipeline};
+use chet_passes::{Batch, Context, Options, PASSES, PassManager, compile_for_client, compile_pipeline};
 use chet_runtime::{check_encodable, check_memory, isolates_rows};
 
 use crate::{CostModel, Program, Progress, Sample, data, reencode};
@@ -172,6 +173,49 @@ pub(crate) fn context(
     }
     encoded.extend(crate::padding::rows(inputs, samples).iter().map(|row| interface.encode(row).into_owned()));
     Ok(Context::new(options, encoded))
+}
+
+/// The passes that take most of the time, each with its usual share beside the others' 1.
+const SLOW_PASSES: [(&str, u64); 7] = [
+    ("analyze-ranges", 20),
+    ("approximate", 30),
+    ("assign-layouts", 40),
+    ("lower-to-hisa", 20),
+    ("search-precision", 80),
+    ("place-bootstraps", 5),
+    ("select-params", 10),
+];
+
+/// How far a compilation has come, by the usual time of each pass.
+pub(crate) struct Agenda {
+    /// The passes that are still to run, the next first.
+    left: VecDeque<(String, u64)>,
+    pub total: u64,
+}
+
+impl Agenda {
+    pub fn new(module: &Module, context: &Context) -> Self {
+        // That pass compiles the model several times over.
+        let trials = matches!(context.options.batch, Some(Batch::Auto { .. })).then_some(("select-batch", 500));
+        let share = |name: &str| {
+            SLOW_PASSES.into_iter().chain(trials).find(|(own, _)| *own == name).map_or(1, |(_, share)| share)
+        };
+        let left: VecDeque<_> =
+            compile_pipeline(module).into_iter().map(|call| (call.name.clone(), share(&call.name))).collect();
+        Self { total: left.iter().map(|(_, share)| share).sum(), left }
+    }
+
+    /// Notes that a pass has ended, with any before it, and returns how much of the total is done.
+    pub fn finish(&mut self, pass: &str) -> u64 {
+        if let Some(at) = self.left.iter().position(|(name, _)| name == pass) {
+            self.left.drain(..=at);
+        }
+        self.total - self.left.iter().map(|(_, share)| share).sum::<u64>()
+    }
+
+    pub fn next(&self) -> &str {
+        self.left.front().map_or("", |(name, _)| name)
+    }
 }
 
 /// Runs the passes that a module still needs, and returns its last notices, as for an option that none reads.

@@ -1,7 +1,9 @@
 //! What a program will cost, for people and for scripts.
 
+use chet_dialects::hisa::served_program;
 use chet_ir::{Diagnostic, ErrorKind};
 use chet_passes::cost;
+use chet_runtime::{Footprint, Sizes};
 use serde_json::{Map, Value};
 
 use crate::{Program, Result, inspect};
@@ -35,12 +37,28 @@ impl Program {
         cost::predict(&self.module, rates).ok()
     }
 
-    pub(crate) fn figures(&self, rates: &cost::CostModel) -> Map<String, Value> {
+    pub(crate) fn figures(&self, rates: &cost::CostModel, memory_limit: Option<u64>) -> Map<String, Value> {
         let mut fields = self.summary().map(|summary| summary.fields()).unwrap_or_default();
         if fields.get("key_bytes").is_some_and(Value::is_number) {
             fields.insert("predicted_seconds".into(), self.predicted_seconds(&CostModel(*rates)).into());
         }
+        if let Some(footprint) = self.footprint() {
+            fields.insert("predicted_peak_bytes".into(), footprint.peak_bytes(memory_limit).into());
+            fields.insert("least_peak_bytes".into(), footprint.least_bytes().into());
+        }
         fields
+    }
+
+    /// The memory of a program that a server can run.
+    pub(crate) fn footprint(&self) -> Option<Footprint> {
+        let is_served = served_program(&self.module).is_none() && Sizes::of(&self.module).is_ok();
+        is_served.then(|| Footprint::of(&self.module).ok())?
+    }
+
+    /// The memory that a server needs for one evaluation with one set of keys, on this machine and with its default limit
+    /// on encoded weights. It is `None` if the program is not compiled, or is a client file.
+    pub fn predicted_peak_bytes(&self) -> Option<u64> {
+        self.footprint().map(|footprint| footprint.peak_bytes(None))
     }
 
     /// The time of one evaluation on one thread, or `None` if the program is not compiled.
@@ -60,6 +78,6 @@ impl Program {
 
     /// What `chet-opt --report` writes: a JSON object, which is empty if the program is not compiled.
     pub fn report(&self, rates: &CostModel) -> String {
-        Value::Object(self.figures(&rates.0)).to_string()
+        Value::Object(self.figures(&rates.0, None)).to_string()
     }
 }

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use chet_dialects::{Endpoint, Interface, Module, Need, OneHot};
 use chet_ir::{Diagnostic, ErrorKind, Source};
-use chet_passes::compile_pipeline;
-use chet_runtime::{check_params, client_module, exposure_warnings};
+use chet_runtime::{check_memory, check_params, client_module, exposure_warnings};
 
+use crate::compile::Agenda;
 use crate::onnx::{self, ImportOptions, Imported};
 use crate::{CompileOptions, Result, Sample, Summary, data};
 
@@ -79,8 +79,23 @@ pub(crate) fn is_onnx(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("onnx"))
 }
 
+/// Refuses a program that would not fit the memory while it is read.
+fn check_room_to_load(path: &Path) -> chet_ir::Result<()> {
+    /// The text itself, and the ops that it spells.
+    const PER_TEXT_BYTE: u64 = 8;
+    /// The file itself, and its numbers as doubles.
+    const PER_STORED_BYTE: u64 = 3;
+    let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());
+    let weights = size(&path.with_added_extension("safetensors"));
+    check_memory(
+        size(path).saturating_mul(PER_TEXT_BYTE).saturating_add(weights.saturating_mul(PER_STORED_BYTE)),
+        "reading the program",
+    )
+}
+
 /// Reads a `.chet` file. One that is neither text nor named so is more likely a model.
 pub(crate) fn read_text(path: &Path) -> chet_ir::Result<Source> {
+    check_room_to_load(path)?;
     Source::read(path).map_err(|error| match path.extension() {
         Some(extension) if extension.eq_ignore_ascii_case("chet") => error,
         _ if path.is_file() => error.help("give a .chet file, or an ONNX model whose name ends in .onnx"),
@@ -140,12 +155,13 @@ impl Program {
     pub fn compile(&self, options: &CompileOptions) -> Result<Self> {
         let mut module = self.module.clone();
         let context = options.context(&mut module)?;
-        let total = compile_pipeline(&module).len() as u64;
+        let mut agenda = Agenda::new(&module, &context);
+        let total = agenda.total;
         let mut done = 0;
         context.progress.report("compiling", done, total);
         let client = options.client.as_ref().map(|client| &client.module);
-        let outcome = crate::compile::compile(&mut module, &context, client, |_, _, _| {
-            done = total.min(done + 1);
+        let outcome = crate::compile::compile(&mut module, &context, client, |pass, _, _| {
+            done = agenda.finish(pass);
             context.progress.report("compiling", done, total);
         });
         let ignored = outcome.map_err(|error| error.of(ErrorKind::Compile))?;

@@ -8,7 +8,7 @@ use super::{Ciphertext, Context, Plaintext, check_same_scale, check_scale, whole
 use crate::ring::parallel;
 use crate::ring::poly::Poly;
 use crate::rlwe::switch::Switch;
-use crate::{Error, EvaluationKeys, KeyKind, Result, SwitchingKey};
+use crate::{Error, EvaluationKeys, KeyKind, ParametersLiteral, Result, SwitchingKey};
 
 /// What multiplies a rotated input.
 #[non_exhaustive]
@@ -95,6 +95,48 @@ struct Piece<'a> {
 
 const USUAL_BUDGET: Budget = Budget { batch: 128 << 20, babies: 1 << 30 };
 
+/// The sizes of a linear map that decide how much memory it takes.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct LinearSize {
+    /// The level of its inputs.
+    pub level: usize,
+    /// The inputs that some term rotates.
+    pub rotated_inputs: usize,
+    /// The distinct pairs of an input and a baby step that moves it.
+    pub babies: usize,
+    /// The groups of all outputs.
+    pub groups: usize,
+    /// The outputs.
+    pub outputs: usize,
+    /// The terms whose weights are [`Weight::OnDemand`].
+    pub on_demand: usize,
+}
+
+impl ParametersLiteral {
+    /// About the most memory that [`Context::linear`] takes on the current threads, with its results and without its inputs.
+    pub fn linear_memory_bytes(&self, size: LinearSize) -> u64 {
+        let limb = size_of::<f64>() << self.log_n;
+        let pair = 2 * (size.level + 1 + self.special_primes.len()) * limb;
+        let babies = size.babies * pair;
+        let terms = size.groups * pair + size.on_demand * (1 + parallel::threads()) * limb;
+        let (budget, keeps_babies) = USUAL_BUDGET.share(babies, |budget| terms > budget);
+        let digits = (size.level + 1 + self.digit_ranges(size.level).len() * parallel::threads()) * limb;
+        let operands = if keeps_babies { babies } else { size.rotated_inputs * digits };
+        // Within one batch, the groups' own sums become the results.
+        let totals = if terms > budget { size.outputs * pair } else { 0 };
+        (terms.min(budget + pair) + operands + totals) as u64
+    }
+}
+
+impl Budget {
+    /// The bytes for each batch, and whether the rotated inputs, which take `babies`, are kept from one to the next.
+    fn share(self, babies: usize, needs_several: impl FnOnce(usize) -> bool) -> (usize, bool) {
+        let roomy = babies.min(self.babies).max(self.batch);
+        if babies <= self.babies && needs_several(roomy) { (self.batch, true) } else { (roomy, false) }
+    }
+}
+
 /// A checked call.
 struct LinearPlan<'a> {
     groups: Vec<Piece<'a>>,
@@ -152,9 +194,9 @@ impl Context {
         // Within one batch a rotated input exists only a tile at a time. Over several it is kept, if there is room.
         let pair_bytes = 2 * scheme.primes(level, true).len() * scheme.ring.n * size_of::<f64>();
         let baby_bytes = plan.babies.values().flatten().count() * pair_bytes;
-        let roomy = self.batches(&plan.groups, pair_bytes, baby_bytes.min(budget.babies).max(budget.batch));
-        let keep = roomy.len() > 1 && baby_bytes <= budget.babies;
-        let batches = if keep { self.batches(&plan.groups, pair_bytes, budget.batch) } else { roomy };
+        let cut = |bytes: usize| self.batches(&plan.groups, pair_bytes, bytes);
+        let (batch_bytes, keep) = budget.share(baby_bytes, |bytes| cut(bytes).len() > 1);
+        let batches = cut(batch_bytes);
         let operands = self.operands(inputs, &plan, keep);
         let positions: BTreeMap<_, _> = plan.babies.keys().copied().zip(0..).collect();
 

@@ -21,7 +21,7 @@ pub use bootstrap::{
     Bootstrapper,
 };
 pub use embedding::{Complex, EncodingErrors};
-pub use linear::{Group, Term, Weight};
+pub use linear::{Group, LinearSize, Term, Weight};
 pub use values::{Ciphertext, Plaintext};
 
 use crate::ring::buffer::Buffer;

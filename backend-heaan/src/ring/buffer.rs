@@ -58,6 +58,21 @@ fn idle(len: usize) -> MutexGuard<'static, Vec<Piece>> {
     IDLE[class(len)].lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// A mapping with `size` bytes from a multiple of `align`. It has no more where that can be had, as a limit on the
+/// address space counts what is never touched. Mappings grow downwards, so after one that starts aligned the next does.
+fn map_aligned(size: usize, align: usize) -> Pages {
+    let failed = |_| handle_alloc_error(Layout::array::<u8>(size).unwrap_or(Layout::new::<u8>()));
+    let mut length = size;
+    for _ in 0..2 {
+        let pages = Pages::map_anon(length).unwrap_or_else(failed);
+        match pages.as_ptr().addr() % align {
+            0 => return pages,
+            excess => length = size + excess,
+        }
+    }
+    Pages::map_anon(size + align).unwrap_or_else(failed)
+}
+
 fn new_slab(len: usize) -> Vec<Piece> {
     let bytes = len * size_of::<f64>();
     let stride = bytes.next_multiple_of(64) + if bytes >= 4096 { STAGGER } else { SLACK };
@@ -66,8 +81,7 @@ fn new_slab(len: usize) -> Vec<Piece> {
     let align = if bytes >= 4096 && is_common { HUGE_PAGE } else { 64 };
     let size = (32 * bytes).next_multiple_of(align);
     // The system zeroes a mapping page by page as it is first touched, so a short-lived client pays for what it uses.
-    let mut pages = Pages::map_anon(size + align)
-        .unwrap_or_else(|_| handle_alloc_error(Layout::array::<u8>(size).unwrap_or(Layout::new::<u8>())));
+    let mut pages = map_aligned(size, align);
     let skipped = pages.as_ptr().align_offset(align);
     #[cfg(target_os = "linux")]
     if align == HUGE_PAGE {

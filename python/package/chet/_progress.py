@@ -24,12 +24,19 @@ class Bar:
     def __init__(self) -> None:
         self._start = time.monotonic()
         self._line = ""
+        self._task = ""
+        self._task_start = self._start
 
     def show(self, task: str, done: int, total: int) -> None:
-        seconds = time.monotonic() - self._start
+        now = time.monotonic()
+        if task != self._task or done == 0:
+            self._task, self._task_start = task, now
+        seconds = now - self._start
         if seconds >= _DELAY_SECONDS:
             filled = "=" * (_WIDTH * done // total)
-            self._draw(f"{task:24} [{filled:{_WIDTH}}] {100 * done // total:3}%  {seconds:.0f}s")
+            spent = now - self._task_start
+            left = f", about {spent * (total - done) / done:.0f}s left" if spent and 0 < done < total else ""
+            self._draw(f"{task:24} [{filled:{_WIDTH}}] {100 * done // total:3}%  {seconds:.0f}s{left}")
 
     def close(self) -> None:
         self._draw("", end="\r")

@@ -204,10 +204,6 @@ impl Bootstrap for Ckks {
         bootstrapper.bootstrap(&x, period, to.level, to.scale.factor(), &keys.bootstrap).map_err(refusal)
     }
 
-    fn bootstrap_bytes(&self) -> u64 {
-        self.bootstrapper.as_ref().map_or(0, |bootstrapper| bootstrapper.plan().working_bytes())
-    }
-
     fn prepare_bootstrap(&self, limit: &dyn Fn() -> u64, progress: &Progress) -> Result<u64> {
         let Some(bootstrapper) = &self.bootstrapper else { return Ok(0) };
         let (plan, limit) = (bootstrapper.plan(), limit());
@@ -288,6 +284,8 @@ impl Fused for Ckks {
 }
 
 impl Hisa for Ckks {
+    const ENCRYPTS: bool = true;
+
     fn work(&self) -> [u64; 2] {
         let work = self.context().work();
         [work.ntts, work.streamed_bytes]

@@ -45,7 +45,7 @@ impl EvalKeys {
 }
 
 impl Server {
-    /// Loads a compiled program. Until [`Self::encode_weights`], each weight is encoded at each use.
+    /// Loads a compiled program, unless it cannot fit the memory. Until [`Self::encode_weights`], each weight is encoded at each use.
     pub fn new(module: &Module) -> Result<Self> {
         let client = client_module(module)?;
         let Terms { format, is_successor, .. } = Terms::of(&client)?;
@@ -71,13 +71,19 @@ impl Server {
 
     /// How many clients' evaluation keys would fit in the memory that is free now, beside two evaluations.
     pub fn room_for_keys(&self) -> u64 {
-        free_memory::free().saturating_sub(2 * self.program.peak_bytes)
+        free_memory::free().saturating_sub(2 * self.program.evaluation.bytes)
             / memory::key_bytes(&self.program.contract).max(1)
+    }
+
+    /// How many evaluations would fit in the memory that is free now, beside one client's keys.
+    pub fn room_for_evaluations(&self) -> u64 {
+        free_memory::free().saturating_sub(memory::key_bytes(&self.program.contract))
+            / self.program.evaluation.bytes.max(1)
     }
 
     /// Fails if one client's evaluation keys and one evaluation do not fit in the memory that is free now.
     pub fn check_room_for_keys(&self) -> Result<()> {
-        let bytes = memory::key_bytes(&self.program.contract) + self.program.peak_bytes;
+        let bytes = memory::key_bytes(&self.program.contract) + self.program.evaluation.bytes;
         free_memory::check_memory(bytes, "one client's evaluation keys and one evaluation")
     }
 

@@ -38,7 +38,7 @@ impl<B: Hisa> Program<B> {
             Ok(results)
         };
         let results = run().map_err(|error: Diagnostic| self.text.error_at(&step.loc, error))?;
-        (call.advance)(1).map(|()| results)
+        (call.advance)(self.work[at]).map(|()| results)
     }
 
     fn operands(&self, step: &Step, values: Vec<Held<B>>) -> Result<Operands<B>> {

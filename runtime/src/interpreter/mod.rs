@@ -3,6 +3,7 @@
 mod action;
 mod constants;
 mod execute;
+mod extent;
 mod fuse;
 pub(crate) mod memory;
 mod order;

@@ -7,19 +7,27 @@ use chet_dialects::Module;
 use chet_dialects::hisa::Ct;
 use chet_ir::{Result, Value};
 
+use super::extent::Extent;
+use super::memory::{Evaluation, Needs};
 use super::steps::StepGraph;
 use super::timings::{Stopwatch, Timings};
 use super::{constants, memory, order};
 use crate::contract::Contract;
 use crate::hisa::{Constant, Hisa};
-use crate::{Progress, check_memory};
+use crate::params::tier_literals;
+use crate::{Progress, free_memory};
 
 /// A loaded `hisa` module.
 pub(crate) struct Program<B: Hisa> {
     pub backend: B,
     pub contract: Contract,
-    /// The most that the values of one evaluation take at once.
-    pub peak_bytes: u64,
+    /// Under encryption: the memory that it needs, and what was free when it was loaded.
+    needs: Option<(Needs, u64)>,
+    pub evaluation: Evaluation,
+    /// The memory that steps may take which run ahead of their turn.
+    pub(super) spare_bytes: u64,
+    /// For each step, its share of an evaluation's time.
+    pub(super) work: Vec<u64>,
     pub(super) plan: StepGraph,
     /// For each of the plan's constants: its plaintext, unless it is encoded at each use.
     encoded: Vec<Option<B::Prepared>>,
@@ -62,7 +70,7 @@ pub(crate) struct Call<'a, B: Hisa> {
     pub parallel: bool,
     pub watcher: Option<&'a Watcher<'a, B>>,
     pub stopwatch: Option<&'a Stopwatch>,
-    /// Counts each step that is done. Its error ends the evaluation.
+    /// Counts the work of each step that is done. Its error ends the evaluation.
     pub advance: &'a Advance<'a>,
 }
 
@@ -86,37 +94,67 @@ fn arrange(plan: &mut StepGraph, contract: &Contract, bytes: impl Fn(Ct) -> u64)
     written
 }
 
-/// The most bytes that a module's ciphertexts take at once, and those of all its weights.
-pub(crate) fn measure(
-    module: &Module,
-    contract: &Contract,
-    ciphertext: impl Fn(Ct) -> u64,
-    plaintext: impl Fn(&Constant) -> u64,
-) -> Result<(u64, u64)> {
-    let mut steps = StepGraph::new(module, &contract.keys, &[])?;
-    Ok((arrange(&mut steps, contract, ciphertext), steps.constants.distinct().iter().map(plaintext).sum()))
+/// The memory that a module needs under encryption, told without loading it.
+pub(crate) fn measure(module: &Module, contract: &Contract, ciphertext: impl Fn(Ct) -> u64) -> Result<Needs> {
+    let mut plan = StepGraph::new(module, &contract.keys, &[])?;
+    arrange(&mut plan, contract, ciphertext);
+    Ok(Needs::of(module, contract, &plan))
 }
 
 impl<B: Hisa> Program<B> {
-    /// Plans a module that the backend has admitted. Until [`Self::encode_weights`], each is encoded at each use.
+    /// Plans a module that the backend has admitted, and refuses one that cannot fit the memory. Until
+    /// [`Self::encode_weights`], each weight is encoded at each use.
     pub fn new(backend: B, contract: Contract, module: &Module, watch: &[Value]) -> Result<Self> {
         let mut plan = StepGraph::new(module, &contract.keys, watch)?;
-        let peak_bytes = arrange(&mut plan, &contract, |ty| backend.ciphertext_bytes(ty)) + backend.bootstrap_bytes();
-        check_memory(peak_bytes, "the program's ciphertexts")?;
-        Ok(Self { backend, contract, peak_bytes, plan, encoded: Vec::new(), text: module.blank() })
+        let values = arrange(&mut plan, &contract, |ty| backend.ciphertext_bytes(ty));
+        let needs = B::ENCRYPTS.then(|| (Needs::of(module, &contract, &plan), free_memory::free()));
+        match needs {
+            Some((needs, room)) => needs.check(room)?,
+            None => free_memory::check_memory(values, "the program's ciphertexts")?,
+        }
+        let mut program = Self {
+            work: vec![1; plan.steps.len()],
+            backend,
+            contract,
+            needs,
+            evaluation: Evaluation::default(),
+            spare_bytes: u64::MAX,
+            plan,
+            encoded: Vec::new(),
+            text: module.blank(),
+        };
+        program.survey(0);
+        Ok(program)
     }
 
     pub fn encode_weights(&mut self, memory_limit: Option<u64>, progress: &Progress) -> Result<()> {
-        let limit = LazyCell::new(|| memory_limit.unwrap_or_else(|| memory::default_limit(&self.contract)));
+        let memory = self.needs.map(|(needs, room)| needs.for_weights(room, memory_limit));
+        let planned = self.needs.zip(memory).map(|((needs, _), memory)| needs.plaintexts(memory));
+        let limit = LazyCell::new(|| planned.or(memory_limit).unwrap_or_else(memory::default_limit));
         // A bootstrap's diagonals go first, as each is used many times.
         let taken = self.backend.prepare_bootstrap(&|| *limit, progress)?;
         self.encoded = constants::encode(&self.backend, &self.plan.constants, || *limit - taken, progress)?;
+        self.survey(memory.unwrap_or(0));
         Ok(())
+    }
+
+    /// Notes the memory and the time of each step under encryption, now that the weights take this many bytes.
+    fn survey(&mut self, weights: u64) {
+        /// A server runs two evaluations at once, and may have other keys to hold.
+        const SPARE_PART: u64 = 4;
+        let Some(((needs, room), params)) = self.needs.zip(self.contract.params.as_ref()) else { return };
+        let is_streamed = |used: usize| matches!(self.constant(used), (constant, None) if constant.period > 1);
+        let tiers = tier_literals(params);
+        let work = self.plan.steps.iter().map(|step| Extent::of(step, &tiers).work(&self.contract, is_streamed).max(1));
+        let work = work.collect();
+        self.evaluation = Evaluation::of(&self.plan, &self.contract, is_streamed);
+        self.work = work;
+        self.spare_bytes = room.saturating_sub(needs.keys + weights + self.evaluation.bytes) / SPARE_PART;
     }
 
     /// Starts the task of this many evaluations, and returns their [`Call::advance`].
     pub fn start(&self, evaluations: u64, progress: &Progress) -> impl Fn(u64) -> Result<()> + Sync + use<B> {
-        progress.start("evaluating", evaluations.saturating_mul(self.plan.steps.len() as u64))
+        progress.start("evaluating", evaluations.saturating_mul(self.work.iter().sum()))
     }
 
     pub fn stopwatch(&self) -> Stopwatch {

@@ -15,7 +15,7 @@ use super::action::{Action, Operand, Step};
 use super::{Call, Held, Program};
 use crate::hisa::Hisa;
 
-/// How many steps past the earliest unfinished one each thread may start. It bounds the memory that running ahead takes.
+/// How many steps past the earliest unfinished one each thread may start. They must fit the spare memory too.
 const LOOKAHEAD: usize = 16;
 
 /// The values that are alive.
@@ -51,6 +51,9 @@ struct State<'a, B: Hisa> {
     earliest_unfinished: usize,
     ready: BinaryHeap<Reverse<usize>>,
     runners: usize,
+    /// For each step that has started ahead of its turn, the memory that it may hold until that comes; and their sum.
+    ahead: Vec<u64>,
+    ahead_bytes: u64,
     /// The bootstrap that is running. One has work for many threads, and takes much memory, so the next waits.
     bootstrap: Option<usize>,
     failure: Option<Diagnostic>,
@@ -71,7 +74,12 @@ impl<'a, B: Hisa> Scheduler<'a, B> {
     fn next(&self, state: &State<B>) -> Option<usize> {
         let Reverse(at) = *state.ready.peek()?;
         let waits = state.failure.is_some() || (state.bootstrap.is_some() && self.is_bootstrap(at));
-        (!waits && at <= state.earliest_unfinished + LOOKAHEAD * self.threads).then_some(at)
+        let fits = at == state.earliest_unfinished || state.ahead_bytes + self.bytes(at) <= self.program.spare_bytes;
+        (!waits && fits && at <= state.earliest_unfinished + LOOKAHEAD * self.threads).then_some(at)
+    }
+
+    fn bytes(&self, at: usize) -> u64 {
+        self.program.evaluation.by_step.get(at).copied().unwrap_or(0)
     }
 
     fn is_bootstrap(&self, at: usize) -> bool {
@@ -88,6 +96,7 @@ impl<'a, B: Hisa> Scheduler<'a, B> {
         state.finished[at] = true;
         state.bootstrap.take_if(|running| *running == at);
         while state.finished.get(state.earliest_unfinished) == Some(&true) {
+            state.ahead_bytes -= state.ahead[state.earliest_unfinished];
             state.earliest_unfinished += 1;
         }
     }
@@ -96,6 +105,10 @@ impl<'a, B: Hisa> Scheduler<'a, B> {
         let mut state = self.lock();
         while let Some(at) = self.next(&state) {
             state.ready.pop();
+            if at > state.earliest_unfinished {
+                state.ahead[at] = self.bytes(at);
+                state.ahead_bytes += self.bytes(at);
+            }
             if self.is_bootstrap(at) {
                 state.bootstrap = Some(at);
             }
@@ -146,6 +159,8 @@ impl<B: Hisa> Program<B> {
         let finished = vec![false; missing.len()];
         let state = State {
             values,
+            ahead: vec![0; missing.len()],
+            ahead_bytes: 0,
             missing,
             finished,
             earliest_unfinished: 0,

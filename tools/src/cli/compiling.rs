@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use chet_dialects::{Endpoint, Interface, Module, Range};
 use chet_ir::{Diagnostic, Result, Source};
+use chet_passes::Context;
 use chet_passes::cost::CostModel;
-use chet_passes::{Context, compile_pipeline};
 use clap::Args;
 use serde_json::{Map, Value};
 
@@ -92,13 +92,13 @@ pub(super) fn compile(
     client: Option<&Module>,
     mut after: impl FnMut(&str, &Module, Duration),
 ) -> Result<Vec<String>> {
-    let calls = compile_pipeline(module);
-    let (bar, mut names) = (terminal::bar("compiling", calls.len() as u64), calls.iter().skip(1));
+    let mut agenda = compile::Agenda::new(module, context);
+    let bar = terminal::bar("compiling", agenda.total);
     let outcome = compile::compile(module, context, client, |name, module, time| {
         context.take_notices().iter().for_each(terminal::note);
         after(name, module, time);
-        bar.inc(1);
-        bar.set_message(names.next().map(|call| call.name.clone()).unwrap_or_default());
+        bar.set_position(agenda.finish(name));
+        bar.set_message(agenda.next().to_owned());
     });
     context.take_notices().iter().for_each(terminal::note);
     outcome
@@ -161,11 +161,12 @@ impl Describing {
         &self,
         program: &Program,
         rates: &CostModel,
+        memory_limit: Option<u64>,
         run: Map<String, Value>,
         outputs: &mut Outputs,
     ) -> Result<(), Stop> {
         let Some(path) = &self.report else { return Ok(()) };
-        let mut fields = program.figures(rates);
+        let mut fields = program.figures(rates, memory_limit);
         fields.extend(run);
         if fields.is_empty() {
             return Err(Stop::usage("the program has no parameters to report", "add --compile"));

@@ -177,7 +177,7 @@ impl Opt {
         }
         let rates = self.compiling.cost_model()?;
         self.describing.describe(input, &program, &rates, &mut outputs)?;
-        self.describing.report(&program, &rates, Default::default(), &mut outputs)?;
+        self.describing.report(&program, &rates, None, Default::default(), &mut outputs)?;
         outputs.finish()
     }
 }

@@ -171,7 +171,7 @@ impl Running {
         let standard = Path::new("-");
         outputs.text(standard, &comparison)?;
         run.timings.iter().try_for_each(|timings| outputs.text(standard, &inspect::profile(timings)))?;
-        self.describing.report(&program, &rates, self.figures(&run), &mut outputs)?;
+        self.describing.report(&program, &rates, self.memory_limit, self.figures(&run), &mut outputs)?;
         samples::conclude(&run.refused, samples.len(), || {
             match output {
                 Some(path) => data::write(path, &program.interface.outputs, &run.outputs)?,

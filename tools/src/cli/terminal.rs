@@ -6,7 +6,7 @@ use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
 use chet_runtime::Progress;
-use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 
 use super::Stop;
 
@@ -53,13 +53,22 @@ pub(super) fn note(text: impl Display) {
     tagged("note", 36, text);
 }
 
+/// The time that the rest of a task takes at the pace of all that is done. A recent pace would swing with each bootstrap.
+fn time_left(elapsed: Duration, done: u64, total: u64) -> Option<Duration> {
+    Duration::try_from_secs_f64(elapsed.as_secs_f64() * total.saturating_sub(done) as f64 / done as f64).ok()
+}
+
 /// A bar that shows until it is dropped.
 pub(super) fn bar(task: &str, total: u64) -> ProgressBar {
     if BARS.is_hidden() {
         return ProgressBar::hidden();
     }
-    let style = ProgressStyle::with_template("{msg:24} [{bar:30}] {percent:>3}%  {elapsed}");
+    let style = ProgressStyle::with_template("{msg:24} [{bar:30}] {percent:>3}%  {elapsed}{left}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+    let style = style.with_key("left", |state: &ProgressState, out: &mut dyn std::fmt::Write| {
+        let left = time_left(state.elapsed(), state.pos(), state.len().unwrap_or(0));
+        left.into_iter().for_each(|left| _ = write!(out, ", about {:#} left", HumanDuration(left)));
+    });
     let bar = BARS.add(ProgressBar::new(total)).with_style(style).with_finish(ProgressFinish::AndClear);
     bar.set_message(task.to_owned());
     bar.enable_steady_tick(Duration::from_millis(250));
@@ -77,4 +86,15 @@ pub(super) fn progress() -> Progress {
             }
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_time_left_follows_the_pace_so_far() {
+        let left = |done| time_left(Duration::from_secs(10), done, 100);
+        assert_eq!([left(0), left(20), left(100)], [None, Some(Duration::from_secs(40)), Some(Duration::ZERO)]);
+    }
 }

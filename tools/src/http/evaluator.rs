@@ -57,6 +57,7 @@ impl Evaluator {
     pub fn new(server: Server, options: ServiceOptions, metrics: Arc<Metrics>, log: Log) -> Self {
         let sizes = server.sizes();
         let usual_request = (DEFAULT_EVALUATIONS * sizes.public_request).min(DEFAULT_REQUEST_BYTES);
+        let at_once = (server.room_for_evaluations().clamp(1, EVALUATIONS_AT_ONCE as u64)) as usize;
         let server = Arc::new(server);
         Self {
             keys: Arc::new(KeyStore::new(server.clone(), options.key_cache, options.key_folder, log)),
@@ -64,7 +65,7 @@ impl Evaluator {
             key_bytes: sizes.eval_keys,
             max_request: options.max_request.unwrap_or(usual_request).max(sizes.public_request),
             queue: Permits::new(options.queue),
-            workers: Permits::new(rayon::current_num_threads().min(EVALUATIONS_AT_ONCE)),
+            workers: Permits::new(rayon::current_num_threads().min(at_once)),
             metrics,
         }
     }

@@ -66,7 +66,8 @@ fn tensors(layers: &[Layer], slots: usize) -> String {
 }
 
 fn facts(program: &Program) -> String {
-    let facts = program.summary().iter().flat_map(|summary| summary.lines()).collect::<Vec<_>>();
+    let mut facts = program.summary().iter().flat_map(|summary| summary.lines()).collect::<Vec<_>>();
+    facts.extend(super::memory::sentence(program).map(|text| ("memory", text)));
 
     facts.iter().map(|(name, text)| format!("<dt>{name}</dt><dd>{}</dd>\n", escape(text))).collect()
 }

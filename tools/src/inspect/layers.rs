@@ -171,8 +171,10 @@ pub(crate) fn explain(program: &Program, seconds: Option<&[f64]>) -> String {
     let table = table(&program.module, &layers(program, seconds));
     match program.summary() {
         Some(summary) => {
+            let memory = super::memory::sentence(program).map(|text| format!("{:12}{text}\n", "memory"));
+            let memory = memory.unwrap_or_default();
             let flooding = super::flooding::lines(&program.interface);
-            format!("{table}\n{summary}{flooding}{}", super::bound::lines(&program.module, &program.interface))
+            format!("{table}\n{summary}{memory}{flooding}{}", super::bound::lines(&program.module, &program.interface))
         }
         None => format!("{table}\nThe program has no parameters yet. Add --compile to fill in the table.\n"),
     }

@@ -6,6 +6,7 @@ mod dot;
 mod flooding;
 mod html;
 mod layers;
+mod memory;
 mod profile;
 mod slots;
 mod table;

@@ -3,6 +3,7 @@
 
 mod by_files;
 mod by_http;
+mod memory;
 mod operating;
 mod served;
 
