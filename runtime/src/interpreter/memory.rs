@@ -22,8 +22,10 @@ const OP_BYTES: u64 = 800;
 const TERM_BYTES: u64 = 400;
 /// A prime's twiddles in both directions, as limbs.
 const TABLE_LIMBS: u64 = 3;
-/// The allocator's slabs lose one limb in 32, and the system's page tables and the heap about as much again.
-const WASTE: u64 = 16;
+/// One part in this many is lost: a limb in 32 to the allocator's slabs, and the rest to the heap and to page tables.
+const WASTE: u64 = 12;
+/// The largest of a bootstrap's factors has up to this part of a period's diagonals.
+const LARGEST_FACTOR_PART: u64 = 3;
 /// By default, weights take this part of the room beside one set of keys. The rest is for ciphertexts, more keys and
 /// other processes.
 const WEIGHTS_PART: u64 = 3;
@@ -131,7 +133,8 @@ impl Needs {
             keys: with_waste(key_bytes(contract)) + tables,
             weights: with_waste(encoded.sum::<u64>() + diagonals),
             evaluation: Evaluation::of(plan, contract, |_| false).bytes,
-            streaming: Evaluation::of(plan, contract, |used| plan.constants.get(used).0.period > 1).bytes,
+            streaming: Evaluation::of(plan, contract, |used| plan.constants.get(used).0.period > 1).bytes
+                + contract.bootstrap.as_ref().map_or(0, streamed_diagonal_bytes),
         }
     }
 
@@ -175,6 +178,13 @@ impl Needs {
     pub fn evaluation_with(&self, weights: u64) -> u64 {
         if weights >= self.weights { self.evaluation } else { self.streaming }
     }
+}
+
+/// What a bootstrap that encodes its diagonals anew leaves in the allocator, beside those of its longest period. Each
+/// period has buffers of its own length, which no other can use.
+fn streamed_diagonal_bytes(plan: &BootstrapPlan) -> u64 {
+    let shorter = plan.literal().periods.iter().rev().skip(1);
+    shorter.map(|&period| plan.period_bytes(period) / LARGEST_FACTOR_PART).sum()
 }
 
 fn terms(step: &Step) -> &[Term] {

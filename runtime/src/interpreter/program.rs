@@ -149,7 +149,7 @@ impl<B: Hisa> Program<B> {
         let work = work.collect();
         self.evaluation = Evaluation::of(&self.plan, &self.contract, is_streamed);
         self.work = work;
-        self.spare_bytes = room.saturating_sub(needs.keys + weights + self.evaluation.bytes) / SPARE_PART;
+        self.spare_bytes = room.saturating_sub(needs.keys + weights + needs.evaluation_with(weights)) / SPARE_PART;
     }
 
     /// Starts the task of this many evaluations, and returns their [`Call::advance`].
