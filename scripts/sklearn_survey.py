@@ -133,7 +133,7 @@ def main() -> int:
                 print(f"{name}: {outcome}. {detail}", flush=True)
     print("\n| Outcome | Kind | Estimators |\n|---|---|---|")
     for (outcome, kind), names in sorted(table.items(), key=lambda entry: (entry[0][0] != RIGHT, entry[0])):
-        print(f"| {outcome} | {len(names)} {kind}s | {', '.join(names)} |")
+        print(f"| {outcome} | {kind.capitalize()}s: {len(names)} | {', '.join(names)} |")
     return any(outcome not in (RIGHT, DECLINED, UNFIT) for outcome, _ in table)
 
 

@@ -118,8 +118,13 @@ def power_transformer(graph: Graph, step: Any, x: Features) -> Features:
     if step.method == "box-cox":
         result = _box_cox(rows, step.lambdas_)
     else:
-        above = _box_cox(rows.apply("Relu") + 1, step.lambdas_)
-        result = above - _box_cox((-rows).apply("Relu") + 1, 2 - step.lambdas_)
+        above = rows.apply("Relu") + 1
+        below = (-rows).apply("Relu") + 1
+        # Several exponents at once would go through one exponential, whose domain would have to span them all.
+        powers = enumerate(step.lambdas_)
+        result = graph.concat(
+            [_box_cox(above.take([at]), own) - _box_cox(below.take([at]), 2 - own) for at, own in powers]
+        )
     return scaler(graph, step._scaler, result.columns()) if step.standardize else result.columns()
 
 
