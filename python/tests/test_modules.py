@@ -134,7 +134,13 @@ class Pooler(nn.Module):
 
     def forward(self, input_ids: Any = None, position_ids: Any = None, attention_mask: Any = None, **_: Any) -> Any:
         states = self.words(input_ids) * attention_mask[..., None]
-        return {"loss": None, "pooled": states.sum(1), "states": (states, 2 * states), "cache": object()}
+        return {
+            "loss": None,
+            "pooled": states.sum(1),
+            "states": (states, 2 * states),
+            "cache": object(),
+            "input_ids": states,
+        }
 
 
 def test_arguments_go_by_name_and_only_tensors_come_back() -> None:
@@ -143,6 +149,6 @@ def test_arguments_go_by_name_and_only_tensors_come_back() -> None:
     module = Pooler()
     y = chet.compile(module, rows, max_error=0.01).run(rows, backend="noise")
     wanted = module(**{name: torch.from_numpy(array) for name, array in rows.items()})
-    assert list(y) == ["pooled", "states.0", "states.1"]
+    assert list(y) == ["pooled", "states.0", "states.1", "input_ids_"]
     assert_near(y["pooled"], wanted["pooled"].detach())
     assert_near(y["states.1"], wanted["states"][1].detach())

@@ -12,7 +12,7 @@ import numpy as np
 from . import _arguments, _loaders, _native, _sklearn, _torch
 from ._arguments import Path, is_a
 from ._errors import CompileError, Error, ModelError, UsageError, tell
-from ._exported import Exported
+from ._exported import Exported, model_errors
 from ._importing import Importing
 from ._program import Program, is_onnx, native_of
 from ._tables import Table
@@ -70,7 +70,8 @@ def compile(
         own = dict(options)
         if exported.check is not None:
             is_given = isinstance(max_error, numbers.Real) and 0 < float(max_error) < math.inf
-            spent = exported.check(imported, max_error if is_given else None)
+            with model_errors(f"compare the {exported.title} with its export"):
+                spent = exported.check(imported, max_error if is_given else None)
             if max_error is not None and spent > 0:
                 own["max_error"] = max_error - spent
         settings = [(name.replace("_", "-"), _text(value)) for name, value in own.items() if value is not None]

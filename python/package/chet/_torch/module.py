@@ -108,6 +108,7 @@ class Module:
     ) -> None:
         self._torch = torch
         self._keywords = keywords
+        self._inputs = {*samples, *constants}
         self.model = _copy(model)
         # Half precision would blur the check.
         is_double = any(parameter.dtype == torch.float64 for parameter in self.model.parameters())
@@ -172,7 +173,9 @@ class Module:
     def _call(self, model: Any, tensors: tuple[Any, ...]) -> dict[str, Any]:
         split = len(tensors) - len(self._keywords)
         named = dict(zip(self._keywords, tensors[split:], strict=True))
-        return dict(_outputs(model(*tensors[:split], **named, **self._constants)))
+        results = _outputs(model(*tensors[:split], **named, **self._constants))
+        # In ONNX, an output cannot have the name of an input.
+        return {f"{name}_" if name in self._inputs else name: result for name, result in results}
 
     def _run(self, arrays: Arrays) -> dict[str, Doubles]:
         with self._torch.no_grad():
