@@ -114,6 +114,13 @@ def test_steps_before_trees_go_into_the_thresholds(steps: list[Any]) -> None:
     assert_exact(model, GAPPY, hard_rows(missing=True).clip(-1e6, 1e6))
 
 
+@pytest.mark.parametrize("scaler", [preprocessing.StandardScaler(), preprocessing.MinMaxScaler(clip=True)])
+def test_a_pipeline_on_float32_is_rounded_as_scikit_learn_does(scaler: Any) -> None:
+    """XGBoost's thresholds are scaled samples, so another rounding would misplace the samples themselves."""
+    x = (1.7 * X + 0.3).astype(np.float32)
+    assert_exact(make_pipeline(scaler, xgboost.XGBRegressor(**XGB)).fit(x, Y), x, x)
+
+
 def table(count: int, seed: int, cities: tuple[Any, ...] = ("Oslo", "Lima", "Århus", "Pune", "Kobe", None)) -> Any:
     random = np.random.default_rng(seed)
     columns = {"years old": random.integers(18, 90, count), "city": random.choice(np.array(cities), count)}

@@ -7,6 +7,8 @@ use crate::{Float, Range};
 
 /// The most splits on the way to a leaf. Under encryption it is the degree of a polynomial.
 pub const MAX_TREE_DEPTH: usize = 128;
+/// The most comparisons on the way to a leaf. Under encryption they must all fit one line of slots.
+pub const MAX_PATH_COMPARISONS: usize = 4096;
 
 /// A threshold: a number, or `inf`.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -98,11 +100,20 @@ impl Tree {
 
     /// The most splits on the way to a leaf.
     pub fn depth(&self) -> usize {
-        let mut depths = vec![0; self.children.len() + 1];
+        self.longest_path(|_| 1)
+    }
+
+    /// The most comparisons on the way to a leaf: one for each bound, or for a test that has none.
+    pub fn path_comparisons(&self) -> usize {
+        self.longest_path(|test| test.bounds.len().max(1))
+    }
+
+    fn longest_path(&self, length: impl Fn(&Test) -> usize) -> usize {
+        let mut lengths = vec![0; self.children.len() + 1];
         for (at, &child) in self.children.iter().enumerate() {
-            depths[child] = depths[at / 2] + 1;
+            lengths[child] = lengths[at / 2] + length(&self.splits[at / 2]);
         }
-        depths.into_iter().max().unwrap_or(0)
+        lengths.into_iter().max().unwrap_or(0)
     }
 
     fn reached_leaf(&self, mut holds: impl FnMut(&Test) -> bool) -> usize {
@@ -133,6 +144,10 @@ impl Tree {
         let depth = self.depth();
         ensure!(depth <= MAX_TREE_DEPTH, "a tree has depth {depth}, and the limit is {MAX_TREE_DEPTH}";
             help: "train it with a smaller max_depth");
+        let comparisons = self.path_comparisons();
+        ensure!(comparisons <= MAX_PATH_COMPARISONS,
+            "the way to a leaf has {comparisons} bounds, and the limit is {MAX_PATH_COMPARISONS}";
+            help: "train it with fewer categories, or a smaller max_depth");
         Ok(())
     }
 }

@@ -15,7 +15,7 @@ mod rules;
 mod window;
 
 pub use bilinear::BilinearMap;
-pub use comparisons::{Bound, Comparisons, MAX_TREE_DEPTH, Test, Tree};
+pub use comparisons::{Bound, Comparisons, MAX_PATH_COMPARISONS, MAX_TREE_DEPTH, Test, Tree};
 pub use decomposed::groups;
 pub(crate) use demand::Demand;
 pub use demand::total_elements;

@@ -196,7 +196,7 @@ impl Stages {
             let leaves = Leaves::of(op);
             let by_count = |size: &dyn Fn(usize) -> f64| Vec::from_iter((0..=test.degree).map(size));
             let in_tree: f64 = by_count(&|count| binomial(test.degree, count) * test.steepness(count)).iter().sum();
-            let on_path = comparisons_on_path(op) as f64;
+            let on_path = op.trees.iter().map(Tree::path_comparisons).max().unwrap_or(1) as f64;
             apart = in_tree * (on_path * sharing as f64 * leaves.largest_squares).sqrt();
             together = in_tree * on_path * leaves.sum;
             counts_together = in_tree * leaves.sum / test.slope.abs();
@@ -240,18 +240,6 @@ pub(crate) fn error_at(bits: f64) -> f64 {
 /// The zero test of a `trees`.
 pub(crate) fn zero_test(op: Comparisons<'_>) -> Option<ZeroTest> {
     op.trees.iter().map(Tree::depth).max().map(ZeroTest::new)
-}
-
-/// The most comparisons on the way to a leaf.
-fn comparisons_on_path(op: Comparisons<'_>) -> usize {
-    let of_tree = |tree: &Tree| {
-        let mut before = vec![0; tree.children.len() + 1];
-        for (at, &child) in tree.children.iter().enumerate() {
-            before[child] = before[at / 2] + tree.splits[at / 2].bounds.len().max(1);
-        }
-        before.into_iter().max()
-    };
-    op.trees.iter().filter_map(of_tree).max().unwrap_or(1)
 }
 
 #[cfg(test)]

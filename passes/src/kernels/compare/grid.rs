@@ -5,10 +5,8 @@
 //! those that share ciphertexts are a *block*.
 
 use chet_dialects::ctensor::{Axis, Digit, Layout, Position, Repeat};
+use chet_dialects::tensor::MAX_PATH_COMPARISONS;
 use chet_dialects::{Float, RADIX};
-
-/// The widest line. It holds the comparisons on the way to any one leaf.
-const MAX_WIDTH: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Grid {
@@ -25,7 +23,7 @@ pub(super) struct Grid {
 impl Grid {
     /// The widths that a line may have, rising.
     pub fn widths() -> impl Iterator<Item = usize> {
-        (RADIX.ilog2()..=MAX_WIDTH.ilog2()).map(|bits| 1 << bits)
+        (RADIX.ilog2()..=MAX_PATH_COMPARISONS.ilog2()).map(|bits| 1 << bits)
     }
 
     /// Every grid of a width.

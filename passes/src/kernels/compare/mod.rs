@@ -153,7 +153,7 @@ pub(crate) fn input_layouts(module: &Module, slots: usize) -> Result<FxHashMap<V
             common.map_or_else(|| own.clone(), |common| common.into_iter().filter_map(with_own).collect());
         if joined.is_empty() {
             let error = Diagnostic::new("no packing of the inputs suits these comparisons")
-                .help("all must compare one type of float, and the way to a leaf may have 4096 bounds at most");
+                .help("all must compare one type of float");
             return Err(module.error_at(&op.loc, error));
         }
         common = Some(joined);

@@ -151,7 +151,7 @@ impl Rows {
         let mut last_lines = vec![usize::MAX; self.comparisons.len()];
         for (row, sum) in self.sums.iter().enumerate() {
             let new = sum.terms.iter().filter(|(at, _)| last_lines[*at as usize] != lines.len()).count();
-            if line.rows.len() == width || line.comparisons.len() + new > width {
+            if line.rows.len() == width || (line.comparisons.len() + new > width && !line.rows.is_empty()) {
                 lines.push(std::mem::take(&mut line));
             }
             line.rows.push(row);

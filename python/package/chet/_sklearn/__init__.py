@@ -14,7 +14,7 @@ from .check import Check
 from .graph import Declined, Graph
 from .inputs import Inputs
 from .rows import Rows, as_given
-from .trees import as_estimator
+from .trees import as_estimator, compares_within
 
 __all__ = [
     "as_estimator",
@@ -46,6 +46,7 @@ def export(estimator: Any, samples: Samples, ends_as_skl2onnx: bool = False) -> 
         rows = Rows.of(estimator, samples)
         graph = Graph(rows.names, rows.is_text(), rows.kinds)
         graph.missing_cells = dict.fromkeys(rows.nones)
+        graph.singles = rows.singles if compares_within(estimator) else frozenset()
         try:
             results = _outputs(graph, estimator, last_step, rows, ends_as_skl2onnx)
             named = {output.name: output.value for output in results}

@@ -216,6 +216,8 @@ class Graph:
         """For each of the user's columns that is looked up."""
         self.missing_cells: dict[int, object] = {}
         """For columns in which the estimator knows a missing value as something else than NaN: that value."""
+        self.singles: frozenset[int] = frozenset()
+        """The user's columns on which the estimator computes in float32, if that rounding can tip a comparison."""
         self.path: list[str] = []
         """The classes of the steps that are being converted, the outermost first."""
         self.transformed: list[tuple[Any, str, Features]] = []
@@ -253,6 +255,10 @@ class Graph:
 
     def real(self, value: Value) -> Value:
         return self.op("Cast", value, to=self.onnx.TensorProto.DOUBLE)
+
+    def single(self, value: Value) -> Value:
+        """Rounded to float32."""
+        return self.real(self.op("Cast", value, to=self.onnx.TensorProto.FLOAT))
 
     def concat(self, parts: Sequence[Value]) -> Value:
         if len(parts) == 1:

@@ -13,6 +13,8 @@ from .steps import inverse, transformer
 _SCALERS = [f"sklearn.preprocessing.{kind}Scaler" for kind in ["Standard", "Robust", "MinMax", "MaxAbs"]]
 _OPPOSITES = {operator.sub: operator.add, operator.add: operator.sub}
 _OPPOSITES |= {operator.mul: operator.truediv, operator.truediv: operator.mul}
+# Rows enough that two ways to round cannot agree on all by chance.
+_ROUNDING_PROBES = 256
 
 Arithmetic = list[tuple[Callable[[Any, Any], Any], Any]]
 """Operators in order, each with its second operand for every column."""
@@ -33,6 +35,19 @@ def _applied(arithmetic: Arithmetic, x: Any, at: int | slice = slice(None)) -> A
     return x
 
 
+def _scaled_in_float32(graph: Graph, step: Any, rows: Value) -> Value:
+    """Each result is rounded. Whether it rounds its own numbers too depends on the version, so it is asked."""
+    arithmetic = _arithmetic(step)
+    probes = np.random.default_rng(0).normal(size=(_ROUNDING_PROBES, rows.width)).astype(np.float32)
+    rounded: Arithmetic = [(op, np.asarray(operand, np.float32)) for op, operand in arithmetic]
+    if np.array_equal(functools.reduce(lambda x, own: own[0](x, own[1]), rounded, probes), step.transform(probes)):
+        arithmetic = rounded
+    rows = graph.single(rows)
+    for one in arithmetic:
+        rows = graph.single(_applied([one], rows))
+    return rows
+
+
 @transformer(*_SCALERS)
 def scaler(graph: Graph, step: Any, x: Features) -> Features:
     arithmetic = _arithmetic(step)
@@ -45,7 +60,11 @@ def scaler(graph: Graph, step: Any, x: Features) -> Features:
     def of_column(at: int, cells: Cells) -> Any:
         return scaled(cells.astype(np.float64), at)
 
-    result = scaled(graph.matrix(x), slice(None))
+    if all(column.origin in graph.singles and column.categories is None for column in x):
+        result = _scaled_in_float32(graph, step, graph.matrix(x))
+        result = result if bounds is None else graph.single(result.clip(*bounds))
+    else:
+        result = scaled(graph.matrix(x), slice(None))
     return [column.then(functools.partial(of_column, at), result, at) for at, column in enumerate(x)]
 
 
@@ -140,7 +159,8 @@ def inverted_power_transformer(graph: Graph, step: Any, x: Features) -> Features
 
 @transformer("sklearn.preprocessing.Binarizer")
 def binarizer(graph: Graph, step: Any, x: Features) -> Features:
-    flags = graph.matrix(x) > step.threshold
+    is_single = all(column.origin in graph.singles for column in x)
+    flags = graph.matrix(x) > (np.float32(step.threshold) if is_single else step.threshold)
     return [Column(flags, at, is_flag=True) for at in range(len(x))]
 
 

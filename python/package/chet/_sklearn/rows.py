@@ -33,6 +33,8 @@ class Rows:
     """Columns that were given as objects. An encoder that was trained on such takes no floats."""
     nones: frozenset[int] = frozenset()
     """Columns that had None for a missing value, which scikit-learn tells from NaN."""
+    singles: frozenset[int] = frozenset()
+    """Columns that were given as float32, in which scikit-learn then computes."""
 
     @staticmethod
     def of(estimator: Any, samples: Any) -> "Rows":
@@ -63,9 +65,10 @@ class Rows:
             raise DataError(f"the samples have shape {matrix.shape}, and to be compiled the {title} needs {wanted}")
         numbered = [f"x{at}" for at in range(matrix.shape[1])]
         objects = frozenset(range(matrix.shape[1]) if matrix.dtype == object else [])
+        singles = frozenset(range(matrix.shape[1]) if matrix.dtype == np.float32 else [])
         nones = _with_none(np.asarray(samples, object).T if objects else [], objects)
         columns = [_cells(column) for column in matrix.T]
-        return Rows(names or numbered, columns, bool(names), objects=objects, nones=nones)
+        return Rows(names or numbered, columns, bool(names), objects=objects, nones=nones, singles=singles)
 
     @staticmethod
     def _of_table(table: Table, names: list[str]) -> "Rows":
@@ -79,7 +82,9 @@ class Rows:
         objects = frozenset(
             at for at, column in enumerate(columns) if getattr(column, "dtype", None) == np.dtype(object)
         )
-        return Rows(names, list(map(_cells, columns)), True, absent, kinds, objects, _with_none(columns, objects))
+        singles = frozenset(at for at, column in enumerate(columns) if getattr(column, "dtype", None) == np.float32)
+        nones = _with_none(columns, objects)
+        return Rows(names, list(map(_cells, columns)), True, absent, kinds, objects, nones, singles)
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -98,10 +103,12 @@ class Rows:
         columns = [column.astype(object) if at in self.objects else column for at, column in enumerate(self.columns)]
         for at, cell in graph.missing_cells.items():
             columns[at] = np.where(missing_cells(columns[at]), np.array(cell, object), columns[at].astype(object))
+        for at in graph.singles:
+            columns[at] = columns[at].astype(np.float32)
         # A pipeline that starts with "passthrough" tells neither.
         takes_names = hasattr(estimator, "feature_names_in_") or not hasattr(estimator, "n_features_in_")
         if not (self.is_named and takes_names):
-            are_numbers = all(column.dtype == np.float64 for column in columns)
+            are_numbers = all(column.dtype.kind == "f" for column in columns)
             return np.column_stack([column if are_numbers else column.astype(object) for column in columns])
         pandas = require("pandas", "an estimator that takes columns by name", "pandas")
         series = [pandas.Series(column, dtype=column.dtype, copy=True) for column in columns]
