@@ -20,7 +20,7 @@ pub(crate) fn cover(module: &Module) -> bool {
         Some(Linear { .. } | Mul | MulNoRelin) => op.notes.allowance.is_some(),
         Some(MulScalar { value, .. }) => *value == 1.0,
         Some(Add | Sub | AddPlain | AddScalar { .. } | Encode { .. } | RotLeft { .. } | RotRight { .. }) => true,
-        Some(Relinearize | Rescale { .. } | DropLevel { .. }) => true,
+        Some(RotMany { .. } | Relinearize | Rescale { .. } | DropLevel { .. }) => true,
         _ => false,
     };
     module.ops.iter().any(|op| op.notes.allowance.is_some()) && module.ops.iter().all(is_covered)
@@ -117,15 +117,16 @@ impl Check<'_> {
             }
             Some(Mul) => switched,
             Some(MulNoRelin) => 0.0,
-            Some(RotLeft { .. } | RotRight { .. } | Relinearize) => read + switched,
+            Some(RotLeft { .. } | RotRight { .. } | RotMany { .. } | Relinearize) => read + switched,
             Some(Rescale { .. }) => read + self.division(result),
             // A constant is rounded to within half a unit in each coefficient, which is far under a division's noise.
             Some(AddPlain | AddScalar { .. }) => read + self.division(result),
             _ => operands().sum(),
         };
         op.results.iter().for_each(|result| self.variances[result.index()] = variance);
-        if matches!(op.kind.hisa(), Some(DropLevel { .. } | Rescale { .. })) {
-            self.sizes[result.index()] = self.sizes[op.operands[0].index()];
+        if op.notes.allowance.is_none() {
+            let size = op.operands.iter().map(|operand| self.sizes[operand.index()]).fold(1.0, f64::max);
+            op.results.iter().for_each(|result| self.sizes[result.index()] = size);
         }
         op.notes
             .allowance

@@ -208,15 +208,15 @@ impl Stages {
             stages.products.extend((0..cofactors[0].len()).map(|round| stage(of_round(round), 1.0, 1.0)));
             stages.weigh = stage(leaves.squares.sqrt(), 2.0, leaves.trees);
         }
-        stages.count = stage(apart, 2.0, counts_together);
+        stages.count = stage(apart, 3.0, counts_together);
         stages.route = stage(apart, 3.0, together);
         // Each digit gives two values, the rounds of merging as many again, and none counts for more than once.
         let digits = op.float.digits() as f64;
         stages.merge = stage(apart * (4.0 * digits).sqrt(), 3.0, 1.0);
         // Many comparisons read one slot of the input, so its noise is not theirs alone.
         let of_inputs = together * (2.0 * digits).sqrt();
-        stages.select = stage(of_inputs, 2.0, together * digits);
-        stages.gather = stage(of_inputs, 2.0, together * (digits + 1.0));
+        stages.select = stage(of_inputs, 3.0, together * digits);
+        stages.gather = stage(of_inputs, 3.0, together * (digits + 1.0));
         stages
     }
 

@@ -9,6 +9,8 @@ use crate::context::Context;
 
 /// Precision costs little down to this share of the scores, as each bit widens every level by only that.
 const CHEAP_SHARE: f64 = 1.0 / (1u64 << 16) as f64;
+/// A tolerance may be this many times finer for the sake of the extremes. That is about a fifth more modulus.
+const EXTREMES_FACTOR: f64 = 256.0;
 const UNIT: Range = Range { low: 0.0, high: 1.0 };
 
 fn is_reshape(op: &Op) -> bool {
@@ -25,8 +27,9 @@ pub(super) fn covers(module: &Module) -> bool {
 }
 
 /// The client sees an output's range, so it shows no more of the leaves than a power of two.
-fn outwards(range: Range) -> Range {
-    let size = if range.magnitude() > 0.0 { range.magnitude().log2().ceil().exp2() } else { 1.0 };
+fn outwards(ranges: &[Range]) -> Range {
+    let largest = ranges.iter().map(|range| range.magnitude()).fold(0.0, f64::max);
+    let size = if largest > 0.0 { largest.log2().ceil().exp2() } else { 1.0 };
     Range { low: -size, high: size }
 }
 
@@ -37,12 +40,12 @@ pub(super) fn annotate(module: &mut Module, context: &Context) -> Result<()> {
     let of_input = |input: usize| Batch::from_samples(&Vec::from_iter(samples.iter().map(|sample| &sample[input])));
     let results = evaluate(module, &Vec::from_iter((0..module.args.len()).map(of_input)), |_, _| {})?;
 
-    let mut ranges = vec![UNIT; module.value_count()];
+    // By value: the range of each element.
+    let mut ranges = vec![Vec::new(); module.value_count()];
     for op in &mut module.ops {
         let own = op.kind.tensor().and_then(Comparisons::of).map(Comparisons::ranges);
-        let range = own.and_then(|ranges| ranges.into_iter().reduce(Range::join));
-        let range = range.map_or(ranges[op.operands[0].index()], outwards);
-        ranges[op.results[0].index()] = range;
+        ranges[op.results[0].index()] = own.unwrap_or_else(|| ranges[op.operands[0].index()].clone());
+        let range = outwards(&ranges[op.results[0].index()]);
         op.notes.range = Some(range);
         op.notes.rms = Some(range.magnitude());
         op.notes.gain = Some(1.0);
@@ -57,14 +60,24 @@ pub(super) fn annotate(module: &mut Module, context: &Context) -> Result<()> {
         let value = module.results[output].0;
         let shape = module.ty(value).shape().to_vec();
         let port = &mut module.results[output].1;
-        let range = ranges[value.index()];
+        let range = outwards(&ranges[value.index()]);
         let mut scores: Vec<Vec<f64>> = (0..batch.samples).map(|sample| batch.sample(sample)).collect();
         scores.extend(context.samples.is_empty().then(|| vec![range.high; scores[0].len()]));
         let size = scores.iter().map(|scores| largest(scores, &shape, port)).fold(0.0, f64::max);
         let default = DEFAULT_SHARE * if size > 0.0 { size } else { range.high };
-        let samples: Vec<&[f64]> = scores.iter().map(Vec::as_slice).collect();
-        let scores = Scores { shape: &shape, samples: &samples, cheap: CHEAP_SHARE };
-        port.tolerance = Some(tolerance(port, &scores, default, context.options.max_error));
+        let tolerance_of = |port: &mut Port, scores: &[Vec<f64>]| {
+            let samples: Vec<&[f64]> = scores.iter().map(Vec::as_slice).collect();
+            let scores = Scores { shape: &shape, samples: &samples, cheap: CHEAP_SHARE };
+            tolerance(port, &scores, default, context.options.max_error)
+        };
+        // A last step such as an exponential magnifies errors most at the extremes. If those are allowed for, no row
+        // is refused.
+        let usual = tolerance_of(&mut port.clone(), &scores);
+        let ends: [fn(&Range) -> f64; 2] = [|range| range.low, |range| range.high];
+        let extremes = ends.map(|end| ranges[value.index()].iter().map(end).collect());
+        let with_extremes = [&scores[..], &extremes].concat();
+        let is_affordable = EXTREMES_FACTOR * tolerance_of(&mut port.clone(), &with_extremes) >= usual;
+        port.tolerance = Some(tolerance_of(port, if is_affordable { &with_extremes } else { &scores }));
         port.range = Some(range);
         port.limit = Some(range.high);
     }

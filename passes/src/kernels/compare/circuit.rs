@@ -71,9 +71,13 @@ impl Circuit<'_> {
         stage: Stage,
         bits: f64,
     ) -> Result<Ciphertexts> {
-        let product = matrix.into_product(&self.prices)?;
+        let mut product = matrix.into_product(&self.prices)?;
         let weight_bits = stage.weight_bits(product.summed(), size);
-        let operands: Vec<Value> = product.inputs.iter().map(|number| inputs[number]).collect();
+        let mut operands: Vec<Value> = product.inputs.iter().map(|number| inputs[number]).collect();
+        if let Some(babies) = product.take_babies(&self.prices) {
+            let rotated = operands.iter().zip(&babies).map(|(&x, steps)| self.emitter.rotate_many(x, steps));
+            operands = rotated.collect::<Result<Vec<_>>>()?.concat();
+        }
         let op =
             HisaOp::Linear { outputs: product.outputs.len(), scale: Scale::ONE, terms: product.terms, horner: false };
         let results = self.push(op, &operands, stage, [Some(bits), Some(weight_bits)])?;

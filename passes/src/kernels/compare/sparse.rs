@@ -1,5 +1,7 @@
 //! One linear stage, given entry by entry.
 
+use std::collections::BTreeSet;
+
 use chet_dialects::ctensor::Position;
 use chet_dialects::hisa::Term;
 use chet_ir::{Result, Sparse};
@@ -64,6 +66,24 @@ impl Diagonals {
 }
 
 impl Product {
+    /// Takes the baby steps out of the terms, if each serves enough of them, and returns those of each input. The terms
+    /// then read the rotated inputs, in that order.
+    ///
+    /// Each step then needs a division of its own, but the weights lose their special primes, and half their memory.
+    pub fn take_babies(&mut self, prices: &Prices) -> Option<Vec<Vec<isize>>> {
+        let pairs = Vec::from_iter(BTreeSet::from_iter(self.terms.iter().map(|term| (term.input, term.baby))));
+        if self.terms.len() as f64 * prices.diagonal <= pairs.len() as f64 * prices.finish {
+            return None;
+        }
+        for term in &mut self.terms {
+            term.input = pairs.partition_point(|&pair| pair < (term.input, term.baby));
+            term.baby = 0;
+        }
+        let mut steps = vec![Vec::new(); self.inputs.len()];
+        pairs.into_iter().for_each(|(input, baby)| steps[input].push(baby as isize));
+        Some(steps)
+    }
+
     /// The most terms that add to one result.
     pub fn summed(&self) -> usize {
         self.terms.chunk_by(|a, b| a.output == b.output).map(<[Term]>::len).max().unwrap_or(1)
