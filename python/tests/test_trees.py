@@ -34,7 +34,7 @@ THREE = np.digitize(Y, [0.5, 2])
 GAPPY = np.where(RANDOM.random(X.shape) < 0.15, np.nan, X)
 FEW = {"n_estimators": 4, "max_depth": 3}
 XGB = {**FEW, "n_jobs": 1}
-LGBM = {**FEW, "n_jobs": 1, "verbose": -1}
+LGBM: dict[str, Any] = {**FEW, "n_jobs": 1, "verbose": -1}
 
 
 def hard_rows(count: int = 400, missing: bool = False) -> np.ndarray:
@@ -213,9 +213,8 @@ def test_a_mask_from_an_input() -> None:
         helper.make_node("Mul", ["x", "mask"], ["kept"]),
         helper.make_node("MatMul", ["kept", "w"], ["y"]),
     ]
-    model = model_of(
-        nodes, {"x": 4}, {"y": 1}, limits=np.float32([0.3, -1, 0, 1.1]), w=np.float32([[1], [2], [-1], [3]])
-    )
+    limits, weights = np.array([0.3, -1, 0, 1.1], np.float32), np.array([[1], [2], [-1], [3]], np.float32)
+    model = model_of(nodes, {"x": 4}, {"y": 1}, limits=limits, w=weights)
     model.ir_version = 10
     rows = hard_rows(64).clip(-2, 2)
     assert_near(answers(compiled(model, X), rows, "noise"), by_onnx_runtime(model, rows)[0], ERROR)
@@ -254,8 +253,8 @@ def test_every_mode_of_a_split(aggregate: int, transform: int) -> None:
         tree_roots=range(count),
         nodes_modes=numpy_helper.from_array(modes),
         nodes_featureids=np.where(modes == 6, 3, np.arange(count) % 3),
-        nodes_splits=numpy_helper.from_array(np.resize(np.float32([0.3, 0, -1.1]), count)),
-        membership_values=numpy_helper.from_array(np.float32([1, -1, 0, np.nan, 1, 2, np.nan])),
+        nodes_splits=numpy_helper.from_array(np.resize(np.array([0.3, 0, -1.1], np.float32), count)),
+        membership_values=numpy_helper.from_array(np.array([1, -1, 0, np.nan, 1, 2, np.nan], np.float32)),
         nodes_missing_value_tracks_true=np.arange(count) % 2,
         nodes_trueleafs=[1] * count,
         nodes_falseleafs=[1] * count,

@@ -55,7 +55,7 @@ def export(estimator: Any, samples: Samples, ends_as_skl2onnx: bool = False) -> 
             way_out = f"\n  = help: {declined.help}" if declined.help else ""
             raise ModelError(f"cannot compile the {declined.step or title}: {declined}{way_out}") from declined
         model = inputs.model(graph, named)
-    check = Check(estimator, graph, inputs, results, rows, as_given(estimator, samples), title)
+    check = Check(estimator, graph, inputs, results, rows, as_given(estimator, samples, graph), title)
     return Exported(model, inputs.for_program(rows), inputs.column_names(rows), check, _with_its_steps(estimator))
 
 

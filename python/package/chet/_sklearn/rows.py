@@ -130,16 +130,17 @@ def _trained_names(estimator: Any, given: list[str]) -> list[str]:
     return [spellings.get(name, name) for name in trained]
 
 
-def as_given(estimator: Any, samples: Any) -> Any:
+def as_given(estimator: Any, samples: Any, graph: Graph) -> Any:
     """A DataFrame or an array with the types of its cells, but for short floats. None for anything else."""
+    widened = [np.float16] if graph.singles else [np.float16, np.float32]
     if type(samples) is np.ndarray:
-        return samples.astype(np.float64 if samples.dtype.kind == "f" else samples.dtype)
+        return samples.astype(np.float64 if samples.dtype in widened else samples.dtype)
     if not is_a(samples, "pandas", "DataFrame"):
         return None
     names = getattr(estimator, "feature_names_in_", [])
     if len(names) and set(names) <= set(samples.columns):
         samples = samples[list(names)]
-    floats = {name: np.float64 for name, kind in samples.dtypes.items() if kind in (np.float16, np.float32)}
+    floats = {name: np.float64 for name, kind in samples.dtypes.items() if kind in widened}
     return samples.astype(floats)
 
 

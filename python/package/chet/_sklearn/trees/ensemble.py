@@ -159,5 +159,6 @@ def matrix(graph: Graph, x: Features) -> Value:
 
     parts: list[Value] = []
     for are_looked_up, run in itertools.groupby(x, is_looked_up):
-        parts += map(of_encoder, run) if are_looked_up else [graph.matrix(list(run))]
+        columns = list(run)
+        parts += map(of_encoder, columns) if are_looked_up else [graph.matrix(columns)]
     return graph.concat(parts)

@@ -4,9 +4,9 @@ import json
 import os
 from typing import Any
 
+from ..._arguments import is_a
 from ..._errors import require
 from ..._exported import model_errors
-from ..._arguments import is_a
 from . import lightgbm, xgboost
 
 # Enough of a file to tell its kind.

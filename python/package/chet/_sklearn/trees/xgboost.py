@@ -2,6 +2,7 @@
 
 import importlib
 import json
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,7 @@ def _categories(stored: dict[str, Any], given: Any) -> list[Any] | None:
         raise Declined(
             "it keeps categories that are not ASCII only in part", "give samples of the pandas type of training"
         )
-    return [text[start:end].decode(errors="replace") for start, end in zip(ends, ends[1:], strict=False)]
+    return [text[start:end].decode(errors="replace") for start, end in pairwise(ends)]
 
 
 def _is_given_sparse(graph: Graph) -> bool:
