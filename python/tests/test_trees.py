@@ -11,6 +11,7 @@ import pytest
 import skl2onnx
 import xgboost
 from onnx import TensorProto, helper, numpy_helper
+from scipy.special import expit, softmax
 from sklearn import ensemble, preprocessing, tree
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
@@ -269,4 +270,8 @@ def test_every_mode_of_a_split(aggregate: int, transform: int) -> None:
     rows = hard_rows(missing=True)
     # ONNX Runtime drops a fraction before it looks for a member, which the specification does not.
     rows[:, 3] = rows[:, 3].clip(-9, 9).round()
-    assert_near(answers(compiled(model, X), rows), by_onnx_runtime(model, rows)[0], 1e-5)
+    got = answers(compiled(model, X), rows)
+    # It also swaps the specification's numbers for a softmax and a sigmoid, so it is asked for the bare scores.
+    next(field for field in model.graph.node[0].attribute if field.name == "post_transform").i = 0
+    scores = by_onnx_runtime(model, rows)[0]
+    assert_near(got, [scores, softmax(scores, axis=1), expit(scores)][transform], 1e-5)

@@ -61,7 +61,10 @@ pub(super) fn unary(op: &str, x: &Piecewise, element: Element) -> Option<Piecewi
         "Log" => from_zero(Step::Log),
         "Reciprocal" => power(x, -1.0),
         "Abs" => by_sign(x, |piece| piece.then(Step::Mul(-1.0)), Piece::clone),
-        "Relu" => by_sign(x, |_| Piece::Number(0.0), Piece::clone),
+        // Zero counts as cut off, so that of `relu(x)` and `relu(-x)` one is a number everywhere.
+        "Relu" => {
+            x.cut(&[0f64.next_up()], |piece, value| if value <= 0.0 { Piece::Number(0.0) } else { piece.clone() })
+        }
         "Sign" => decide(x, 0.0, |value| if value == 0.0 { 0.0 } else { value.signum() }),
         "Not" => decide(x, 0.0, |value| f64::from(value == 0.0)),
         "IsNaN" => x.cut(&[], |_, value| Piece::Number(value.is_nan().into())),
