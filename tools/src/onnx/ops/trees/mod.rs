@@ -166,8 +166,7 @@ fn extreme(
     op: &str,
 ) -> Result<Tensor> {
     let (rows, width) = rows_and_features(node)?;
-    let (wins, loses): (fn(f64, f64) -> f64, fn(f64, f64) -> f64) =
-        if op == "Max" { (f64::max, f64::min) } else { (f64::min, f64::max) };
+    let [wins, loses]: [fn(f64, f64) -> f64; 2] = if op == "Max" { [f64::max, f64::min] } else { [f64::min, f64::max] };
     let losing = ensemble.weights().map(|(_, weight)| weight).reduce(loses).unwrap_or(0.0);
     let shape = [rows, targets, ensemble.roots.len()];
     builder.reserve(&shape)?;
