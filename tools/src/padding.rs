@@ -6,6 +6,8 @@ use crate::Sample;
 
 /// The rows that are made for each mask. That gives every length of a short sequence with each kind of padding.
 const ROWS: usize = 96;
+/// The same where the samples show the one kind that is in use.
+const ROWS_OF_ONE_KIND: usize = ROWS / USUAL_FILLERS.len();
 
 /// What stands in the other inputs where a mask hides a token.
 #[derive(Clone, Copy)]
@@ -81,14 +83,15 @@ impl Mask<'_> {
     fn rows(&self, samples: &[&Sample]) -> Vec<Sample> {
         let first_hidden = |sample: &Sample| sample[self.at].iter().position(|&flag| flag == self.padding);
         let padded: Vec<(&Sample, usize)> = samples.iter().filter_map(|&own| Some((own, first_hidden(own)?))).collect();
+        let count = if padded.is_empty() { ROWS } else { ROWS_OF_ONE_KIND };
         let row = |number: usize| {
             let (filler, pads_left) = match padded.get(number % padded.len().max(1)) {
                 Some(&(sample, hidden)) => (Filler::Seen(sample, hidden), hidden % self.tokens == 0),
                 None => (USUAL_FILLERS[number % USUAL_FILLERS.len()], number % 3 == 2),
             };
-            self.shortened(samples[number % samples.len()], 1 + number * self.tokens / ROWS, pads_left, filler)
+            self.shortened(samples[number % samples.len()], 1 + number * self.tokens / count, pads_left, filler)
         };
-        (0..ROWS).map(row).collect()
+        (0..count).map(row).collect()
     }
 }
 

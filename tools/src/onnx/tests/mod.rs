@@ -1,6 +1,7 @@
 //! The fixtures come from scripts/export_test_models.py and `scripts/onnx_differential.py --count 20 --save`.
 
 mod batches;
+mod constants;
 mod control;
 mod exactness;
 mod files;
