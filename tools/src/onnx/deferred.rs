@@ -47,6 +47,22 @@ impl Builder<'_> {
         if let [scores] = softmax.operands[..] { Some(scores) } else { self.biased.get(&softmax.results[0]).copied() }
     }
 
+    /// Whether a value is a function of the number of tokens that a mask shows, and of nothing else.
+    pub fn counts_tokens(&self, mut value: Value) -> bool {
+        /// A cast, a floor and a reshape take this many ops at most.
+        const MAX_DEPTH: usize = 8;
+        for _ in 0..MAX_DEPTH {
+            let Some(op) = self.definition(value) else { break };
+            let mut secrets = op.operands.iter().filter(|&&operand| self.module.ty(operand).is_secret());
+            let (Some(&operand), None) = (secrets.next(), secrets.next()) else { break };
+            if let Some(TensorOp::Sum { .. }) = op.kind.tensor() {
+                return self.switches.get(&operand).is_some_and(|switch| switch.is_truth());
+            }
+            value = operand;
+        }
+        false
+    }
+
     /// A value before any reshapes.
     pub fn unshaped(&self, mut value: Value) -> Value {
         while let Some(op) = self.definition(value)

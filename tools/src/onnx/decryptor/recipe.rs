@@ -40,6 +40,11 @@ impl Recipe {
         let step = |op| Step::new(op, shape);
         let all_secret = op.operands.iter().all(|&operand| builder.module.ty(operand).is_secret());
         let kind = op.kind.tensor()?;
+        // A mean over tokens is pooling. The server could send its sum only with the precision that one token needs.
+        let divides = *kind == TensorOp::Div || exponent_of(kind) == Some(-1.0);
+        if divides && op.operands.last().is_some_and(|&divisor| builder.counts_tokens(divisor)) {
+            return None;
+        }
         if let Some(exponent) = exponent_of(kind) {
             return Some(recipe.then(power(exponent, shape)).approximated());
         }

@@ -106,3 +106,15 @@ fn a_program_answers_padded_rows_though_no_sample_is_padded() {
         );
     }
 }
+
+#[test]
+fn a_mean_over_the_tokens_that_are_seen_stays_on_the_server() {
+    let pooling =
+        ["p Softmax masked", "w Mul p f", "sum ReduceSum w", "count ReduceSum f", "y Div sum count"].map(node);
+    let nodes = [&[node("s Mul x x")], &additive("least")[..], &pooling].concat();
+    let model = graph(nodes, "y").input("x", &[1, 3]).typed_input("m", INT64, &[1, 3]);
+    let program =
+        Program::from_onnx(&model.floats("one", &[], &[1.0]).floats("least", &[], &[f32::MIN]).model(17)).unwrap();
+    assert!(program.interface.outputs[0].port.finish.is_none());
+    assert_close(&answer(&program, Backend::Plain, &X, &MASKS[1]).unwrap(), &[0.5], 1e-12);
+}
