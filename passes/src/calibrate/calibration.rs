@@ -101,7 +101,9 @@ impl<'a> Calibration<'a> {
             }
             this.inputs.push(columns);
             this.is_stated |= stated.is_some();
-            covered &= seen.is_some_and(|seen| seen.high - seen.low >= COVERED_SHARE * (range.high - range.low));
+            let is_unread = port.one_hot.as_ref().is_some_and(|one_hot| one_hot.unread);
+            covered &=
+                is_unread || seen.is_some_and(|seen| seen.high - seen.low >= COVERED_SHARE * (range.high - range.low));
             this.ranges.push(range);
         }
 
