@@ -25,6 +25,8 @@ use super::value::{Item, Tensor};
 pub(super) struct Masks<'a> {
     /// The positions of the inputs that are taken for masks.
     pub inputs: BTreeSet<usize>,
+    /// The positions of the inputs that hold floats.
+    floats: BTreeSet<usize>,
     /// The names that reach the scores of a softmax without passing a layer.
     feeding: HashSet<&'a str>,
     /// For each name that depends on an input: that input, or `None` if there are several.
@@ -76,6 +78,8 @@ impl<'a> Masks<'a> {
         masks.feeding.remove("");
 
         let texts = ports.texts();
+        let is_float = |at: &usize| Element::from_code(ports.inputs[*at].element).is_ok_and(Element::is_float);
+        masks.floats = (0..ports.inputs.len()).filter(is_float).collect();
         masks.sources.extend(ports.inputs.iter().enumerate().map(|(at, input)| (input.name, Some(at))));
         let feeds = |at: &usize| masks.feeding.contains(ports.inputs[*at].name) && !texts.contains(at);
         masks.inputs = (0..ports.inputs.len()).filter(feeds).collect();
@@ -97,11 +101,21 @@ impl<'a> Masks<'a> {
         Ok(masks)
     }
 
-    /// Keeps the inputs that a walk has shown to be masks, and tells whether those are all.
+    /// Tells whether a walk has shown all of the inputs to be masks, and else gives some up. Scores that are taken for
+    /// a mask conceal the true one, so a few inputs go one at a time, and those of floats first.
     pub fn confirm(&mut self, findings: &Findings) -> bool {
-        let before = self.inputs.len();
-        self.inputs.retain(|input| findings.paddings.contains_key(input) && !findings.numbers.contains(input));
-        self.inputs.len() == before
+        /// Each costs a walk. A model with more has the columns of a table for its inputs.
+        const FEW: usize = 4;
+        let is_mask = |input: &usize| findings.paddings.contains_key(input) && !findings.numbers.contains(input);
+        let mut others: Vec<usize> = self.inputs.iter().copied().filter(|input| !is_mask(input)).collect();
+        others.sort_by_key(|input| !self.floats.contains(input));
+        if others.len() <= FEW {
+            others.truncate(1);
+        }
+        for input in &others {
+            self.inputs.remove(input);
+        }
+        others.is_empty()
     }
 
     /// Makes a switch of a node's result, if that holds truth values on their way to a softmax.
