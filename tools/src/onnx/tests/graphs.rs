@@ -10,7 +10,8 @@ fn one_error_lists_every_node_in_the_way_and_no_other() {
         "size Shape pool1",
         "half Floor size",
         "act Relu pool1",
-        "weights Sign x",
+        "product MatMul x x",
+        "weights Sign product",
         "mixed Mul weights gains",
         "pool2 LpPool act",
         "root Tan pool2",
@@ -44,7 +45,7 @@ fn what_would_change_the_answer_is_refused() {
     refused(&[node("y BatchNormalization x one one one one").with("training_mode", &[1])], "training mode");
     refused(&[node("y Relu x").bytes(7, "com.example")], "domain `com.example`");
     refused(
-        &[node("p Greater x zero"), node("f Cast p").with("to", &[1]), node("y MatMul f pair")],
+        &[node("s MatMul x x"), node("p Greater s zero"), node("f Cast p").with("to", &[1]), node("y MatMul f pair")],
         "`p` (Greater): it can only be a model's last step",
     );
     refused(&[node("p Softmax x"), node("y Cast p").with("to", &[7])], "round or wrap");
