@@ -41,16 +41,6 @@ pub(crate) struct Load {
 impl Load {
     pub fn of(placer: &Placer<'_, Primes>, costs: &Costs) -> Self {
         let count = placer.aligner.modulus.count();
-        Self::at(placer, costs, count, |x| count - 1 - placer.graph()[x].depth)
-    }
-
-    /// The same over `count` primes, if each result of a step is at the level that `level_of` gives.
-    pub(super) fn at(
-        placer: &Placer<'_, Primes>,
-        costs: &Costs,
-        count: usize,
-        level_of: impl Fn(NodeId) -> usize,
-    ) -> Self {
         let graph = placer.graph();
         let mut load =
             Self { steps: vec![Steps::default(); count], margins: vec![None; count], bootstraps: Vec::new() };
@@ -63,10 +53,9 @@ impl Load {
             };
             if step.action == Action::Original {
                 let period = ring_period(placer.module, &placer.module.ops[step.origin as usize]);
-                load.bootstraps.extend(period.map(|period| (period, level_of(step.result))));
+                load.bootstraps.extend(period.map(|period| (period, count - 1 - graph[step.result].depth)));
             }
-            let is_rescale = step.action == Action::Rescale;
-            let level = level_of(if is_rescale { step.operands[0] } else { step.result });
+            let level = count - 1 - graph[step.operands[0]].depth;
             load.steps[level].add(steps);
             if steps.switches_keys() {
                 let margins = switched(placer.module, step).iter().map(|&x| graph.excess(x).max(0.0));

@@ -33,10 +33,10 @@ type Placed = (Operands, Node);
 
 pub(crate) struct Placer<'a, M> {
     pub(super) module: &'a Module,
-    pub(super) levels: &'a Levels,
+    levels: &'a Levels,
     pub(super) aligner: Aligner<M>,
     /// For a program with bootstraps: its levels, and the one that is at depth 0.
-    pub(super) op_levels: Option<(OpLevels, usize)>,
+    op_levels: Option<(OpLevels, usize)>,
     /// For each value of the unplaced module, its latest form.
     forms: Vec<NodeId>,
     plains: FxHashMap<Value, Plain>,

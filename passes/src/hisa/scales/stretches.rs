@@ -8,7 +8,6 @@ use chet_dialects::Module;
 use chet_ir::Result;
 
 use super::graph::{Action, NodeId};
-use super::load::{Costs, Load};
 use super::modulus::{Modulus, Primes};
 use super::op_levels::OpLevels;
 use super::placer::Placer;
@@ -47,16 +46,6 @@ pub(crate) fn place_over_all<'a>(
     terms: Terms,
 ) -> Result<Option<Placer<'a, Primes>>> {
     settle(module, levels, primes, terms)?.map(|op_levels| place_on(module, levels, primes, op_levels)).transpose()
-}
-
-/// About the load that other primes would give a placement, from one walk at its levels. It has one entry for each prime
-/// that would be needed, which may be more than there are.
-pub(crate) fn sketch(placer: &Placer<'_, Primes>, primes: &[u64], costs: &Costs) -> Result<Option<Load>> {
-    let Some((op_levels, _)) = &placer.op_levels else { return Ok(None) };
-    let trial = Trial::run(placer.module, placer.levels, primes, op_levels)?;
-    let needed = trial.node_levels();
-    let top = needed.iter().copied().fold(op_levels.terms.input_level, usize::max);
-    Ok(Some(Load::at(&trial.placer, costs, top + 1, |x| needed[x.index()])))
 }
 
 fn place_on<'a>(

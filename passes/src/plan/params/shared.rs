@@ -24,13 +24,15 @@ const PRIME_BITS: [f64; 11] = [24.0, 26.0, 28.0, 29.5, 31.5, 33.5, 36.0, 39.0, 4
 /// The fastest few of those sizes are refined, as one that wastes more has more to gain.
 const REFINED: usize = 2;
 /// Each refinement tries this many changes for each prime...
-const CHANGES_PER_PRIME: usize = 48;
-/// ...or fewer, so as to place no more ops than this. It is about a second's work.
-const MAX_PLACED_OPS: usize = 5_000_000;
+const CHANGES_PER_PRIME: usize = 32;
+/// ...or fewer, so as to place no more ops than this. It is a few seconds' work.
+const MAX_PLACED_OPS: usize = 3_000_000;
 /// The bits by which a change moves some primes. Smaller ones are what it is after.
 const SHIFTS: [f64; 8] = [-8.0, -4.0, -3.0, -2.0, -1.0, -1.0, 2.0, 4.0];
 /// How many neighbouring primes it moves.
 const RUNS: [usize; 6] = [1, 1, 1, 2, 3, usize::MAX];
+/// The share of the changes that also add a prime.
+const LONGER_SHARE: f64 = 0.3;
 
 /// What a module's bootstraps ask for in a ring. `None` if it has none, or one whose operand has no known range.
 fn demand(module: &Module, levels: &Levels, log_n: usize) -> Option<Demand> {
@@ -163,51 +165,37 @@ impl<'a> Search<'a> {
         let bottom = bootstrapper.terms().input_level + 1;
         let likely = LikelyParams::deep(bootstrapper.log_n, *self.model);
         let prices: Vec<_> = (1..=bottom + most_primes(bootstrapper)).map(|limbs| likely.prices_at(limbs)).collect();
-        let seconds = |load: &Load, sizes: &[f64]| {
+        // Leaves out the sizes that are not needed.
+        let judge = |sizes: &mut Vec<f64>| -> Result<Option<(f64, Placer<'_, Primes>)>> {
+            let Some(placer) = self.place(bootstrapper, sizes)? else { return Ok(None) };
+            sizes.truncate(placer.primes().len() - bottom);
+            let load = Load::of(&placer, &self.costs);
             let raised = load.bootstraps.iter().flat_map(|&(_, level)| &sizes[..(level + 1).saturating_sub(bottom)]);
-            load.seconds_at(&prices) + seconds_per_bit * raised.sum::<f64>()
+            Ok(Some((load.seconds_at(&prices) + seconds_per_bit * raised.sum::<f64>(), placer)))
         };
-        // One walk at the levels so far rules most changes out. The deepest stretch alone may need one prime more.
-        let sketch = |placer: &Placer<'_, Primes>, sizes: &mut Vec<f64>| -> Result<f64> {
-            sizes.extend(sizes.last().copied());
-            let Some(primes) = bootstrapper.primes(sizes.iter().copied(), f64::INFINITY) else {
-                return Ok(f64::INFINITY);
-            };
-            let load = stretches::sketch(placer, &primes, &self.costs)?.filter(|load| load.steps.len() <= primes.len());
-            let Some(load) = load else { return Ok(f64::INFINITY) };
-            sizes.truncate(load.steps.len() - bottom);
-            Ok(seconds(&load, sizes))
-        };
-
-        let mut sizes = start.sizes.clone();
         let mut found = Vec::new();
-        let Some(mut placer) = self.place(bootstrapper, &sizes)? else { return Ok(found) };
-        let mut least = seconds(&Load::of(&placer, &self.costs), &sizes);
-        let mut least_sketched = sketch(&placer, &mut sizes.clone())?;
+        let mut sizes = start.sizes.clone();
+        let Some((mut least, _)) = judge(&mut sizes)? else { return Ok(found) };
         let mut random = ChaCha8Rng::seed_from_u64(0);
         for _ in 0..(CHANGES_PER_PRIME * sizes.len()).min(MAX_PLACED_OPS / self.module.ops.len()) {
+            let Some(&top) = sizes.last() else { break };
             let mut changed = sizes.clone();
-            let first = random.random_range(0..sizes.len().max(1));
+            let first = random.random_range(0..sizes.len());
             let run = RUNS[random.random_range(0..RUNS.len())];
             let shift = SHIFTS[random.random_range(0..SHIFTS.len())];
             for bits in changed[first..].iter_mut().take(run) {
                 *bits = (*bits + shift).round().clamp(least_prime_bits(bootstrapper.log_n), MAX_PRIME_BITS);
             }
-            if sketch(&placer, &mut changed)? > least_sketched {
+            // The deepest stretch alone may need one more.
+            changed.extend(random.random_bool(LONGER_SHARE).then_some(top));
+            let Some((seconds, placer)) = judge(&mut changed)?.filter(|(seconds, _)| *seconds <= least) else {
                 continue;
+            };
+            if seconds < least {
+                found.extend(self.candidate(bootstrapper, changed.clone(), &placer)?);
             }
-            let Some(placed) = self.place(bootstrapper, &changed)? else { continue };
-            changed.truncate(placed.primes().len() - bottom);
-            let changed_seconds = seconds(&Load::of(&placed, &self.costs), &changed);
-            if changed_seconds < least {
-                found.extend(self.candidate(bootstrapper, changed.clone(), &placed)?);
-            }
-            if changed_seconds <= least {
-                least = changed_seconds;
-                least_sketched = sketch(&placed, &mut changed.clone())?;
-                placer = placed;
-                sizes = changed;
-            }
+            least = seconds;
+            sizes = changed;
         }
         Ok(found)
     }
