@@ -52,6 +52,7 @@ struct Piece {
 
 // SAFETY: each piece is the sole owner of its part of a slab.
 unsafe impl Send for Piece {}
+// SAFETY: a shared piece gives only shared access to that part.
 unsafe impl Sync for Piece {}
 
 fn idle(len: usize) -> MutexGuard<'static, Vec<Piece>> {

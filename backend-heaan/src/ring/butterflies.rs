@@ -19,7 +19,7 @@
 use super::buffer::Buffer;
 use super::modulus::{Factor, Field, Modulus};
 use super::rows::{halves, load_bundles, load_rows, store_bundles, store_rows, transpose};
-use super::simd::{Bundle, LANES, Lanes, Vector, dispatch};
+use super::simd::{Bundle, Doubles, LANES, Vector, dispatch};
 
 /// The shortest transform: the last two passes each take four vectors.
 pub(crate) const MIN_LEN: usize = 4 * LANES;
@@ -112,6 +112,7 @@ impl<V: Vector> Tree<V> {
     #[inline(always)]
     unsafe fn forward<const WIDE: bool>(self) {
         let block = self.n.min(BLOCK);
+        // SAFETY: blocks divide `n`, and a pass starts only at a multiple of its size, so each ends within `n`.
         unsafe {
             if self.top() < self.n {
                 self.root_pass::<true>();
@@ -133,6 +134,7 @@ impl<V: Vector> Tree<V> {
     #[inline(always)]
     unsafe fn inverse<const WIDE: bool>(self, from: *const f64) {
         let block = self.n.min(BLOCK);
+        // SAFETY: blocks divide `n`, and a pass ends only at a multiple of its size, so each starts at 0 or later.
         unsafe {
             for start in (0..self.n).step_by(block) {
                 self.leaves::<false, WIDE>(from, start, block);
@@ -159,6 +161,7 @@ impl<V: Vector> Tree<V> {
     unsafe fn edge<const FORWARD: bool>(self, edge: Edge, from: *const f64) {
         let (f, to) = (self.f, self.values);
         let scale = f.factor(V::splat(edge.scale));
+        // SAFETY: `from` and `to` have `n` values, which are whole vectors.
         unsafe {
             let Some([lower, upper]) = edge.fold else {
                 for k in (0..self.n).step_by(LANES) {
@@ -186,6 +189,7 @@ impl<V: Vector> Tree<V> {
         let (f, to) = (self.f, self.values);
         for k in (1..self.n / 2).step_by(LANES) {
             let mirror = self.n - k - (LANES - 1);
+            // SAFETY: `k` runs from 1 to below `n / 2`, so its vector and the mirror image both lie from 1 to `n - 1`.
             unsafe {
                 let (x, y) = (V::load(from.add(k)), V::load(from.add(mirror)).reverse());
                 let [low, high] = if FORWARD {
@@ -205,6 +209,7 @@ impl<V: Vector> Tree<V> {
     #[inline(always)]
     unsafe fn root_pass<const FORWARD: bool>(self) {
         let f = self.f;
+        // SAFETY: `n / 2` is whole vectors, and the column has more than one twiddle.
         unsafe {
             let w = f.factor(V::splat(*self.twiddles[0].add(1)));
             for k in (0..self.n / 2).step_by(LANES) {
@@ -226,6 +231,7 @@ impl<V: Vector> Tree<V> {
     #[inline(always)]
     unsafe fn factors(self, low: usize, high: usize) -> [Factor<V>; 3] {
         let [node, left, right] = self.twiddles;
+        // SAFETY: a node of four values or more has an index below `n / 2`, which each column reaches.
         unsafe {
             [
                 self.f.factor(V::splat_halves(*node.add(low), *node.add(high))),
@@ -254,6 +260,7 @@ impl<V: Vector> Tree<V> {
         let (quarter, bits) = (size / 4, size.trailing_zeros());
         for index in 0..len >> bits {
             let node = ((self.n + start) >> bits) + index;
+            // SAFETY: the node's four quarters lie within the caller's span, and each is whole vectors.
             unsafe {
                 let w = self.factors(node, node);
                 for line in 0..quarter / LANES {
@@ -277,6 +284,7 @@ impl<V: Vector> Tree<V> {
     #[inline(always)]
     unsafe fn leaves<const FORWARD: bool, const WIDE: bool>(self, from: *const f64, start: usize, len: usize) {
         let step = V::Bundle::COUNT * MIN_LEN;
+        // SAFETY: the caller's span is a power of two from `MIN_LEN` up, so each step's rows lie within it.
         unsafe {
             if V::Bundle::COUNT > 1 && len >= step {
                 for at in (start..start + len).step_by(step) {
@@ -298,11 +306,13 @@ impl<V: Vector> Tree<V> {
     /// The two of those four that come first in this direction, on the rows at `at`.
     #[inline(always)]
     unsafe fn early_stages<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
+        // SAFETY: the caller's rows at `at` lie within `n`, which is all that the nodes need.
         unsafe { if FORWARD { self.nodes_16::<B, true, WIDE>(x, at) } else { self.nodes_4::<B, false, WIDE>(x, at) } }
     }
 
     #[inline(always)]
     unsafe fn late_stages<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
+        // SAFETY: as for `early_stages`.
         unsafe { if FORWARD { self.nodes_4::<B, true, WIDE>(x, at) } else { self.nodes_16::<B, false, WIDE>(x, at) } }
     }
 
@@ -310,6 +320,7 @@ impl<V: Vector> Tree<V> {
     #[inline(always)]
     unsafe fn nodes_16<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
         let (f, [node, left, right], k) = (self.m.splat::<B>(), self.twiddles, (self.n + at) / 16);
+        // SAFETY: the rows end within `n`, so their nodes end within `n / 8` twiddles.
         let w = unsafe { [halves::<V, B>(node.add(k)), halves::<V, B>(left.add(k)), halves::<V, B>(right.add(k))] };
         butterfly::<B, FORWARD, WIDE>(f, x, [f.factor(w[0]), f.factor(w[1]), f.factor(w[2])])
     }
@@ -318,6 +329,7 @@ impl<V: Vector> Tree<V> {
     #[inline(always)]
     unsafe fn nodes_4<B: Bundle<V>, const FORWARD: bool, const WIDE: bool>(self, x: [B; 4], at: usize) -> [B; 4] {
         let (f, [node, left, right], k) = (self.m.splat::<B>(), self.twiddles, (self.n + at) / 4);
+        // SAFETY: the rows end within `n`, so their nodes end within `n / 2` twiddles.
         let w = unsafe { [B::load_all(node.add(k)), B::load_all(left.add(k)), B::load_all(right.add(k))] };
         let mut x =
             butterfly::<B, FORWARD, WIDE>(f, transpose::<V, B>(x), [f.factor(w[0]), f.factor(w[1]), f.factor(w[2])]);
@@ -329,7 +341,7 @@ impl<V: Vector> Tree<V> {
 }
 
 #[inline(always)]
-fn butterfly<L: Lanes, const FORWARD: bool, const WIDE: bool>(f: Field<L>, x: [L; 4], w: [Factor<L>; 3]) -> [L; 4] {
+fn butterfly<L: Doubles, const FORWARD: bool, const WIDE: bool>(f: Field<L>, x: [L; 4], w: [Factor<L>; 3]) -> [L; 4] {
     let ([a, b, c, d], [node, left, right]) = (x, w);
     if FORWARD {
         let (d, c, a) = (f.mul_loosely(d, node), f.mul_loosely(c, node), if WIDE { f.reduce(a) } else { a });

@@ -116,6 +116,7 @@ impl<V: Vector> Widener<V> {
     /// Positions `at..at + 8`, which must be within the stretched length of a tile of this width.
     #[inline(always)]
     pub unsafe fn load(self, tile: &CompactTile, at: usize) -> V {
+        // SAFETY: the position is within the tile, and a buffer's slack covers the 64 bytes that are read from it.
         unsafe {
             let from = tile.bytes.as_ptr().add((at >> self.stretch) * self.width / 8);
             V::prefetch(from.wrapping_add(PREFETCH_BYTES));

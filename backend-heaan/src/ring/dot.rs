@@ -4,7 +4,7 @@
 use super::compact::{CompactTile, PREFETCH_BYTES, Widener};
 use super::kernels::{Rotation, load_stretched, stretch};
 use super::modulus::{Field, Modulus, SUM_TERMS};
-use super::simd::{Bundle, LANES, Lanes, Vector, dispatch};
+use super::simd::{Bundle, Doubles, LANES, Vector, dispatch};
 
 /// Terms that are read at once when their factors are long. With more streams, prefetching falls behind.
 const STREAMED_TERMS: usize = 4;
@@ -57,6 +57,7 @@ trait Load<V: Vector, T>: Copy {
     /// As many lines as a bundle has.
     #[inline(always)]
     unsafe fn bundle(self, from: &T, at: usize) -> V::Bundle {
+        // SAFETY: the caller vouches for a whole bundle at `at`, and these are its first and last lines.
         unsafe { V::Bundle::join(self.line(from, at), self.line(from, at + V::Bundle::LEN - LANES)) }
     }
 }
@@ -72,6 +73,7 @@ impl<V: Vector> Load<V, &[f64]> for Stretch {
         if self.0 >= LANES.ilog2() {
             V::prefetch(from.as_ptr().wrapping_add(at >> self.0).cast::<u8>().wrapping_add(PREFETCH_BYTES));
         }
+        // SAFETY: the caller vouches for the positions.
         unsafe { load_stretched(from.as_ptr(), self.0, at) }
     }
 }
@@ -79,6 +81,7 @@ impl<V: Vector> Load<V, &[f64]> for Stretch {
 impl<V: Vector> Load<V, CompactTile<'_>> for Widener<V> {
     #[inline(always)]
     unsafe fn line(self, from: &CompactTile, at: usize) -> V {
+        // SAFETY: the caller vouches for the positions, and for the tile's width.
         unsafe { self.load(from, at) }
     }
 }
@@ -119,6 +122,7 @@ impl<V: Vector> Sums<V> {
         let Self { f, len, first, out } = *self;
         let zero = V::Bundle::splat(0.0);
         for at in (0..len).step_by(V::Bundle::LEN) {
+            // SAFETY: `new` checked that `len` is whole bundles, at each pointer. The caller vouches for the rest.
             unsafe {
                 let mut sum0 = f.start(if let Some(x) = first[0] { V::Bundle::load_all(x.add(at)) } else { zero });
                 let mut sum1 = f.start(if let Some(x) = first[1] { V::Bundle::load_all(x.add(at)) } else { zero });

@@ -5,7 +5,7 @@
 #![allow(unsafe_code, reason = "outputs may overwrite inputs, and inner loops cannot afford bounds checks")]
 
 use super::modulus::{Modulus, SUM_TERMS};
-use super::simd::{Bundle, LANES, Lanes, Vector, dispatch};
+use super::simd::{Bundle, Doubles, LANES, Vector, dispatch};
 
 /// What [`pointwise`] computes from `a` and `b`.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +31,7 @@ pub(super) fn stretch(values: usize, len: usize) -> u32 {
 /// Positions `at..at + 8` of a stretched operand. They must be within its stretched length.
 #[inline(always)]
 pub(super) unsafe fn load_stretched<V: Vector>(operand: *const f64, stretch: u32, at: usize) -> V {
+    // SAFETY: each arm reads only the values that the caller's eight positions stand for.
     unsafe {
         match stretch {
             0 => V::load(operand.add(at)),
@@ -216,6 +217,8 @@ impl Rotation<'_> {
         out: [*mut f64; K],
     ) {
         let (reversal, groups) = (self.reversal.as_ptr(), self.reversal.len());
+        // SAFETY: `check` holds the tile's groups within `reversal`. Every other index is masked by its length, and
+        // `target ^ 4` is the other half of the same line.
         unsafe {
             // A slot's low bits choose its group, and its top two bits its lane.
             let low = *reversal.add(self.first + at / 4) as usize + self.shift;

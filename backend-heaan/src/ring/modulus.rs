@@ -4,7 +4,7 @@
 //! Each function states the range that it takes and the range that it gives; the callers' bounds follow from these.
 
 use super::primes::{mul_mod, pow_mod};
-use super::simd::Lanes;
+use super::simd::Doubles;
 
 /// Adding this to a number below 2^51 in size leaves it rounded to an integer.
 const ROUNDER: f64 = (3u64 << 51) as f64;
@@ -55,7 +55,7 @@ impl Modulus {
     }
 
     #[inline(always)]
-    pub fn splat<V: Lanes>(self) -> Field<V> {
+    pub fn splat<V: Doubles>(self) -> Field<V> {
         Field { q: V::splat(self.q as f64), reciprocal: V::splat(self.reciprocal), whole: self.q as i64 }
     }
 }
@@ -83,17 +83,17 @@ pub(crate) struct Sum<V> {
 }
 
 #[inline(always)]
-fn rounded_product<V: Lanes>(a: V, b: V) -> V {
+fn rounded_product<V: Doubles>(a: V, b: V) -> V {
     a.mul_add(b, V::splat(ROUNDER)).sub(V::splat(ROUNDER))
 }
 
 /// Rounds once more than [`rounded_product`], but needs no constant. Targets without FMA lack its instruction.
 #[inline(always)]
-fn loosely_rounded_product<V: Lanes>(a: V, b: V) -> V {
+fn loosely_rounded_product<V: Doubles>(a: V, b: V) -> V {
     if V::FUSED { a.mul(b).round() } else { rounded_product(a, b) }
 }
 
-impl<V: Lanes> Field<V> {
+impl<V: Doubles> Field<V> {
     /// Takes `|x| <= 2^53 - q` and gives a reduced residue, which is canonical if `|x| < 2^51`.
     ///
     /// The quotient is off by at most `|x/q| 2^-52` before it is rounded, so the result is within `q/2 + |x| 2^-52`.

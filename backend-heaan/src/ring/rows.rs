@@ -11,6 +11,7 @@ const ROWS_LEN: usize = 4 * LANES;
 /// Consecutive twiddles, each in half a vector.
 #[inline(always)]
 pub(super) unsafe fn halves<V: Vector, B: Bundle<V>>(from: *const f64) -> B {
+    // SAFETY: the caller gives two twiddles for each vector of the bundle.
     unsafe {
         let last = from.add(2 * (B::COUNT - 1));
         B::join(V::splat_halves(*from, *from.add(1)), V::splat_halves(*last, *last.add(1)))
@@ -35,6 +36,7 @@ pub(super) fn transpose<V: Vector, B: Bundle<V>>(rows: [B; 4]) -> [B; 4] {
 /// Two 4x4 matrices that lie one after the other, as four vectors of a row from each.
 #[inline(always)]
 pub(super) unsafe fn load_rows<V: Vector>(from: *const f64) -> [V; 4] {
+    // SAFETY: the last half ends at the caller's `ROWS_LEN` values.
     unsafe {
         [
             V::load_halves(from, from.add(16)),
@@ -48,6 +50,7 @@ pub(super) unsafe fn load_rows<V: Vector>(from: *const f64) -> [V; 4] {
 #[inline(always)]
 pub(super) unsafe fn store_rows<V: Vector>(rows: [V; 4], to: *mut f64) {
     for (i, row) in rows.into_iter().enumerate() {
+        // SAFETY: `i` is below 4, so both halves end within the caller's `ROWS_LEN` values.
         unsafe { row.store_halves(to.add(4 * i), to.add(16 + 4 * i)) };
     }
 }
@@ -55,12 +58,14 @@ pub(super) unsafe fn store_rows<V: Vector>(rows: [V; 4], to: *mut f64) {
 /// [`load_rows`] for each vector of a bundle, from consecutive places.
 #[inline(always)]
 pub(super) unsafe fn load_bundles<V: Vector, B: Bundle<V>>(from: *const f64) -> [B; 4] {
+    // SAFETY: the caller gives `ROWS_LEN` values for each vector of the bundle.
     unsafe { join(load_rows(from), load_rows(from.add((B::COUNT - 1) * ROWS_LEN))) }
 }
 
 #[inline(always)]
 pub(super) unsafe fn store_bundles<V: Vector, B: Bundle<V>>(rows: [B; 4], to: *mut f64) {
     for index in 0..B::COUNT {
+        // SAFETY: the caller gives room for `ROWS_LEN` values for each vector of the bundle.
         unsafe { store_rows(part(rows, index), to.add(index * ROWS_LEN)) };
     }
 }

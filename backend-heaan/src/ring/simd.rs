@@ -139,7 +139,7 @@ pub(crate) use dispatch;
 pub(crate) const NATIVE_FMA: bool = cfg!(any(target_arch = "aarch64", target_feature = "fma"));
 
 /// Arithmetic on any number of doubles at once.
-pub(crate) trait Lanes: Copy {
+pub(crate) trait Doubles: Copy {
     /// Whether `mul_add` and its kin round once. If not, they are a product and then a sum.
     const FUSED: bool;
 
@@ -159,7 +159,7 @@ pub(crate) trait Lanes: Copy {
 }
 
 /// Eight doubles, seen as two halves of four.
-pub(crate) trait Vector: Lanes {
+pub(crate) trait Vector: Doubles {
     /// As many of them as the long loops take at once.
     type Bundle: Bundle<Self>;
     /// What [`Self::load_bits`] needs to know.
@@ -202,6 +202,7 @@ pub(crate) trait Vector: Lanes {
     /// Eight doubles must be readable.
     #[inline(always)]
     unsafe fn load(from: *const f64) -> Self {
+        // SAFETY: the caller's eight doubles are these two runs of four.
         unsafe { Self::load_halves(from, from.add(4)) }
     }
 
@@ -209,6 +210,7 @@ pub(crate) trait Vector: Lanes {
     /// Eight doubles must be writable.
     #[inline(always)]
     unsafe fn store(self, to: *mut f64) {
+        // SAFETY: the caller's eight doubles are these two runs of four.
         unsafe { self.store_halves(to, to.add(4)) }
     }
 
@@ -227,7 +229,7 @@ pub(crate) trait Vector: Lanes {
     }
 }
 
-/// [`Lanes::zip`] for a vector.
+/// [`Doubles::zip`] for a vector.
 #[inline(always)]
 fn zip<V: Vector>(a: V, b: V, c: V, f: impl Fn(f64, f64, f64) -> f64) -> V {
     let (mut a, b, c) = (a.to_array(), b.to_array(), c.to_array());

@@ -1,10 +1,10 @@
 //! [`Vector`] on two AVX2 registers.
 //!
-//! SAFETY, throughout: only `dispatch!` names [`Avx2`], and only once it holds a [`Detected`].
+//! The features are detected wherever this code runs: only `dispatch!` names [`Avx2`], and only once it holds a [`Detected`].
 
 use std::arch::x86_64::*;
 
-use super::{BYTE_SOURCES, EXPONENT, LANE_SOURCES, Lanes, Vector};
+use super::{BYTE_SOURCES, Doubles, EXPONENT, LANE_SOURCES, Vector};
 
 /// Proof that the processor has AVX2 and FMA.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +31,7 @@ macro_rules! halfwise {
     ($($name:ident($($arg:ident),*) = $intrinsic:expr;)*) => {$(
         #[inline(always)]
         fn $name(self, $($arg: Self),*) -> Self {
+            // SAFETY: the features were detected.
             unsafe { Self($intrinsic(self.0, $($arg.0),*), $intrinsic(self.1, $($arg.1),*)) }
         }
     )*};
@@ -38,6 +39,7 @@ macro_rules! halfwise {
 
 #[inline(always)]
 fn shift(half: __m256d, by: usize) -> __m256d {
+    // SAFETY: the features were detected, and a row of `WORD_SOURCES` has 32 bytes.
     unsafe {
         let sources = _mm256_loadu_si256(WORD_SOURCES[by % 4].as_ptr().cast());
         _mm256_castps_pd(_mm256_permutevar8x32_ps(_mm256_castpd_ps(half), sources))
@@ -47,6 +49,7 @@ fn shift(half: __m256d, by: usize) -> __m256d {
 /// Two lanes of [`Vector::load_bits`] from each pointer. Sixteen bytes must be readable at both.
 #[inline(always)]
 unsafe fn load_pairs(low: *const u8, high: *const u8, shuffle: __m256i) -> __m256d {
+    // SAFETY: the features were detected, and the caller gives 16 bytes at each pointer.
     unsafe {
         let bytes = _mm256_shuffle_epi8(_mm256_loadu2_m128i(high.cast(), low.cast()), shuffle);
         _mm256_castsi256_pd(_mm256_or_si256(bytes, _mm256_set1_epi64x(EXPONENT as i64)))
@@ -55,6 +58,7 @@ unsafe fn load_pairs(low: *const u8, high: *const u8, shuffle: __m256i) -> __m25
 
 #[inline(always)]
 fn transpose(a: __m256d, b: __m256d, c: __m256d, d: __m256d) -> [__m256d; 4] {
+    // SAFETY: the features were detected.
     unsafe {
         let (ab_even, ab_odd) = (_mm256_unpacklo_pd(a, b), _mm256_unpackhi_pd(a, b));
         let (cd_even, cd_odd) = (_mm256_unpacklo_pd(c, d), _mm256_unpackhi_pd(c, d));
@@ -67,7 +71,7 @@ fn transpose(a: __m256d, b: __m256d, c: __m256d, d: __m256d) -> [__m256d; 4] {
     }
 }
 
-impl Lanes for Avx2 {
+impl Doubles for Avx2 {
     const FUSED: bool = true;
 
     halfwise! {
@@ -101,32 +105,39 @@ impl Vector for Avx2 {
         let width = bits / 8;
         let pair = BYTE_SOURCES[width][stretch as usize].as_ptr().cast();
         (
+            // SAFETY: the features were detected, and a row of `BYTE_SOURCES` has 16 bytes.
             unsafe { _mm256_loadu2_m128i(pair, pair) },
             [(2 >> stretch) * width, (4 >> stretch) * width, (6 >> stretch) * width],
         )
     }
     #[inline(always)]
     unsafe fn load_bits(from: *const u8, (shuffle, [b, c, d]): Self::Spread) -> Self {
+        // SAFETY: a pair starts within 6 fields of 7 bytes, so its 16 bytes end within the caller's 64.
         unsafe { Self(load_pairs(from, from.add(b), shuffle), load_pairs(from.add(c), from.add(d), shuffle)) }
     }
     #[inline(always)]
     fn prefetch(address: *const u8) {
+        // SAFETY: a prefetch faults at no address.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
     #[inline(always)]
     fn prefetch_far(address: *const u8) {
+        // SAFETY: a prefetch faults at no address.
         unsafe { _mm_prefetch::<_MM_HINT_T1>(address.cast()) }
     }
     #[inline(always)]
     fn splat_halves(low: f64, high: f64) -> Self {
+        // SAFETY: the features were detected.
         unsafe { Self(_mm256_set1_pd(low), _mm256_set1_pd(high)) }
     }
     #[inline(always)]
     unsafe fn load_halves(low: *const f64, high: *const f64) -> Self {
+        // SAFETY: the features were detected, and the caller gives four doubles at each pointer.
         unsafe { Self(_mm256_loadu_pd(low), _mm256_loadu_pd(high)) }
     }
     #[inline(always)]
     unsafe fn store_halves(self, low: *mut f64, high: *mut f64) {
+        // SAFETY: the features were detected, and the caller gives room for four doubles at each pointer.
         unsafe {
             _mm256_storeu_pd(low, self.0);
             _mm256_storeu_pd(high, self.1);
@@ -134,10 +145,12 @@ impl Vector for Avx2 {
     }
     #[inline(always)]
     fn reverse(self) -> Self {
+        // SAFETY: the features were detected.
         unsafe { Self(_mm256_permute4x64_pd::<0x1b>(self.1), _mm256_permute4x64_pd::<0x1b>(self.0)) }
     }
     #[inline(always)]
     fn double_low(self) -> Self {
+        // SAFETY: the features were detected.
         unsafe { Self(_mm256_permute4x64_pd::<0x50>(self.0), _mm256_permute4x64_pd::<0xfa>(self.0)) }
     }
     #[inline(always)]

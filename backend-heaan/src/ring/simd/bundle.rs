@@ -3,10 +3,10 @@
 //! A modular product is a long chain of dependent instructions, and a processor looks only so far ahead. Where there are
 //! registers to spare, two chains in step keep its units busy.
 
-use super::{LANES, Lanes, Vector};
+use super::{Doubles, LANES, Vector};
 
 /// One vector or two.
-pub(crate) trait Bundle<V: Vector>: Lanes {
+pub(crate) trait Bundle<V: Vector>: Doubles {
     const COUNT: usize;
     /// Its doubles.
     const LEN: usize = Self::COUNT * LANES;
@@ -19,6 +19,7 @@ pub(crate) trait Bundle<V: Vector>: Lanes {
     /// [`Self::LEN`] doubles must be readable.
     #[inline(always)]
     unsafe fn load_all(from: *const f64) -> Self {
+        // SAFETY: the first and the last vector both lie within the caller's `LEN` doubles.
         unsafe { Self::join(V::load(from), V::load(from.add(Self::LEN - LANES))) }
     }
 
@@ -27,6 +28,7 @@ pub(crate) trait Bundle<V: Vector>: Lanes {
     #[inline(always)]
     unsafe fn store_all(self, to: *mut f64) {
         for index in 0..Self::COUNT {
+            // SAFETY: `index` is below `COUNT`, so the vector lies within the caller's `LEN` doubles.
             unsafe { self.part(index).store(to.add(index * LANES)) }
         }
     }
@@ -71,7 +73,7 @@ macro_rules! partwise {
     )*};
 }
 
-impl<V: Vector> Lanes for Twin<V> {
+impl<V: Vector> Doubles for Twin<V> {
     const FUSED: bool = V::FUSED;
 
     partwise! {

@@ -1,11 +1,11 @@
 //! [`Vector`] on four NEON registers.
 //!
-//! SAFETY, throughout: NEON is part of every aarch64 target that has the standard library.
+//! NEON is part of every aarch64 target that has the standard library.
 
 use std::arch::aarch64::*;
 use std::arch::asm;
 
-use super::{BYTE_SOURCES, EXPONENT, LANE_SOURCES, Lanes, Vector};
+use super::{BYTE_SOURCES, Doubles, EXPONENT, LANE_SOURCES, Vector};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Neon([float64x2_t; 4]);
@@ -23,6 +23,7 @@ static SHIFTS: [[u8; 32]; 4] = {
 /// A vector from an expression for register `$i`.
 macro_rules! registers {
     ($i:ident => $register:expr) => {{
+        // SAFETY: NEON is always there. Only `load_bits` reads memory here: 16 bytes at a time, within its caller's 64.
         let register = |$i: usize| unsafe { $register };
         Neon([register(0), register(1), register(2), register(3)])
     }};
@@ -30,6 +31,7 @@ macro_rules! registers {
 
 #[inline(always)]
 fn shift(first: float64x2_t, second: float64x2_t, by: usize) -> [float64x2_t; 2] {
+    // SAFETY: a row of `SHIFTS` has 32 bytes.
     unsafe {
         let half = uint8x16x2_t(vreinterpretq_u8_f64(first), vreinterpretq_u8_f64(second));
         let sources = SHIFTS[by % 4].as_ptr();
@@ -43,6 +45,7 @@ fn shift(first: float64x2_t, second: float64x2_t, by: usize) -> [float64x2_t; 2]
 /// Two lanes of [`Vector::load_bits`]. Sixteen bytes must be readable.
 #[inline(always)]
 unsafe fn load_pair(from: *const u8, sources: uint8x16_t) -> float64x2_t {
+    // SAFETY: the caller gives 16 bytes.
     unsafe {
         // A source of -1 is outside the table, and gives zero.
         let numbers = vreinterpretq_u64_u8(vqtbl1q_u8(vld1q_u8(from), sources));
@@ -50,7 +53,7 @@ unsafe fn load_pair(from: *const u8, sources: uint8x16_t) -> float64x2_t {
     }
 }
 
-impl Lanes for Neon {
+impl Doubles for Neon {
     const FUSED: bool = true;
 
     #[inline(always)]
@@ -100,6 +103,7 @@ impl Vector for Neon {
     #[inline(always)]
     fn spread(bits: usize, stretch: u32) -> Self::Spread {
         let width = bits / 8;
+        // SAFETY: a row of `BYTE_SOURCES` has 16 bytes.
         let sources = unsafe { vld1q_u8(BYTE_SOURCES[width][stretch as usize].as_ptr().cast()) };
         (sources, [0, 2, 4, 6].map(|lane| (lane >> stretch) * width))
     }
@@ -109,7 +113,7 @@ impl Vector for Neon {
     }
     #[inline(always)]
     fn prefetch(address: *const u8) {
-        // The intrinsic is not stable. The instruction is a hint, which faults at no address.
+        // SAFETY: the instruction is a hint, which faults at no address. Its intrinsic is not stable.
         unsafe { asm!("prfm pldl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) }
     }
     #[inline(always)]
@@ -118,10 +122,12 @@ impl Vector for Neon {
     }
     #[inline(always)]
     unsafe fn load_halves(low: *const f64, high: *const f64) -> Self {
+        // SAFETY: the caller gives four doubles at each pointer.
         unsafe { Self([vld1q_f64(low), vld1q_f64(low.add(2)), vld1q_f64(high), vld1q_f64(high.add(2))]) }
     }
     #[inline(always)]
     unsafe fn store_halves(self, low: *mut f64, high: *mut f64) {
+        // SAFETY: the caller gives room for four doubles at each pointer.
         unsafe {
             vst1q_f64(low, self.0[0]);
             vst1q_f64(low.add(2), self.0[1]);
@@ -136,6 +142,7 @@ impl Vector for Neon {
     #[inline(always)]
     fn double_low(self) -> Self {
         let [a, b, ..] = self.0;
+        // SAFETY: NEON is always there.
         unsafe { Self([vzip1q_f64(a, a), vzip2q_f64(a, a), vzip1q_f64(b, b), vzip2q_f64(b, b)]) }
     }
     #[inline(always)]

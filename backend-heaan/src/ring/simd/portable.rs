@@ -1,6 +1,6 @@
 //! [`Vector`] for any processor.
 
-use super::{EXPONENT, LANE_SOURCES, LANES, Lanes, Vector};
+use super::{Doubles, EXPONENT, LANE_SOURCES, LANES, Vector};
 
 /// Plain Rust, which the compiler vectorises for the target as far as it can.
 #[derive(Clone, Copy)]
@@ -16,7 +16,7 @@ macro_rules! lanes {
     }};
 }
 
-impl<const FUSED: bool> Lanes for Portable<FUSED> {
+impl<const FUSED: bool> Doubles for Portable<FUSED> {
     const FUSED: bool = FUSED;
 
     #[inline(always)]
@@ -68,6 +68,7 @@ impl<const FUSED: bool> Vector for Portable<FUSED> {
     }
     #[inline(always)]
     unsafe fn load_bits(from: *const u8, (width, stretch): (usize, u32)) -> Self {
+        // SAFETY: a lane starts within 7 fields of 7 bytes, so its word ends within the caller's 64.
         let word =
             |lane: usize| u64::from_le(unsafe { from.add((lane >> stretch) * width).cast::<u64>().read_unaligned() });
         lanes!(i => f64::from_bits(word(i) & ((1 << (8 * width)) - 1) | EXPONENT))
@@ -78,10 +79,12 @@ impl<const FUSED: bool> Vector for Portable<FUSED> {
     }
     #[inline(always)]
     unsafe fn load_halves(low: *const f64, high: *const f64) -> Self {
+        // SAFETY: the caller gives four doubles at each pointer.
         lanes!(i => unsafe { *(if i < 4 { low } else { high }).add(i % 4) })
     }
     #[inline(always)]
     unsafe fn store_halves(self, low: *mut f64, high: *mut f64) {
+        // SAFETY: the caller gives room for four doubles at each pointer, and `self` is a copy.
         unsafe {
             low.copy_from_nonoverlapping(self.0.as_ptr(), 4);
             high.copy_from_nonoverlapping(self.0[4..].as_ptr(), 4);
