@@ -55,9 +55,6 @@ pub(crate) enum Isa {
     #[cfg(target_arch = "aarch64")]
     Neon,
     Portable,
-    /// The portable code as aarch64 compiles it, so that x86 can test it too.
-    #[cfg(test)]
-    PortableFused,
 }
 
 impl Isa {
@@ -87,7 +84,7 @@ impl Isa {
 
     #[cfg(test)]
     pub fn all() -> impl Iterator<Item = Self> {
-        Self::available().into_iter().map(|(_, isa)| isa).chain([Self::PortableFused])
+        Self::available().into_iter().map(|(_, isa)| isa)
     }
 }
 
@@ -127,8 +124,6 @@ macro_rules! dispatch {
                     run($($arg),*)
                 }
                 Isa::Portable => $kernel::<Portable<{ simd::NATIVE_FMA }>>($($arg),*),
-                #[cfg(test)]
-                Isa::PortableFused => $kernel::<Portable<true>>($($arg),*),
             }
         }
     };

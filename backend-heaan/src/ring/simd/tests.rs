@@ -2,7 +2,7 @@
 
 use std::array::from_fn;
 
-use super::{Isa, LANE_SOURCES, LANES, MANTISSA, Vector, dispatch};
+use super::{Doubles, Isa, LANE_SOURCES, LANES, MANTISSA, Portable, Vector, dispatch};
 
 dispatch!(fn check_lanes() = check_lanes_kernel);
 dispatch!(fn check_bits() = check_bits_kernel);
@@ -45,6 +45,16 @@ fn lanes_move_as_defined() {
 #[test]
 fn numbers_of_every_width_and_stretch_are_widened() {
     Isa::all().for_each(check_bits);
+}
+
+/// These three are all that sets the portable code of aarch64 apart from what x86 tests.
+#[test]
+fn portable_fused_products_round_once() {
+    let small = 2f64.powi(-30);
+    let [above, below, one, minus_one] = [1.0 + small, 1.0 - small, 1.0, -1.0].map(Portable::<true>::splat);
+    assert_eq!(above.mul_add(below, minus_one).to_array(), [-small * small; LANES]);
+    assert_eq!(above.mul_sub(below, one).to_array(), [-small * small; LANES]);
+    assert_eq!(above.neg_mul_add(below, one).to_array(), [small * small; LANES]);
 }
 
 #[test]
