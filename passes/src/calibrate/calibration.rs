@@ -1,5 +1,6 @@
 //! Settles which samples a module is calibrated on: the user's, less any freaks, and stand-ins where they are too few.
 
+use chet_dialects::tensor::{OpKind, TensorOp};
 use chet_dialects::{Interface, Module, Port, Range};
 use chet_ir::{Diagnostic, Result, Value, bail, ensure};
 use chet_runtime::OVERFLOW_FACTOR;
@@ -10,10 +11,9 @@ use super::freaks::{self, Freak};
 use super::gains::Gain;
 use super::lanes::LANES;
 use super::network::{Network, Sample};
-use super::room::is_quadratic;
 use super::space::{Space, off_poles};
 use super::survey::{Outcome, Survey};
-use super::{rare, synthetic, tails, variants};
+use super::{climb, synthetic, tails, variants};
 use crate::context::Context;
 
 /// With fewer samples than this, variants make up the number, and what is measured is widened.
@@ -292,7 +292,7 @@ impl<'a> Calibration<'a> {
         }
         let limit = Range { low: -CLIMB_LIMIT * largest, high: CLIMB_LIMIT * largest };
         let space = Space::new(network, &self.inputs, network.results.iter().map(|&result| (result, limit)));
-        let climbs = rare::extreme_outputs(&space, &spread[spread.len() - 3 * LANES..]);
+        let climbs = climb::extreme_outputs(&space, &spread[spread.len() - 3 * LANES..]);
         let finite =
             Survey::new(network, &climbs, false).outcomes.into_iter().map(|outcome| outcome.peaks[0].is_finite());
         // Samples that are all zero say nothing about the size of the outputs.
@@ -328,4 +328,22 @@ fn check(network: &Network, names: &[String], context: &Context) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Whether a module is a polynomial of degree two, as a similarity or a distance is. Its outputs can be far larger
+/// than the samples' even between hard ends, but not so large that it costs much to allow for.
+fn is_quadratic(module: &Module) -> bool {
+    let mut degrees = vec![0usize; module.value_count()];
+    module.args.iter().for_each(|(arg, _)| degrees[arg.index()] = 1);
+    for op in &module.ops {
+        let operands = op.operands.iter().map(|operand| degrees[operand.index()]);
+        let highest = operands.clone().max().unwrap_or(0);
+        degrees[op.results[0].index()] = match (OpKind::of(module, op), op.kind.tensor()) {
+            (Some(OpKind::Linear), _) => highest,
+            (Some(OpKind::Bilinear), _) => operands.fold(0, usize::saturating_add),
+            (_, Some(poly @ TensorOp::Poly { .. })) => highest.saturating_mul(poly.degree()),
+            _ => highest.saturating_mul(usize::MAX),
+        };
+    }
+    degrees.into_iter().max() == Some(2)
 }

@@ -15,6 +15,8 @@ use super::space::{Path, Space};
 const RETREAT: f64 = 4.0;
 /// A first step to an extreme is this many spreads of the columns long, which is about as far as a client accepts.
 pub(crate) const FAR: f64 = 16.0;
+/// The steps of each climb. They find the edge of the space to a few parts in a hundred.
+pub(super) const STEPS: usize = 12;
 
 /// For each input and element: a slope in each lane.
 pub(crate) type Gradient = Vec<Vec<Lanes>>;
@@ -178,4 +180,16 @@ impl Goal for [Vec<Aim>] {
     fn step(height: f64, slope: f64, stride: f64) -> f64 {
         (-2.0 * height / slope).min(FAR) * stride.min(1.0)
     }
+}
+
+/// The rows of the climbers that found one.
+pub(super) fn rows_of(peaks: Vec<Peak>) -> Vec<Sample<'static>> {
+    peaks.into_iter().filter(|peak| peak.height.is_finite()).map(|peak| peak.row).collect()
+}
+
+/// Rows that drive single output elements up and down, from these starts.
+pub(super) fn extreme_outputs(space: &Space<'_>, starts: &[Sample<'_>]) -> Vec<Sample<'static>> {
+    let network = space.network;
+    let results: Vec<_> = network.results.iter().map(|&result| (result, network.elements(result))).collect();
+    rows_of(space.climb(&Extreme::spread_over(&results, starts.len())[..], starts, STEPS))
 }

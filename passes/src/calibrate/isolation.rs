@@ -10,11 +10,10 @@ use chet_runtime::overflow_bound;
 use indexmap::IndexSet;
 
 use super::calibration::{Calibration, ENOUGH};
-use super::climb::{Extreme, Peak};
+use super::climb::{Extreme, Peak, STEPS, rows_of};
 use super::columns::Columns;
 use super::lanes::LANES;
 use super::network::{Network, Sample};
-use super::rare::{STEPS, rows_of};
 use super::space::{Space, off_poles};
 use super::survey::Survey;
 

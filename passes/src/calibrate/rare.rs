@@ -10,7 +10,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::annotate::{rounded, weights};
 use super::calibration::{Calibration, select};
-use super::climb::{Aim, Extreme, FAR, Peak};
+use super::climb::{Aim, FAR, STEPS, extreme_outputs, rows_of};
 use super::columns::Columns;
 use super::flats::{Flat, OPEN};
 use super::lanes::LANES;
@@ -27,8 +27,6 @@ const MOST_ROOM: f64 = 65536.0;
 const FLAG_REACH: f64 = 8.0;
 /// The rows of each kind that lie far out. Four times as many are steered to where functions are steep.
 const FAR_ROWS: usize = 2 * LANES;
-/// The steps of each climb. They find the edge of the space to a few parts in a hundred.
-pub(super) const STEPS: usize = 12;
 
 impl Calibration<'_> {
     /// Adds rows that meet a flat function where it is steep and, if it `stretches`, rows that lie far out.
@@ -85,18 +83,6 @@ impl Calibration<'_> {
         let usual = OVERFLOW_FACTOR * self.output_ranges[output].map_or(measured, Range::magnitude);
         (limit > usual).then(|| rounded(limit, f64::ceil))
     }
-}
-
-/// The rows of the climbers that found one.
-pub(super) fn rows_of(peaks: Vec<Peak>) -> Vec<Sample<'static>> {
-    peaks.into_iter().filter(|peak| peak.height.is_finite()).map(|peak| peak.row).collect()
-}
-
-/// Rows that drive single output elements up and down, from these starts.
-pub(super) fn extreme_outputs(space: &Space<'_>, starts: &[Sample<'_>]) -> Vec<Sample<'static>> {
-    let network = space.network;
-    let results: Vec<_> = network.results.iter().map(|&result| (result, network.elements(result))).collect();
-    rows_of(space.climb(&Extreme::spread_over(&results, starts.len())[..], starts, STEPS))
 }
 
 /// Rows towards the ends of what is accepted: away from the mean, to a corner, along one long tail, and up an output.

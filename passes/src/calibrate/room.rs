@@ -16,24 +16,6 @@ const REACH_SHARE: f64 = 0.7;
 /// about a bit.
 const GROWTH: f64 = 32.0;
 
-/// Whether a module is a polynomial of degree two, as a similarity or a distance is. Its outputs can be far larger
-/// than the samples' even between hard ends, but not so large that it costs much to allow for.
-pub(super) fn is_quadratic(module: &Module) -> bool {
-    let mut degrees = vec![0usize; module.value_count()];
-    module.args.iter().for_each(|(arg, _)| degrees[arg.index()] = 1);
-    for op in &module.ops {
-        let operands = op.operands.iter().map(|operand| degrees[operand.index()]);
-        let highest = operands.clone().max().unwrap_or(0);
-        degrees[op.results[0].index()] = match (OpKind::of(module, op), op.kind.tensor()) {
-            (Some(OpKind::Linear), _) => highest,
-            (Some(OpKind::Bilinear), _) => operands.fold(0, usize::saturating_add),
-            (_, Some(poly @ TensorOp::Poly { .. })) => highest.saturating_mul(poly.degree()),
-            _ => highest.saturating_mul(usize::MAX),
-        };
-    }
-    degrees.into_iter().max() == Some(2)
-}
-
 /// Whether an op magnifies errors the more, the larger its operands are.
 fn steepens(module: &Module, op: &Op) -> bool {
     match OpKind::of(module, op) {

@@ -12,12 +12,13 @@ use super::domain::{domains, suited};
 use super::kinks::kinks;
 use super::recipe::Recipe;
 use super::target::{Density, Error, Target};
-use super::trial::UNSEEN;
 use super::{composite, guard, series, singular, steep, usage};
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::gains::Gain;
 use crate::calibrate::network::Network;
 
+/// The worst error on unseen inputs is taken to be this many times the worst on the samples.
+pub(super) const UNSEEN: f64 = 1.5;
 /// A function that passes this on its domain is taken to overflow.
 const MAX_VALUE: f64 = 1e100;
 /// The parts of a domain in which its inputs are counted...

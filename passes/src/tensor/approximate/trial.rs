@@ -3,7 +3,7 @@
 use chet_dialects::{Module, Range};
 use chet_ir::Value;
 
-use super::site::{Rung, Site, Terms};
+use super::site::{Rung, Site, Terms, UNSEEN};
 use super::stand_in::stand_in;
 use crate::calibrate::calibration::Calibration;
 use crate::calibrate::network::{Network, Sample};
@@ -11,9 +11,7 @@ use crate::calibrate::space::Space;
 use crate::calibrate::survey::{Extent, Survey};
 use crate::calibrate::tolerance::runs;
 
-/// The worst error on unseen inputs is taken to be this many times the worst on the samples...
-pub(super) const UNSEEN: f64 = 1.5;
-/// ...and this many times the worst that a climb finds, which is near the top already.
+/// The worst error on unseen inputs is taken to be this many times the worst that a climb finds, which is near the top already.
 const UNCLIMBED: f64 = 1.2;
 
 /// A choice of recipes, and what it does.
