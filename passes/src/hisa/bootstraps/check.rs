@@ -58,7 +58,7 @@ pub(super) fn add(module: &mut Module, refreshed: &[Refreshed<'_>], log_n: usize
     if module.header.outputs.is_empty() {
         return Ok(());
     }
-    let mut check = Check { module, loc: Loc::layer(NAME), log_n };
+    let mut check = Check { module, loc: Loc::layer(NAME), log_n, bootstraps: refreshed.len() };
     let counted = |one: &Refreshed<'_>| (one.tensor.period as f64).min(one.tensor.elements() as f64);
     let fold = LEAST_FOLD * refreshed.iter().map(|one| check.precision(one)).fold(f64::MAX, f64::min).exp2();
     let size = (WORST_DEVIATION / refreshed.iter().map(counted).sum::<f64>().sqrt()).max(LEAST_SIGNAL / fold);
@@ -96,6 +96,7 @@ struct Check<'a> {
     module: &'a mut Module,
     loc: Loc,
     log_n: usize,
+    bootstraps: usize,
 }
 
 impl Check<'_> {
@@ -135,7 +136,9 @@ impl Check<'_> {
         let term = self.push(HisaOp::MulPlain, &[error, weights])?;
 
         let sum_bits = (slots as f64).log2() / 2.0;
-        self.note_bits(rescale_noise_bits(self.log_n) + GOOD_BITS + sum_bits);
+        // The terms of all bootstraps are added up, and so is the noise of their rescales.
+        let terms_bits = (self.bootstraps as f64).log2() / 2.0;
+        self.note_bits(rescale_noise_bits(self.log_n) + GOOD_BITS + sum_bits + terms_bits);
         let encoding_bits = self.log_n as f64 / 2.0;
         let weight_bits = encoding_bits + GOOD_BITS + (bound_bits + JUNK_BITS + sum_bits).max(-largest.log2());
         self.note_weight_bits(weight_bits);
