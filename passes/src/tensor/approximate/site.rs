@@ -204,6 +204,13 @@ impl Site {
         if function.is_singular() { domain } else { guard::surely_accepted(domain) }
     }
 
+    /// Whether it is smooth, and a rung's guard is sure to refuse some operand in this range. At a kink the domain is
+    /// widened instead.
+    pub fn refuses(&self, rung: &Rung, range: Range) -> bool {
+        let mut watches = rung.recipe.watches.iter().filter(|watch| watch.step == Recipe::X);
+        self.target.kinks().is_empty() && watches.any(|watch| watch.valid.join(range) != watch.valid)
+    }
+
     /// Whether it has a kink, and its guard might refuse some operand in this range.
     pub fn is_left_by(&self, range: Range) -> bool {
         let safe = self.surely_accepted();

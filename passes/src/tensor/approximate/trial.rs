@@ -172,6 +172,13 @@ impl<'a> Bench<'a> {
             let hard = row - samples.len();
             record(if hard < self.forms { &mut measured } else { &mut searched }, row, &got, &self.hard[hard].outputs);
         }
+        // Elements that no output reads can be as wrong as they like, but not so wrong that a guard refuses the sample.
+        let is_refused = |(site, rung): (&Site, &Rung)| {
+            survey.extents[site.operand.index()].is_some_and(|extent| site.refuses(rung, extent.range))
+        };
+        if self.chosen(rungs).any(is_refused) {
+            measured.fill(f64::INFINITY);
+        }
         worst.sort_by(|a, b| b.1.total_cmp(&a.1));
 
         // An unseen input may meet a recipe where it is worst, which no row need have done.
