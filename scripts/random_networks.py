@@ -23,7 +23,7 @@ class Network:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[TensorProto] = []
         self.kinds: list[str] = []
-        self.samples = np.zeros(0)
+        self.samples: np.ndarray = np.zeros(0)
         family = FAMILIES[seed % len(FAMILIES)]
         self.family = family.__name__
         # Each family goes through all activations, pools and norms in turn.
