@@ -37,10 +37,15 @@ pub(super) fn plan(module: &mut Module, probes: &Probes, context: &Context) -> R
     if context.options.input_bits.is_some() && context.options.weight_bits.is_some() {
         let plan = match earlier {
             Some(plan) => plan,
-            None => search.choose(0.0, None)?.map_or_else(|| search.refuse(0.0), Ok)?.plan,
+            None => search.unshifted()?,
         };
         let measured = search.measure(&plan)?;
-        return check_fixed(module, measured, context).map(|()| plan);
+        check_fixed(module, measured, context)?;
+        // That may have raised the tolerances, and with them the room that the results need.
+        if circuit::realize(module, &plan, context)?.is_some() {
+            return Ok(plan);
+        }
+        return Search { module, probes, context }.unshifted();
     }
     let plan = match earlier {
         Some(plan) if search.measure(&plan)?.lacking <= 0.0 => plan,
@@ -88,6 +93,11 @@ impl Search<'_> {
         module.header.plan.circuit = earlier.cloned();
         let choice = circuit::choose(&module, self.context)?;
         Ok(choice.map(|choice| Choice { plan: CircuitPlan { shift, ..choice.plan }, ..choice }))
+    }
+
+    /// The best plan at the scales that are noted.
+    fn unshifted(&self) -> Result<CircuitPlan> {
+        Ok(self.choose(0.0, None)?.map_or_else(|| self.refuse(0.0), Ok)?.plan)
     }
 
     fn refuse<T>(&self, shift: f64) -> Result<T> {
