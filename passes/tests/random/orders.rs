@@ -20,8 +20,12 @@ fn samples(module: &Module, rng: &mut StdRng) -> Samples {
     let inputs = Interface::of(module).unwrap().inputs;
     let mut tensor = |input: &Endpoint| {
         let (low, high) = input.port.range.map_or((-1.0, 1.0), |range| (range.low, range.high));
-        let shares = (0..input.shape.iter().product()).map(|_| rng.random::<f64>());
-        shares.map(|share| low * (1.0 - share) + high * share).collect()
+        // A comparison has a meaning only on the digits of some number.
+        let has_digits = input.port.one_hot.as_ref().is_some_and(|one_hot| one_hot.digits.is_some());
+        let shape = if has_digits { input.given_shape() } else { &input.shape };
+        let shares = (0..shape.iter().product()).map(|_| rng.random::<f64>());
+        let drawn = Vec::from_iter(shares.map(|share| low * (1.0 - share) + high * share));
+        if has_digits { input.encode(&drawn).into_owned() } else { drawn }
     };
     (0..3).map(|_| inputs.iter().map(&mut tensor).collect()).collect()
 }
@@ -54,8 +58,8 @@ fn check(mut module: Module, rng: &mut StdRng, done: &mut Vec<String>) -> usize 
         }
         module = next;
         match &want {
-            // It alone is meant to change values.
-            _ if call.name == "approximate" => want = exact(&module).ok(),
+            // They alone are meant to change values.
+            _ if ["approximate", "drop-rounding"].contains(&call.name.as_str()) => want = exact(&module).ok(),
             Some(want) if want.iter().all(|value| value.is_finite()) => {
                 let largest = want.iter().fold(1f64, |largest, value| largest.max(value.abs()));
                 let got = exact(&module).unwrap_or_else(|error| panic!("{error}"));
