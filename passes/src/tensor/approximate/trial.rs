@@ -11,8 +11,8 @@ use crate::calibrate::space::Space;
 use crate::calibrate::survey::{Extent, Survey};
 use crate::calibrate::tolerance::runs;
 
-/// The worst error on unseen inputs is taken to be this many times the worst that a climb finds, which is near the top already.
-const UNCLIMBED: f64 = 1.2;
+/// The worst error on any row is taken to be this many times the worst that a climb finds, as a longer one finds more.
+const UNCLIMBED: f64 = 1.35;
 
 /// A choice of recipes, and what it does.
 #[derive(Clone)]
